@@ -1,0 +1,48 @@
+"""Multilevel stochastic approximation: roots of expectations that can only be simulated approximately."""
+
+from . import levels, models
+from ._core.domains import Ball, Box, Simplex
+from ._core.methods import PolyakRuppert, RobbinsMonro
+from ._core.plan import plan
+from ._core.problem import Coupled, Problem
+from ._core.schedules import power
+from ._core.status import MLSAWarning, Status
+from ._solvers.calibrate import calibrate
+from ._solvers.derivatives import Implicit, Unrolled
+from ._solvers.diagnose import diagnose
+from ._solvers.estimate import estimate, estimator
+from ._solvers.manual import init, step
+from ._solvers.session import last_interrupted
+from ._solvers.solution import Solution
+from ._solvers.solve import minimize, solve
+from ._solvers.tune import tune
+
+__version__ = "0.1.0"
+__all__ = [
+    "Ball",
+    "Box",
+    "Coupled",
+    "Implicit",
+    "MLSAWarning",
+    "PolyakRuppert",
+    "Problem",
+    "RobbinsMonro",
+    "Simplex",
+    "Solution",
+    "Status",
+    "Unrolled",
+    "calibrate",
+    "diagnose",
+    "estimate",
+    "estimator",
+    "init",
+    "last_interrupted",
+    "levels",
+    "minimize",
+    "models",
+    "plan",
+    "power",
+    "solve",
+    "step",
+    "tune",
+]

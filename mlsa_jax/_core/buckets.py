@@ -1,0 +1,108 @@
+"""How many draws run side by side: the one policy that depends on the backend."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from .field import Field
+
+
+class Policy(NamedTuple):
+    work: int  # numbers in flight in one bucket
+    widest: int
+    middle: int  # the width for the shallower levels that share a kernel
+    deep: int  # the width for the deeper ones
+
+
+CPU = Policy(work=1 << 15, widest=1 << 12, middle=256, deep=8)  # in cache, and little padding
+GPU = Policy(work=1 << 24, widest=1 << 20, middle=1 << 16, deep=1 << 10)  # idle lanes are free
+
+NARROW = 64  # the widest bucket of a plan whose counts stay small
+_MIDDLE_COST = 64  # in draws of level 1
+_DEEP_COST = 1 << 22
+
+
+class Group(NamedTuple):
+    """The levels first ... last, which run in one kernel, `width` draws at a time."""
+
+    first: int
+    last: int
+    width: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Buckets:
+    groups: tuple[Group, ...]
+    devices: tuple[Any, ...] | None
+
+    @property
+    def top(self) -> int:
+        return self.groups[-1].last
+
+    @property
+    def strides(self) -> list[int]:
+        """For each level, the draws of one bucket on every device."""
+        count = len(self.devices) if self.devices else 1
+        return [group.width * count for group in self.groups for _ in range(group.first, group.last + 1)]
+
+    def up_to(self, top: int) -> "Buckets":
+        groups = tuple(group._replace(last=min(top, group.last)) for group in self.groups if group.first <= top)
+        return Buckets(groups, self.devices)
+
+    def for_batch(self, size: int) -> "Buckets":
+        """Narrower buckets under `vmap`, where the batch fills the lanes."""
+        shrink = min(32, _power_of_two(size))
+        groups = tuple(group._replace(width=max(1, group.width // shrink)) for group in self.groups)
+        return Buckets(groups, self.devices)
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << int(math.log2(max(1.0, limit)))
+
+
+def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    if not isinstance(devices, Sequence) or not devices or not all(isinstance(d, jax.Device) for d in devices):
+        raise TypeError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}.")
+    if len(set(devices)) != len(devices):
+        raise ValueError("devices names a device twice. List each once.")
+    return tuple(devices)
+
+
+def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, narrow: bool = False) -> Buckets:
+    """Buckets for the levels up to `top`, and for any deeper ones that share their kernel."""
+    policy = CPU if (devices[0].platform if devices else jax.default_backend()) == "cpu" else GPU
+    costs, footprints, traced_from = dataclasses.astuple(field.hierarchy)
+    if top > len(costs):
+        raise ValueError(f"The plan needs level {top}, but the problem has only {len(costs)}. Allow more bias.")
+    relative = [cost / costs[0] for cost in costs]
+
+    def width(level: int) -> int:
+        footprint = footprints[0] * (footprints[-1] / footprints[0]) ** (level - 1)
+        by_memory = policy.work / footprint if footprint <= policy.work / 16 else min(16, 32 * policy.work / footprint)
+        by_padding = (NARROW if narrow else policy.work / 4) / relative[level - 1]
+        return _power_of_two(min(by_memory, by_padding, policy.widest))
+
+    def kernel(level: int) -> int | str:
+        if traced_from is None or level < traced_from:
+            return level
+        if relative[level - 1] > _DEEP_COST and level > top:
+            return "unused"
+        return "middle" if field.compact or relative[level - 1] <= _MIDDLE_COST else "deep"
+
+    groups = []
+    for name, members in itertools.groupby(range(1, len(costs) + 1), kernel):
+        first, *rest = members
+        if first > top:
+            break
+        if isinstance(name, int):
+            groups.append(Group(first, first, width(first)))
+        else:
+            shared = policy.deep if name == "deep" else policy.middle // (8 if field.compact else 1)
+            groups.append(Group(first, max([first, *rest]), min(shared, max(width(first), policy.deep // 2))))
+    return Buckets(tuple(groups), devices)

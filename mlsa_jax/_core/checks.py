@@ -1,0 +1,29 @@
+"""Checks of plain arguments, shared by the entry points."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .trees import is_traced
+
+
+def positive(value: Any, name: str, *, above: float = 0.0, infinite: bool = False) -> float:
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but the host plans with it. Give a plain number.")
+    if isinstance(value, bool | str) or np.ndim(value) != 0 or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not (float(value) > above and (infinite or math.isfinite(value))):
+        raise ValueError(f"{name} must be a finite number above {above:g}, not {value}.")
+    return float(value)
+
+
+def whole(value: Any, name: str) -> int:
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but it fixes the size of the run. Give a plain integer.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if float(value) < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+    return int(float(value))

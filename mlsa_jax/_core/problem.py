@@ -1,0 +1,155 @@
+"""The problem: a level sampler, and what is known about it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from . import checks
+from .trees import Fixed, PyTree, split
+
+
+class Coupled(NamedTuple):
+    """One draw of a level as its two halves, F_k and F_{k-1}, so that `diagnose` can check the coupling.
+
+    On level 1, `coarse` is zero or None.
+    """
+
+    fine: PyTree
+    coarse: PyTree
+
+
+def increment(draw: Any) -> PyTree:
+    """F_k - F_{k-1}, from whatever a sampler returned."""
+    if not isinstance(draw, Coupled):
+        return draw
+    if draw.coarse is None or (type(draw.coarse) in (int, float) and draw.coarse == 0):
+        return draw.fine
+    shapes = [jax.tree.map(np.shape, half) for half in draw]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"The halves of Coupled must match, but their shapes are {shapes[0]} and {shapes[1]}.")
+    return jax.tree.map(lambda fine, coarse: 1.0 * fine - 1.0 * coarse, draw.fine, draw.coarse)
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Problem:
+    """Find theta with f(theta) = 0, where f is the sum over the levels k = 1, 2, ... of the sampler's means.
+
+    Args:
+        sampler: `sampler(theta, key, level, *args)` gives one draw of F_level - F_{level-1}, with F_0 = 0, or anything
+            with the same mean. `level` is a Python integer. The result is a pytree or a `Coupled`.
+        args: Further inputs. Their floats and arrays are data: new values compile nothing.
+        refinement: M > 1, the growth in cost from one level to the next. The default is the sampler's own
+            `refinement` attribute, which the builders in `levels` set, or else 2.
+        alpha: The bias of F_k is at most `bias_bound * M**(-k * alpha)`.
+        beta: The standard deviation of a level-k draw is at most `noise_bound * M**(-k * beta)`.
+        noise_bound, bias_bound: Numbers, or functions of theta. Only the paper's schemes need these and the rates.
+        domain: A `Box`, `Ball` or `Simplex`, or any projection `theta -> theta` on a closed convex set.
+        max_level: K says that F_K is the target itself. 1 is classical stochastic approximation.
+        cost: `cost(k)` is the cost of one draw of level k. The default is the sampler's own `cost`, or else M**k.
+        hint: `hint(*args)` may return a sentence to add to the report that the domain holds no root.
+
+    >>> problem = Problem(lambda theta, key, level, a: a - theta, args=(3.0,), max_level=1)
+    >>> problem.level(1)(1.0, jax.random.key(0))
+    2.0
+    """
+
+    sampler: Callable[..., Any]
+    args: tuple[Any, ...]
+    refinement: float
+    alpha: float | None
+    beta: float | None
+    noise_bound: Any
+    bias_bound: Any
+    domain: Any
+    max_level: int | None
+    cost: Callable[[int], float]
+    hint: Callable[..., str | None] | None
+
+    def __init__(
+        self,
+        sampler: Callable[..., Any],
+        *,
+        args: tuple[Any, ...] = (),
+        refinement: float | None = None,
+        alpha: float | None = None,
+        beta: float | None = None,
+        noise_bound: Any = 1.0,
+        bias_bound: Any = 1.0,
+        domain: Any = None,
+        max_level: int | None = None,
+        cost: Callable[[int], float] | None = None,
+        hint: Callable[..., str | None] | None = None,
+    ) -> None:
+        if not callable(sampler):
+            raise TypeError(f"sampler must be a function (theta, key, level, *args), not {sampler!r}.")
+        if type(args) not in (tuple, list):
+            raise TypeError(f"args must be a tuple, not a {type(args).__name__}. For one input write args=(value,).")
+        for name, value in (("domain", domain), ("cost", cost), ("hint", hint)):
+            if value is not None and not callable(value):
+                example = "Box(lower, upper) or a projection theta -> theta" if name == "domain" else "a function"
+                raise TypeError(f"{name} must be {example}, not {value!r}.")
+        built_in = getattr(sampler, "refinement", None)
+        if refinement is None:
+            refinement = built_in or 2
+        checks.positive(refinement, "refinement", above=1)
+        if built_in is not None and refinement != built_in:
+            raise ValueError(f"refinement is {refinement}, but the sampler was built with {built_in}. Leave it out.")
+        if cost is None or isinstance(cost, _Geometric):
+            cost = getattr(sampler, "cost", None) or _Geometric(float(refinement))
+        vars(self).update(
+            sampler=sampler,
+            args=tuple(args),
+            refinement=refinement if isinstance(refinement, int) else float(refinement),
+            alpha=None if alpha is None else checks.positive(alpha, "alpha"),
+            beta=None if beta is None else checks.positive(beta, "beta"),
+            noise_bound=noise_bound if callable(noise_bound) else checks.positive(noise_bound, "noise_bound"),
+            bias_bound=bias_bound if callable(bias_bound) else checks.positive(bias_bound, "bias_bound"),
+            domain=domain,
+            max_level=None if max_level is None else checks.whole(max_level, "max_level"),
+            cost=cost,
+            hint=hint,
+        )
+
+    def level(self, k: int) -> Callable[[PyTree, jax.Array], PyTree]:
+        """The pure function (theta, key) -> one draw of F_k - F_{k-1}."""
+        k = checks.whole(k, "The level")
+        if self.max_level is not None and k > self.max_level:
+            raise ValueError(f"Level {k} does not exist: max_level is {self.max_level}.")
+        return lambda theta, key: increment(self.sampler(theta, key, k, *self.args))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Geometric:
+    refinement: float
+
+    def __call__(self, k: int) -> float:
+        return self.refinement**k
+
+
+def level_costs(problem: Problem, top: int) -> np.ndarray:
+    """C_1 ... C_top."""
+    return np.array([checks.positive(problem.cost(k), f"cost({k})") for k in range(1, top + 1)])
+
+
+_DATA = ("args", "domain")
+
+
+def _flatten(problem: Problem) -> tuple[tuple[Any, ...], Any]:
+    # Functions and settings among the data stay structure, so that a problem can cross `jit` and `vmap`.
+    data, skeleton = vars(problem).get("_parts") or split([getattr(problem, name) for name in _DATA])
+    names = [field.name for field in dataclasses.fields(Problem) if field.name not in _DATA]
+    return data, (skeleton, tuple((name, Fixed(getattr(problem, name))) for name in names))
+
+
+def _unflatten(structure: Any, data: Any) -> Problem:
+    skeleton, settings = structure
+    problem = object.__new__(Problem)
+    vars(problem).update(zip(_DATA, skeleton.fill(data), strict=True), _parts=(tuple(data), skeleton))
+    vars(problem).update((name, fixed.value) for name, fixed in settings)
+    return problem
+
+
+jax.tree_util.register_pytree_node(Problem, _flatten, _unflatten)

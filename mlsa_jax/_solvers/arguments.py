@@ -1,0 +1,62 @@
+"""The checks that every entry point makes at the door."""
+
+import math
+from typing import Any
+
+from .._core import checks, keys
+from .._core.buckets import as_devices
+from .._core.domains import flat_projection, start_inside
+from .._core.plan import check_problem
+from .._core.problem import Problem
+from .._core.trees import Array, Layout, PyTree, detach
+from .checkpoint import Checkpoint
+from .derivatives import Implicit, Unrolled
+from .session import Options
+
+
+def point_of(problem: Problem, theta: PyTree, key: Any, name: str = "theta0") -> tuple[Layout, Array, Array]:
+    """The layout of theta, its flat vector, and the key's words."""
+    check_problem(problem)
+    layout, x = Layout.of(theta, name)
+    start_inside(detach(flat_projection(problem.domain, layout)), layout, detach(x), name)
+    return layout, x, keys.seed_of(key)
+
+
+def options_of(
+    budget: Any = None,
+    history: Any = False,
+    devices: Any = None,
+    resume: Any = None,
+    progress: Any = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
+    top_level: Any = None,
+) -> Options:
+    budget = math.inf if budget is None else checks.positive(budget, "budget")
+    top_level = None if top_level is None else checks.whole(top_level, "top_level")
+    return Options(
+        budget,
+        bool(history),
+        as_devices(devices),
+        resume,
+        progress,
+        Checkpoint(checkpoint, checkpoint_every),
+        top_level,
+    )
+
+
+def derivative_of(derivative: Any, stepped: bool = False) -> Any:
+    if derivative is None:
+        return Implicit()
+    if not isinstance(derivative, Implicit | Unrolled):
+        raise TypeError(f"derivative must be Implicit() or Unrolled(), not {derivative!r}.")
+    if isinstance(derivative, Unrolled) and not stepped:
+        raise ValueError(
+            "Unrolled() differentiates the steps of a method. Give a method and steps=, or use Implicit()."
+        )
+    return derivative
+
+
+def require_target(tol: Any, budget: Any) -> None:
+    if tol is None and budget is None:
+        raise ValueError("Say when to stop: give tol=, budget= or both.")

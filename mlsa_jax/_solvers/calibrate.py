@@ -1,0 +1,176 @@
+"""`calibrate`: weighted least squares of f(theta) against targets."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import alerts, checks
+from .._core.field import field_of
+from .._core.linear import Moving, with_derivative
+from .._core.problem import Problem
+from .._core.status import Status
+from .._core.trees import Array, Layout, PyTree, describe, detach, is_traced, matmul, namespace
+from .._tuning.driver import scale_of
+from .._tuning.goals import Fit
+from .._tuning.slope import Slope
+from .arguments import derivative_of, options_of, point_of, require_target
+from .derivatives import edge_motion, pushed, response
+from .solution import Calibration
+from .tolerance import Searching, require_eager
+
+
+def _column(values: Any, outputs: Layout, name: str, allowed: Any, remedy: str) -> Array:
+    """Targets or weights as a flat vector, from an array, a list, a pandas column or a pytree like the outputs."""
+    labels = list(values.index) if hasattr(values, "index") and hasattr(values, "to_numpy") else None
+    plain = lambda leaf: leaf.to_numpy(float, na_value=np.nan) if hasattr(leaf, "to_numpy") else leaf
+    try:
+        values = jax.tree.map(plain, values)
+        if outputs.paths == ("",) and not is_traced(values):
+            values = np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold one number for each output: {error}") from None
+    if outputs.paths == ("",):
+        values = namespace(values).asarray(values)
+        if values.ndim == 1 and len(values) != outputs.size:
+            first = min(len(values), outputs.size)
+            raise ValueError(
+                f"{name} has {len(values)} rows, but the sampler gives {outputs.size} outputs, so row {first} has no "
+                "partner. Give one for each output, in the same order."
+            )
+        values = values.reshape(outputs.shapes[0]) if values.ndim == 1 else values
+    if name == "weights" and jax.tree_util.all_leaves([values]) and np.ndim(values) == 0:
+        flat = outputs.spread(values, name)
+    elif outputs.leaves(values) is None:
+        raise ValueError(f"{name} is {describe(values)}, but the sampler gives {outputs.describe()}. Make them match.")
+    else:
+        flat = outputs.ravel(values, name)
+    require_eager("calibrate", flat)
+    known = np.asarray(detach(flat))
+    for row in np.flatnonzero(~allowed(known))[:1].tolist():
+        label = f", labelled {labels[row]!r}" if labels and labels[row] != row else ""
+        raise ValueError(f"{outputs.label(row, name)} is {known[row]} (row {row}{label}). {remedy}")
+    return flat
+
+
+def _undetermined(search: Searching) -> np.ndarray:
+    """As rows, the free directions that change the fit by no more than the slope's own noise or rounding."""
+    goal, found = search.goal, search.driver.found
+    assert isinstance(goal, Fit)
+    if found is None:
+        return np.zeros((0, goal.size))
+    values, noise, directions = goal.spectrum(
+        search.context.slope, held=(found.step.force != 0) & search.field.domain.is_box
+    )
+    rows = directions[values < 2 * noise + goal.floor(values)] * goal.scale
+    return rows / np.abs(rows / goal.scale).max(axis=1, keepdims=True, initial=0)
+
+
+def _hessian(search: Searching, residual: np.ndarray) -> np.ndarray:
+    """Of half the weighted squares. Its second-order term is a difference of Jacobians with common random numbers."""
+    goal, lab, slope = search.goal, search.lab, search.context.slope
+    assert isinstance(goal, Fit) and search.driver.found is not None
+    x, pull = search.driver.found.step.y, goal.weights**2 * residual
+    recipe = dataclasses.replace(slope.recipe, count=np.ceil(slope.recipe.count / 2))
+    spacing = np.maximum(recipe.ahead, 0.03 * np.clip(np.abs(x), 0.1 * goal.scale, goal.scale))
+    ends = [[lab.point(x + sign * row) for row in np.diag(spacing)] for sign in (1, -1)]
+    lab.budget = np.inf  # a derivative's draws are not the run's
+    ahead, behind = (
+        np.array([pull @ Slope(lab, dataclasses.replace(recipe, x=y), True).matrix for y in side]) for side in ends
+    )
+    curvature = np.linalg.pinv(np.subtract(*ends) / spacing[:, None], rtol=1e-3) @ ((ahead - behind) / spacing[:, None])
+    weighted = goal.weights[:, None] * slope.matrix
+    return weighted.T @ weighted + (curvature + curvature.T) / 2
+
+
+def _differentiable(search: Searching, fit: Calibration, target: Array, weights: Array, derivative: Any) -> Calibration:
+    """The optimum is a fixed point of projected gradient steps, and its derivative follows from that."""
+    if not is_traced((search.field, target, weights)):
+        return fit
+    x, size, dtype = fit._x, fit._x.size, fit._x.dtype
+    residual, usable = fit._fitted - fit._target, fit.ok and not len(fit._directions)
+    slope = search.context.slope.matrix if usable else np.zeros((residual.size, size))
+    hessian = _hessian(search, residual) if usable else np.eye(size)
+    rate = 1 / (np.abs(hessian).max() or 1.0)
+    beyond = np.asarray(pushed(detach(search.field), x, fit._force, rate), float)
+    free = search.lab.field.domain.slope_on_host(beyond, np.eye(size), dtype).T
+    inverse = np.linalg.inv(np.eye(size) - free + rate * free @ hessian) * (1 if usable else np.nan)
+    to_theta = (-rate * inverse @ free @ slope.T).astype(dtype)
+
+    def rule(inputs: Any, tangents: Any) -> tuple[Array, Array]:
+        (field, x), _, w, supply = inputs
+        d_target, d_weights = (Moving(inputs[i], tangents[i], dtype, (0,)).tangent for i in (1, 2))
+        d_model = response(field, x, tangents[0], supply)
+        d_theta = matmul(to_theta, w**2 * (d_model - d_target) + 2 * w * d_weights * residual)
+        d_theta += matmul(inverse.astype(dtype), edge_motion(field, x, tangents[0], jnp.asarray(beyond, dtype)))
+        return d_theta, d_model + matmul(slope.astype(dtype), d_theta)
+
+    x, fitted = with_derivative(rule, (x, fit._fitted), ((search.field, x), target, weights, search.supply(derivative)))
+    return dataclasses.replace(fit, _x=x, _fitted=fitted, _target=target, _weights=weights)
+
+
+def calibrate(
+    problem: Problem,
+    target: PyTree,
+    theta0: PyTree,
+    *,
+    key: jax.Array,
+    weights: PyTree = None,
+    tol: float | None = None,
+    budget: float | None = None,
+    **options: Any,
+) -> Calibration:
+    """Minimise |weights * (f(theta) - target)|**2 over the domain, by damped Gauss-Newton steps.
+
+    Residuals and Jacobians come from independent draws, so that their product has no bias. `tol` is the RMS simulation
+    error of the weighted fitted outputs. `target` and `weights` are arrays, lists, pandas columns or pytrees like the
+    sampler's output, matched by position. The further options are those of `solve`.
+
+    The result can be differentiated eagerly in both, with the full Hessian. Its derivative in `args` leaves out the
+    product of the residuals with the Jacobian's own change.
+
+    >>> def line(theta, key, level):
+    ...     return theta[0] + theta[1] * jnp.arange(3.0) + jax.random.normal(key)
+    >>> fit = calibrate(Problem(line, max_level=1), [1, 2, 5], jnp.zeros(2), tol=1e-3, key=jax.random.key(0))
+    >>> [round(value, 1) for value in fit.residuals.tolist()]
+    [-0.3, 0.7, -0.3]
+    """
+    layout, x, seed = point_of(problem, theta0, key)
+    require_target(tol, budget)
+    flat_tol = np.array([0.0 if tol is None else checks.positive(tol, "tol")])
+    derivative = derivative_of(options.pop("derivative", None))
+    field, kernel = field_of(problem, layout, "any")
+    outputs = kernel.output
+    target = _column(target, outputs, "target", np.isfinite, "Drop that row from the problem and the targets.")
+    allowed = lambda w: np.isfinite(w) & (w >= 0)
+    weights = _column(
+        1.0 if weights is None else weights, outputs, "weights", allowed, "A weight must be finite and not negative."
+    )
+    numbers = [np.asarray(detach(column), np.float64) for column in (target, weights)]
+    if not numbers[1].any():
+        raise ValueError("All weights are 0. Give at least one target a positive weight.")
+    settings = options_of(budget, **options)
+    start = settings.resume._start if settings.resume is not None and hasattr(settings.resume, "_start") else detach(x)
+    make_goal = lambda lab: Fit(lab, scale_of(lab, np.asarray(start, np.float64)), *numbers)
+    search = Searching("calibrate", problem, layout, x, field, seed, flat_tol, settings, make_goal, numbers)
+
+    def result(status: Status, level: int) -> Calibration:
+        solution, found, directions = search.solution(status, level), search.driver.found, _undetermined(search)
+        fitted = np.full(outputs.size, np.nan) if found is None else found.value
+        errors = search.errors(status, outputs.size, lambda found: np.sqrt([found.fitted.sampling, found.fitted.bias]))
+        loose = (np.abs(directions / search.context.search.scale) > 0.02).any(axis=0)
+        if len(directions):
+            names = ", ".join(layout.label(i) for i in np.flatnonzero(loose).tolist())
+            note = (
+                f"The targets leave {len(directions)} direction{'s' * (len(directions) > 1)} of theta undetermined, which "
+                f"move {names}. Add targets, fix parameters or tighten tol; `undetermined` holds the directions."
+            )
+            solution = dataclasses.replace(solution, _stderr=np.where(loose, np.inf, solution._stderr), _notes=(note,))
+            if status == Status.OK:
+                alerts.warn(note)
+        columns = (np.asarray(a, layout.dtype) for a in (fitted, *numbers, *errors, directions))
+        return Calibration(*(getattr(solution, f.name) for f in dataclasses.fields(solution)), *columns, outputs)  # type: ignore[call-arg]
+
+    return _differentiable(search, search.run(result), target, weights, derivative)

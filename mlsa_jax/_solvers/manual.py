@@ -1,0 +1,111 @@
+"""`init` and `step`: the loop of `solve`, for callers who own theirs."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core import checks
+from .._core import loop as core
+from .._core.buckets import as_devices
+from .._core.field import field_of
+from .._core.methods import Method
+from .._core.problem import Problem
+from .._core.status import Status
+from .._core.trees import Array, PyTree, pytree, static
+from .arguments import point_of
+from .scheme import Scheme
+from .solution import Tally
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A scheme under way. It is a pytree whose structure no step changes."""
+
+    _loop: core.Loop
+    _carry: core.Carry
+    _rows: core.Row
+    _tuned: bool = static()
+
+    @property
+    def theta(self) -> PyTree:
+        """What `solve` would return after the steps so far."""
+        assert self._loop.layout is not None
+        project = jnp.vectorize(lambda x: self._loop.field.domain(x), signature="(d)->(d)")
+        x = self._loop.result(self._carry)
+        return self._loop.layout.unravel(x if self._loop.pull is None else project(x))
+
+    @property
+    def steps(self) -> Array:
+        """The number taken."""
+        return self._carry.step
+
+    @property
+    def cost(self) -> Array:
+        return Tally(self._carry.draws, tuple(self._loop.costs.tolist())).cost
+
+    @property
+    def status(self) -> Array:
+        """The code of a `Status`. A run that has failed stays where it is."""
+        return self._carry.status
+
+    @property
+    def ok(self) -> Array:
+        return self.status == Status.OK
+
+
+def init(
+    problem: Problem,
+    theta0: PyTree,
+    method: Method,
+    *,
+    key: jax.Array,
+    steps: int,
+    devices: Sequence[Any] | None = None,
+    top_level: int | None = None,
+) -> Run:
+    """Plan `steps` steps of a method, and take none. `step` then takes them one at a time, as `solve` would.
+
+    >>> problem = Problem(lambda theta, key, level: 2.0 - theta, max_level=1)
+    >>> run = init(problem, 0.0, RobbinsMonro(power(1, -1), 1, 1), key=jax.random.key(0), steps=10)
+    >>> run = step(run)
+    >>> run.theta.item()
+    2.0
+    """
+    layout, x, seed = point_of(problem, theta0, key)
+    top_level = None if top_level is None else checks.whole(top_level, "top_level")
+    scheme = Scheme(
+        problem, layout, x, method, checks.whole(steps, "steps"), devices=as_devices(devices), top_level=top_level
+    )
+    loop = scheme.loop(differentiable=True)
+    (rows,) = scheme.rows(scheme.steps, loop.buckets.top)
+    run = Run(loop, scheme.first_carry(loop, seed), rows, loop.field is not scheme.field)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), run)
+
+
+@jax.jit
+def _step(loop: core.Loop, carry: core.Carry, rows: core.Row) -> core.Carry:
+    spent = (carry.step >= len(rows.n)) & (carry.status == Status.OK)
+    carry = dataclasses.replace(carry, status=jnp.where(spent, jnp.int32(Status.BUDGET_SPENT), carry.status))
+    return core.step(loop, carry, jax.tree.map(lambda column: column[jnp.minimum(carry.step, len(rows.n) - 1)], rows))[
+        0
+    ]
+
+
+def step(run: Run, problem: Problem | None = None) -> Run:
+    """The run after one more step. It is pure, and its derivatives are those of `Unrolled()`.
+
+    `problem` stands in for the run's own in this step, with other `args`, say. A step past those planned moves nothing
+    and sets the status `BUDGET_SPENT`.
+    """
+    if not isinstance(run, Run):
+        raise TypeError(f"step takes the run that init or step returned, not {run!r}.")
+    loop = run._loop
+    if problem is not None:
+        assert loop.layout is not None
+        field, _ = field_of(problem, loop.layout, "theta", loop.used_levels)
+        loop = dataclasses.replace(loop, field=field.mapped(loop.field.data[0]) if run._tuned else field)
+    return dataclasses.replace(run, _carry=_step(loop, run._carry, run._rows))

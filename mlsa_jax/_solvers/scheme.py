@@ -1,0 +1,160 @@
+"""A problem and a method, made ready for the loop."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import alerts, counts, keys
+from .._core.buckets import buckets_for
+from .._core.closures import Closure, remembered
+from .._core.field import Field, deepest_level, field_of
+from .._core.loop import Adaptive, Carry, Loop, Row
+from .._core.methods import PolyakRuppert, Tuned, broken_conditions, is_optimizer
+from .._core.plan import MAX_STEPS, Planner, widened
+from .._core.problem import Problem
+from .._core.schedules import evaluate
+from .._core.smoothness import finds_jump, refuse_jumps, smoothness
+from .._core.trees import Array, Fixed, Layout, cast, detach, is_traced, namespace
+from .._tuning.propagation import has_error_bars
+
+_SPARE_LEVELS = 2  # for a bias bound that grows as theta moves
+
+
+def drift_field(problem: Problem, layout: Layout, x: Array, descend: bool, top: int = 3) -> Field:
+    """The field whose root is wanted: the sampler itself, or minus the gradient of the loss that it draws."""
+    field, _ = field_of(problem, layout, "scalar" if descend else "theta", top)
+    if not descend:
+        return field
+    needs = smoothness(field, x)
+    concrete = detach((field, x))
+    if needs.branches and not needs.jumps and not is_traced(concrete):
+        with jax.ensure_compile_time_eval():
+            jumps = finds_jump((len(jax.tree.leaves(field)),), *concrete, np.zeros(2, np.uint32))
+        needs = dataclasses.replace(needs, jumps=bool(jumps), branches=False)
+    refuse_jumps(needs, "minimize needs a loss that is continuous in theta: smooth it, or integrate the jump out.")
+    if not needs.reverse:
+        raise TypeError("minimize needs reverse-mode autodiff, which cannot pass the sampler's while loop. Use a scan.")
+    if needs.branches:  # traced, so a jump cannot raise: it makes every gradient NaN
+        jumps = finds_jump((len(jax.tree.leaves(field)),), *concrete, np.zeros(2, np.uint32))
+        field = field.mapped(jnp.where(jumps, jnp.nan, 1).astype(x.dtype).reshape(1, 1))
+    return field.descent(layout.size)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Bounds:
+    closure: Closure
+
+    def __call__(self, captured: Any, numbers: Array, x: Array) -> Array:
+        return self.closure(captured, None, x, numbers)
+
+
+def _bounds(problem: Problem, layout: Layout) -> Any:
+    """x -> (noise_bound, bias_bound), as a pytree."""
+    both = problem.noise_bound, problem.bias_bound
+    functions = tuple(bound if callable(bound) else None for bound in both)
+    numbers = np.array([1 if callable(bound) else bound for bound in both], layout.dtype)
+
+    def apply(_: None, x: Array, numbers: Array) -> Array:
+        values = [
+            numbers[i] if f is None else jnp.asarray(f(layout.unravel(x)), x.dtype) for i, f in enumerate(functions)
+        ]
+        if any(value.size != 1 for value in values):
+            raise ValueError("noise_bound and bias_bound must each give one number for a theta.")
+        return jnp.stack([value.reshape(()) for value in values])
+
+    example = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    closure = remembered((Fixed(functions), layout), functions, lambda: Closure(apply, [None], example, numbers))
+    return jax.tree_util.Partial(_Bounds(closure), closure.captured, numbers)
+
+
+class Scheme:
+    def __init__(
+        self,
+        problem: Problem,
+        layout: Layout,
+        x: Array,
+        method: Any,
+        steps: int | None,
+        *,
+        descend: bool = False,
+        budget: float = math.inf,
+        devices: Any = None,
+        top_level: int | None = None,
+    ) -> None:
+        self.layout, self.method, self.devices, self.start = layout, method, devices, x
+        self.deepest = min(deepest_level(problem), top_level or math.inf)
+        known = detach(x)
+        with jax.ensure_compile_time_eval():
+            self.planner = planner = Planner(problem, method, None if is_traced(known) else layout.unravel(known))
+        if steps is None and planner.adaptive:
+            raise ValueError("Bounds that depend on theta leave the cost open. Give steps= as well as budget=.")
+        self.steps, self.top, self.cost = planner.survey(steps or MAX_STEPS, math.inf if planner.adaptive else budget)
+        if not self.steps:
+            raise ValueError(f"budget is {budget:g}, which does not pay for the first step. Raise it.")
+        self.cut_short = steps is not None and self.steps < steps
+        if planner.adaptive:
+            self.top = int(top_level and self.deepest or min(self.top + _SPARE_LEVELS, self.deepest))
+        elif self.top > self.deepest:
+            raise ValueError(f"The plan needs level {self.top}, but the deepest is {self.deepest}. Allow more bias.")
+        for _ in self.rows(1 << 16):  # every step size and weight is checked before anything compiles
+            pass
+        if broken := [] if isinstance(method, Tuned) else list(broken_conditions(problem, method)):
+            alerts.warn(
+                f"The paper's theorem for {type(method).__name__} does not cover these schedules: {'; '.join(broken)}."
+            )
+
+        self.field = drift_field(problem, layout, x, descend, self.top)
+        self.adaptive = None
+        if planner.rates is not None and planner.adaptive:
+            self.adaptive = Adaptive(
+                _bounds(problem, layout), cast(min(budget / problem.cost(1), 1e37), layout.dtype), planner.rates
+            )
+
+    def loop(self, field: Field | None = None, differentiable: bool = False) -> Loop:
+        field, method = field or self.field, self.method
+        if isinstance(method, Tuned):
+            if np.shape(method.gain) != (field.size,) * 2:
+                raise ValueError(
+                    f"The method was tuned for {len(method.gain)} parameters, not {field.size}. Tune it again."
+                )
+            field = field.mapped(cast(method.gain, self.layout.dtype))
+        buckets = buckets_for(field, self.top, self.devices, self.planner.is_narrow())
+        buckets = buckets.up_to(self.top) if self.adaptive else buckets
+        pull = cast(method.pull, self.layout.dtype) if isinstance(method, PolyakRuppert) else None
+        optimizer = method.step_size if is_optimizer(method.step_size) else None
+        return Loop(field, buckets, self.layout, pull, optimizer, self.adaptive, self.top if differentiable else 0)
+
+    def first_carry(self, loop: Loop, seed: Array) -> Carry:
+        optimizer = None if loop.optimizer is None else loop.optimizer.init(self.layout.parameters(self.start))
+        optimizer = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer)
+        stream, size = keys.stream(seed, keys.Purpose.STEPS), self.layout.size
+        return Carry.start(stream, self.start, loop.buckets.top, size, has_error_bars(loop, size), optimizer)
+
+    def rows(self, size: int, top: int | None = None, after: int = 0) -> Iterator[Row]:
+        """The plan in tables of `size` rows, from the one that holds step `after` + 1. Without `top` it has no counts."""
+        method, dtype, total = self.method, self.layout.dtype, 0.0
+        for first in range(1, self.steps + 1, size):
+            n = np.arange(first, min(first + size, self.steps + 1))
+            weights = evaluate(method.weight, n, "weight") if isinstance(method, PolyakRuppert) else np.ones(len(n))
+            xp = namespace(weights, total)
+            totals = xp.cumsum(xp.concatenate([xp.reshape(total, 1), weights]))[1:]
+            total = totals[-1]
+            if n[-1] <= after:
+                continue
+            step_size = (
+                np.zeros(len(n)) if is_optimizer(method.step_size) else evaluate(method.step_size, n, "step_size")
+            )
+            if top is None:
+                table = np.zeros(len(n))
+            elif self.planner.adaptive:
+                table = np.stack(self.planner.targets(n), axis=1).astype(dtype)
+            else:
+                table = counts.from_number(widened(self.planner.counts(n), top))
+            row = Row(n.astype(np.int32), cast(step_size, dtype), cast(weights / totals, dtype), table)
+            spare = lambda a, rows=size - len(n): namespace(a).pad(a, [(0, rows)] + [(0, 0)] * (a.ndim - 1))
+            yield jax.tree.map(spare, row) if top else row

@@ -1,0 +1,289 @@
+"""What the solvers return."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+
+from .._core import alerts, counts
+from .._core.status import Status
+from .._core.trees import Array, Layout, PyTree, is_traced, namespace, pytree, static
+
+_SHOWN = 12
+_REMEDIES = {
+    Status.OK: "",
+    Status.NOT_FINITE: "{what} was not finite{when}. theta is the last good point: try problem.level(k) there, and "
+    "guard the sampler or narrow the domain.",
+    Status.BUDGET_SPENT: "The budget was spent first.{needed} Raise the budget, or ask for less; resume= keeps the work.",
+    Status.TOO_COSTLY: "The run would cost more than is spent without a budget.{needed} Loosen tol, or give budget=; "
+    "resume= keeps the work.",
+    Status.NO_ROOT: "No root was found in the domain: f presses against its edge. Widen the domain, or check the target. "
+    "The paper's schemes also end there if f rises.",
+    Status.DIVERGED: "The iterates diverged{when}. There may be no root. The paper's schemes also need an f that points "
+    "towards its root: change its sign, take smaller steps, or give a domain.",
+    Status.SINGULAR: "The Jacobian of f cannot be told from a singular one, or theta is at a saddle. Check that every "
+    "parameter matters and that there is a root, or start elsewhere.",
+    Status.LEVELS_DIVERGE: "The levels do not converge: their means or variances fail to fall. Run diagnose, and check "
+    "that a level is fine minus coarse from one key. If the last level is the target, give max_level.",
+    Status.TOP_LEVEL: "The bias is still too large at the deepest level allowed{level}. Raise top_level or ask for less. "
+    "If that level is the target, give max_level.",
+    Status.PRECISION: "tol is below the spacing of the floats that hold the answer. Use float64, or loosen tol.",
+    Status.INTERRUPTED: "The run was interrupted. Pass resume=solution.state to go on.",
+}
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """All that a run needs to go on: pass it as `resume=`."""
+
+    _run: Any
+    _start: Array
+    _identity: tuple[tuple[str, str], ...] = static()
+
+    def __repr__(self) -> str:
+        return f"State({dict(self._identity)['solver']})"
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tally:
+    """Draws by level, kept whole so that the cost is exact even where floats have 32 bits."""
+
+    draws: Array
+    costs: tuple[float, ...] = static()
+
+    @property
+    def cost(self) -> Array:
+        if is_traced(self.draws):
+            dtype = jax.dtypes.canonicalize_dtype(float)
+            draws = counts.to_number(self.draws, dtype)
+            return (draws * np.broadcast_to(np.array(self.costs, dtype), draws.shape)).sum(axis=-1)
+        return counts.to_number(np.asarray(self.draws)) @ np.array(self.costs)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class History:
+    """Row n - 1 is the result and the cost after step n, or after the n-th round of a run to a tolerance."""
+
+    _x: Array
+    _tally: Tally
+    _layout: Layout = static()
+
+    @property
+    def theta(self) -> PyTree:
+        return self._layout.parameters(self._x)
+
+    @property
+    def cost(self) -> Array:
+        return self._tally.cost
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ending:
+    status: Array
+    step: Array  # at which the run failed; 0 if it has no steps to speak of
+    level: Array
+    needed: Array  # the cost that tol would take
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Some numbers with their errors, and how the run that found them ended."""
+
+    _x: Array
+    _stderr: Array
+    _bias: Array
+    _ending: Ending
+    _tally: Tally
+    state: State
+    _layout: Layout = static()
+    _notes: tuple[str, ...] = static()
+
+    _name = "theta"
+
+    @property
+    def stderr(self) -> PyTree:
+        """The standard error that sampling causes. NaN where it cannot be estimated."""
+        return self._layout.parameters(self._stderr)
+
+    @property
+    def bias(self) -> PyTree:
+        """The estimated size of the error that is not sampling's: missing levels, a start not forgotten, rounding."""
+        return self._layout.parameters(self._bias)
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """A confidence interval (lower, upper) for each component, which allows for the bias."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+        xp, two_sided, one_sided = namespace(self._x), *scipy.special.ndtri([(1 + level) / 2, level]).tolist()
+        half = xp.maximum(two_sided * xp.hypot(self._stderr, self._bias), self._bias + one_sided * self._stderr)
+        return self._layout.parameters(self._x - half), self._layout.parameters(self._x + half)
+
+    @property
+    def cost(self) -> Array:
+        return self._tally.cost
+
+    @property
+    def needed_cost(self) -> Array:
+        """For a run that stopped short of `tol`, the total cost that is expected to reach it. Otherwise NaN."""
+        return self._ending.needed
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; an array of their codes under `jit` or from `vmap`."""
+        code = self._ending.status
+        return Status(int(code)) if self._is_single() else code
+
+    @property
+    def ok(self) -> Any:
+        return self.status == Status.OK
+
+    def _is_single(self) -> bool:
+        return not is_traced(self._ending.status) and np.ndim(self._ending.status) == 0
+
+    def _remarks(self) -> list[str]:
+        return list(self._notes)
+
+    @property
+    def message(self) -> str:
+        """What went wrong and what to do about it, and anything else that deserves notice."""
+        if is_traced(self._ending.status):
+            return "The status is traced."
+        if not self._is_single():
+            found = zip(*np.unique(np.asarray(self._ending.status), return_counts=True), strict=True)
+            return ", ".join(f"{count} {Status(int(code))}" for code, count in found)
+        step, level, needed = int(self._ending.step), int(self._ending.level), float(self._ending.needed)
+        remedy = _REMEDIES[self.status].format(
+            what=f"A draw of level {level}" if level else "noise_bound or bias_bound was not positive, or",
+            when=f" at step {step}" if step else "",
+            level=f" (level {level} is not enough, or is missing)" if level else "",
+            needed=f" tol would take a cost of about {needed:.2g}." if needed > 0 else "",
+        )
+        return " ".join(filter(None, [remedy, *self._remarks()]))
+
+    def _warn_if_failed(self) -> None:
+        if self._is_single() and not self.ok:
+            alerts.warn(f"{self.status}: {self.message}")
+
+    def __repr__(self) -> str:
+        title = type(self).__name__
+        if not hasattr(self._x, "shape") or is_traced((self._x, self._ending.status)):
+            return f"{title}(traced)"
+        if not self._is_single():
+            return f"{title}: a batch of shape {np.shape(self._ending.status)}: {self.message}"
+        rows = [("", "value", "stderr", "bias")]
+        for i, (x, stderr, bias) in enumerate(
+            zip(*(np.asarray(a)[:_SHOWN] for a in (self._x, self._stderr, self._bias)), strict=True)
+        ):
+            rows.append((self._layout.label(i, self._name), f"{x:.7g}", f"{stderr:.2g}", f"{bias:.2g}"))
+        widths = [max(len(row[j]) for row in rows) for j in range(4)]
+        lines = [f"{title}: {self.status}, cost {float(self.cost):.3g}"]
+        lines += ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+        lines += [f"  ... and {self._x.size - _SHOWN} more"] * (self._x.size > _SHOWN)
+        return "\n".join(filter(None, [*lines, self.message]))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Result):
+    """The result of `estimate`: `value`, with `stderr`, `bias`, `interval`, `cost`, `status`, `ok` and `state`."""
+
+    _name = "f"
+
+    @property
+    def value(self) -> PyTree:
+        return self._layout.unravel(self._x)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution(Result):
+    """The result of a solver: `theta`, with `stderr`, `bias`, `interval`, `cost`, `status`, `ok` and `state`.
+
+    It is a pytree, so `jit` and `vmap` can return it. `history` is None unless it was asked for.
+    """
+
+    history: History | None
+    _force: Array
+    _edge: Array
+    _is_box: bool = static()
+
+    @property
+    def theta(self) -> PyTree:
+        """The result, which is always in the domain."""
+        return self._layout.unravel(self._x)
+
+    @property
+    def active(self) -> tuple[str, ...]:
+        """The constraints that hold theta, by name."""
+        if not self._is_single():
+            raise TypeError(
+                "active describes one solution. Take one from a batch with jax.tree.map(lambda a: a[i], ...)."
+            )
+        force, edge = np.asarray(self._force), np.asarray(self._edge)
+        if not self._is_box:
+            return ("theta is on the edge of its domain",) * bool(force.any())
+        side = lambda i: "upper" if force[i] > 0 else "lower"
+        return tuple(
+            f"{self._layout.label(i)} is at its {side(i)} bound {edge[i]:.7g}" for i in np.flatnonzero(force).tolist()
+        )
+
+    def _remarks(self) -> list[str]:
+        remarks = ["; ".join(self.active[:_SHOWN]) + "."] * bool(self.active) + list(self._notes)
+        if self.ok and np.isnan(self._stderr).any():
+            remarks.append(
+                "There are no error bars: with steps= they need a plain step, at most 64 parameters, more than a few "
+                "draws, and a Jacobian that is not singular. A run with tol= has them."
+            )
+        return remarks
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Solution):
+    """The result of `calibrate`: a `Solution` that also has the fitted outputs."""
+
+    _fitted: Array
+    _target: Array
+    _weights: Array
+    _fitted_stderr: Array
+    _fitted_bias: Array
+    _directions: Array
+    _outputs: Layout = static()
+
+    @property
+    def fitted(self) -> PyTree:
+        """f(theta)."""
+        return self._outputs.unravel(self._fitted)
+
+    @property
+    def residuals(self) -> PyTree:
+        """f(theta) - target, unweighted. Their simulation errors are those of `fitted`."""
+        return self._outputs.unravel(self._fitted - self._target)
+
+    @property
+    def fitted_stderr(self) -> PyTree:
+        return self._outputs.unravel(self._fitted_stderr)
+
+    @property
+    def fitted_bias(self) -> PyTree:
+        return self._outputs.unravel(self._fitted_bias)
+
+    @property
+    def rms(self) -> Array:
+        """The root mean square of the weighted residuals, over the targets whose weight is not 0."""
+        weighted = self._weights * (self._fitted - self._target)
+        return ((weighted**2).sum(axis=-1) / (self._weights > 0).sum(axis=-1).astype(weighted.dtype)) ** 0.5
+
+    @property
+    def undetermined(self) -> tuple[PyTree, ...]:
+        """Directions of theta along which the fit does not measurably change."""
+        return tuple(self._layout.parameters(row) for row in self._directions)
+
+    def _remarks(self) -> list[str]:
+        return [f"The RMS of the weighted residuals is {float(self.rms):.3g}.", *super()._remarks()]

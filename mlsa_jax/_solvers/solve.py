@@ -1,0 +1,133 @@
+"""`solve` and `minimize`."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from .._core import checks
+from .._core.methods import Method, Tuned, check_method
+from .._core.problem import Problem
+from .._core.status import Status
+from .._core.trees import PyTree
+from .._tuning.goals import Minimum, Root
+from .arguments import derivative_of, options_of, point_of
+from .derivatives import Implicit, Unrolled, implicit
+from .scheme import Scheme, drift_field
+from .session import Options
+from .solution import Solution, State
+from .stepping import Stepping
+from .tolerance import Searching, tolerances
+
+
+def _run(
+    descend: bool,
+    problem: Problem,
+    theta0: PyTree,
+    method: Any,
+    key: Any,
+    steps: Any,
+    tol: Any,
+    derivative: Any,
+    options: Options,
+) -> Solution:
+    layout, x, seed = point_of(problem, theta0, key)
+    derivative, unlimited = derivative_of(derivative, method is not None), options.budget == float("inf")
+    if method is not None:
+        check_method(method)
+        if tol is not None:
+            raise ValueError("A method fixes every step, so tol cannot apply. Give steps= with it, or tol= without it.")
+        if steps is None and unlimited:
+            raise ValueError("A method needs steps= or budget=.")
+        if descend and isinstance(method, Tuned):
+            raise ValueError("A tuned method finds a root. Pass it to solve, or call minimize with tol=.")
+        steps = None if steps is None else checks.whole(steps, "steps")
+        limits: dict[str, Any] = {"budget": options.budget, "devices": options.devices, "top_level": options.top_level}
+        scheme = Scheme(problem, layout, x, method, steps, descend=descend, **limits)
+        return Stepping(problem, scheme, seed, options, descend, isinstance(derivative, Unrolled)).run(derivative)
+
+    if steps is not None:
+        raise ValueError("steps= needs a method, such as RobbinsMonro(...). Without one, give tol= instead.")
+    if tol is None and unlimited:
+        raise ValueError("Say when to stop: give tol= or budget=, or a method and steps=.")
+    name, goal = ("minimize", Minimum) if descend else ("solve", Root)
+    flat_tol, field = tolerances(tol, layout), drift_field(problem, layout, x, descend)
+    search = Searching(name, problem, layout, x, field, seed, flat_tol, options, lambda lab: goal(lab, layout.size))
+    solution = search.run(search.solution)
+    usable = solution.status == Status.OK
+    x = implicit(field, solution._x, solution._force, solution._edge, usable, search.supply(derivative))
+    return dataclasses.replace(solution, _x=x)
+
+
+def solve(
+    problem: Problem,
+    theta0: PyTree,
+    method: Method | None = None,
+    *,
+    key: jax.Array,
+    steps: int | None = None,
+    tol: PyTree = None,
+    budget: float | None = None,
+    history: bool = False,
+    devices: Sequence[Any] | None = None,
+    resume: State | None = None,
+    derivative: Implicit | Unrolled | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    top_level: int | None = None,
+) -> Solution:
+    """Find theta with f(theta) = 0, starting from `theta0`, which is any pytree of floats.
+
+    Give `tol`, `budget` or both, and the library finds the rest. Or give a `method` and `steps` to run that scheme to
+    the letter; that call is pure, so `jit` and `vmap` apply. Either can be differentiated.
+
+    Args:
+        key: One JAX key.
+        steps: The total number of steps, those resumed included.
+        tol: The RMSE of each component of theta, bias included: a number, or a pytree like theta.
+        budget: The most that `cost` may come to. Without it, a run to `tol` stops at 1e10 draws of level 1.
+        history: Whether to record the path in `Solution.history`.
+        devices: JAX devices that share each level's draws.
+        resume: The `state` of an earlier solution, to go on from. It brings its own start and random stream.
+        derivative: `Implicit()`, the default, or `Unrolled()`.
+        progress: Whether a long eager run shows a bar. By default it does if the output is interactive.
+        checkpoint: A file to save to every `checkpoint_every` seconds, and to resume from if it exists.
+        top_level: The deepest level to use. A run that needs more ends with the status `TOP_LEVEL`.
+
+    >>> def sampler(theta, key, level):
+    ...     return 2.0 - theta + jax.random.normal(key)
+    >>> solution = solve(Problem(sampler, max_level=1), 0.0, tol=1e-3, key=jax.random.key(0))
+    >>> solution.ok, round(float(solution.theta), 2)
+    (True, 2.0)
+    """
+    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level)
+    return _run(False, problem, theta0, method, key, steps, tol, derivative, options)
+
+
+def minimize(
+    problem: Problem,
+    theta0: PyTree,
+    method: Method | None = None,
+    *,
+    key: jax.Array,
+    steps: int | None = None,
+    tol: PyTree = None,
+    **options: Any,
+) -> Solution:
+    """Minimise the mean of a scalar loss over the domain. The arguments are those of `solve`.
+
+    The sampler draws the loss's levels, and f is minus its gradient, so the loss must be continuous in theta. To train
+    with an optax optimiser, give it as a method's `step_size`. A minimum on the domain's edge is a success, and
+    `Solution.active` names the constraints.
+
+    >>> def loss(theta, key, level):
+    ...     return jnp.sum((theta - jnp.array([0.5, 2.0]) + jax.random.normal(key, (2,))) ** 2)
+    >>> problem = Problem(loss, max_level=1, domain=Box(0, 1))
+    >>> minimize(problem, jnp.zeros(2), tol=1e-2, key=jax.random.key(0)).active
+    ('theta[1] is at its upper bound 1',)
+    """
+    derivative = options.pop("derivative", None)
+    return _run(True, problem, theta0, method, key, steps, tol, derivative, options_of(**options))

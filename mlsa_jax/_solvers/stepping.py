@@ -1,0 +1,257 @@
+"""A run of given steps: one scan where it is traced, and slices of the same scan where it is not."""
+
+import dataclasses
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import counts, keys
+from .._core.field import Field
+from .._core.loop import scan
+from .._core.methods import Tuned, is_optimizer
+from .._core.problem import Problem
+from .._core.schedules import evaluate
+from .._core.slices import is_compiled, slices
+from .._core.status import Status
+from .._core.trees import Array, cast, detach, is_staging, is_traced, namespace
+from .._tuning.propagation import Outline, Verdict, judge
+from .derivatives import Implicit, Supply, Unrolled, implicit, unless_failed
+from .progress import Progress
+from .scheme import Scheme
+from .session import Options, digest, hand_over, shape_of
+from .solution import Ending, History, Solution, State, Tally
+
+_ROWS = 1024  # of one table, and so of the executable
+_ERROR_EVERY = 10.0  # seconds between the progress bar's error estimates
+
+
+@jax.jit
+def _sample(field: Field, x: Array) -> Array:
+    """A few draws, by which a checkpoint knows its sampler."""
+    compact, some = dataclasses.replace(field, compact=True), jax.random.split(keys.wrap(np.zeros(2, np.uint32)), 8)
+    levels = range(1, min(2, len(field.hierarchy.costs)) + 1)
+    return jnp.stack([jax.vmap(lambda key, level=level: compact(x, key, level))(some)[:, :64] for level in levels])
+
+
+def _numbers(scheme: Scheme) -> str:
+    """A method's first values, by which a checkpoint knows it."""
+    method, n = scheme.method, np.arange(1, min(scheme.steps, 2) + 1)[-1:]
+    if isinstance(method, Tuned):
+        return digest((method.gain, method.draws, method.floor))
+    parts = []
+    for name in (field.name for field in dataclasses.fields(method)):
+        value = getattr(method, name)
+        if is_optimizer(value):
+            ones = scheme.layout.parameters(np.ones(scheme.layout.size, scheme.layout.dtype))
+            value = [np.ravel(leaf)[0] for leaf in jax.tree.leaves(value.update(ones, value.init(ones), ones))][:4]
+        elif callable(value):
+            value = evaluate(value, np.array([1, *n]), name)
+        parts.append(f"{name} {' '.join(f'{float(number):.6g}' for number in np.ravel(value) if np.isreal(number))}")
+    return ", ".join(parts)
+
+
+class Stepping:
+    def __init__(
+        self, problem: Problem, scheme: Scheme, seed: Array, options: Options, descend: bool, unrolled: bool
+    ) -> None:
+        self.problem, self.scheme, self.options, self.descend = problem, scheme, options, descend
+        self.loop = scheme.loop(differentiable=unrolled)
+        self.carry, self.start = scheme.first_carry(self.loop, seed), detach(scheme.start)
+        if not unrolled:
+            self.loop, self.carry = detach((self.loop, self.carry))
+        self.unrolled, self.recorded = unrolled, []  # type: ignore[var-annotated]
+        self.traced = is_staging() or is_traced(
+            (self.loop, self.carry, options.resume, scheme.method if unrolled else detach(scheme.method))
+        )
+        self.traced |= is_traced(first := next(scheme.rows(1))) and (unrolled or is_traced(detach(first)))
+        self._restore()
+
+    def _restore(self) -> None:
+        scheme, checkpoint, problem = self.scheme, self.options.checkpoint, self.problem
+        method = type(scheme.method).__name__ + (" with an optimiser" if self.loop.optimizer else "")
+        self.identity = {
+            "solver": ("minimize" if self.descend else "solve") + " with steps",
+            "theta": shape_of(scheme.layout),
+        }
+        self.identity["method"], strict = method, {}
+        if checkpoint.path is not None:
+            if self.traced:
+                raise ValueError(
+                    "checkpoint needs an eager run. Under jit, vmap or grad, keep solution.state yourself."
+                )
+            field = detach(scheme.field)
+            bounds = [bound if not callable(bound) else "f" for bound in (problem.noise_bound, problem.bias_bound)]
+            rates = f"M {problem.refinement:g}, alpha {problem.alpha}, beta {problem.beta}, bounds {bounds}, max_level {problem.max_level}"
+            strict = {
+                "key": digest(self.carry.stream),
+                "start": digest(self.start),
+                "method's schedules": _numbers(scheme),
+            }
+            strict |= {"problem": f"{rates}, args {digest(field.data)}, domain {digest(field.domain)}"}
+            checkpoint.probe = np.asarray(_sample(field, self.start))
+        state = self.options.restored(self.identity, strict)
+        self.identity |= strict
+        if state is None:
+            return
+        if self.options.resume is None:
+            old, new = checkpoint.stored_probe, checkpoint.probe
+            if old.shape != new.shape or not np.allclose(
+                old, new, rtol=0, atol=4e-6 * np.nanmax(np.abs(new)), equal_nan=True
+            ):
+                raise checkpoint.refuse("is from a different problem: the sampler now gives other draws")
+        carry, self.start = state._run if self.unrolled else detach(state._run), state._start
+        if not is_traced(carry.step) and carry.step > scheme.steps:
+            raise ValueError(
+                f"The state is at step {carry.step}, past the {scheme.steps} asked for. steps counts all of them."
+            )
+        if self.loop.optimizer is not None:
+            carry = dataclasses.replace(carry, optimizer=_like(self.carry.optimizer, jax.tree.leaves(carry.optimizer)))
+        if len(carry.draws) > self.loop.buckets.top:
+            scheme.top = len(carry.draws)
+            self.loop = (
+                detach(scheme.loop(differentiable=self.unrolled)) if not self.unrolled else scheme.loop(None, True)
+            )
+        xp = namespace(carry.status)
+        passing = (carry.status == Status.BUDGET_SPENT) | (carry.status == Status.TOP_LEVEL)
+        status = xp.where(passing, 0, carry.status).astype(np.int32)
+        self.carry = dataclasses.replace(carry, status=status).with_levels(self.loop.buckets.top)
+
+    def state(self) -> State:
+        return State(self.carry, self.start, tuple(self.identity.items()))
+
+    def _run_whole(self) -> None:
+        (rows,) = self.scheme.rows(self.scheme.steps, self.loop.buckets.top)
+        self.carry, _, history = scan(
+            self.loop, self.carry, rows if self.unrolled else detach(rows), None, self.options.history
+        )
+        self.recorded = [history]
+
+    def _run_slices(self, progress: Progress) -> None:
+        scheme, record, last_error = self.scheme, self.options.history, time.monotonic() - _ERROR_EVERY
+        size = int(np.clip((1 << 20) // scheme.layout.size, 1, _ROWS))
+        self.carry = dataclasses.replace(
+            self.carry, step=np.asarray(self.carry.step), status=np.asarray(self.carry.status)
+        )
+        for rows in map(detach, scheme.rows(size, self.loop.buckets.top, int(self.carry.step))):
+            progress.update(progress.spent, not is_compiled(self.loop, rows, record))
+            for self.carry, history in slices(self.loop, self.carry, rows, record):  # noqa: B020
+                self.recorded += [history] if record else []
+                progress.update(float(self._tally(self.carry.draws).cost))
+                self.options.checkpoint.save(self.state)
+                if progress.visible and self.carry.step and time.monotonic() - last_error > _ERROR_EVERY:
+                    verdict = self._judge(int(self.carry.step))[1]
+                    progress.error, last_error = float(np.max(np.hypot(verdict.stderr, verdict.bias))), time.monotonic()
+            if self.carry.status != Status.OK:
+                break
+        if self.carry.status == Status.TOP_LEVEL and self.carry.level <= scheme.deepest:  # plan again, with that level
+            scheme.top = int(min(self.carry.level + 1, scheme.deepest))
+            self.loop = detach(scheme.loop())
+            self.carry = dataclasses.replace(self.carry, status=np.int32(0)).with_levels(scheme.top)
+            self._run_slices(progress)
+
+    def _tally(self, draws: Array) -> Tally:
+        return Tally(draws, self.loop.field.hierarchy.costs[: draws.shape[-2]])
+
+    def _judge(self, steps: int) -> tuple[Array, Verdict]:
+        scheme, loop = self.scheme, dataclasses.replace(detach(self.loop), used_levels=0)
+        outline = Outline.of(scheme.planner, steps, loop.buckets.top, scheme.layout.dtype)
+        result = judge(loop, detach(self.carry), self.start, detach(outline), scheme.layout.size)
+        return result if is_traced(result) else jax.tree.map(np.asarray, result)
+
+    def _history(self, resumed_at: Any) -> History | None:
+        """Steps that this call did not take have NaN for theta."""
+        if not self.options.history:
+            return None
+        scheme, top, steps = self.scheme, self.loop.buckets.top, self.scheme.steps
+        if self.traced:
+            (x, draws), n = self.recorded[0], np.arange(1, steps + 1)[:, None]
+            x = jnp.where((n > resumed_at) & (n <= self.carry.step), x, jnp.nan)
+        else:
+            x, draws = (
+                np.full((steps, scheme.layout.size), np.nan, scheme.layout.dtype),
+                np.zeros((steps, top, 2), np.int32),
+            )
+            row = int(resumed_at)
+            for xs, taken in self.recorded:
+                x[row : row + len(xs)], draws[row : row + len(xs), : taken.shape[1]] = xs, taken
+                row += len(xs)
+            draws[row:] = self.carry.draws
+        return History(x, self._tally(draws), scheme.layout)
+
+    def _solution(
+        self, x: Array, verdict: Verdict, status: Array, resumed_at: Any, notes: tuple[str, ...] = ()
+    ) -> Solution:
+        xp, carry, dtype = namespace(status, verdict), detach(self.carry), self.scheme.layout.dtype
+        stopped = carry.status != Status.OK
+        ending = Ending(status, xp.where(stopped, carry.step + 1, 0).astype(np.int32), carry.level, dtype.type(np.nan))
+        errors = verdict.stderr, verdict.bias
+        state = detach(self.state())
+        parts = ending, self._tally(carry.draws), state, self.scheme.layout, notes, self._history(resumed_at)
+        return Solution(x, *errors, *parts, verdict.force, verdict.edge, self.loop.field.domain.is_box)  # type: ignore[call-arg]
+
+    def run(self, derivative: Implicit | Unrolled) -> Solution:
+        scheme, resumed_at, eager = self.scheme, self.carry.step, not self.traced
+        if self.traced:
+            self._run_whole()
+        else:
+            try:
+                with Progress(self.options.progress, "minimize" if self.descend else "solve") as progress:
+                    progress.total = scheme.cost
+                    self._run_slices(progress)
+                    self.options.checkpoint.save(self.state, now=True)
+                    progress.compiling = True
+                    x, verdict = self._judge(max(int(self.carry.step), 1))
+            except KeyboardInterrupt as interrupt:
+                self.options.checkpoint.save(self.state, now=True)
+                x = self.loop.field.domain.on_host(np.asarray(self.loop.result(self.carry), float), scheme.layout.dtype)
+                unknown = np.full_like(x, np.nan)
+                verdict = Verdict(unknown, unknown, 0 * x, x, False)
+                hand_over(interrupt, self._solution(x, verdict, np.int32(Status.INTERRUPTED), resumed_at))
+                raise
+        if not eager:
+            x, verdict = self._judge(scheme.steps)
+
+        xp, carry = namespace(self.carry, verdict), self.carry
+        pressed, tuned = xp.any(verdict.force != 0), isinstance(scheme.method, Tuned)
+        endings = [(carry.status != Status.OK, carry.status), (pressed & (not self.descend), Status.NO_ROOT)]
+        endings += [(verdict.unstable & (not self.descend), Status.DIVERGED), (scheme.cut_short, Status.BUDGET_SPENT)]
+        status = xp.select(
+            [xp.asarray(test) for test, _ in endings], [xp.asarray(code, np.int32) for _, code in endings], 0
+        )
+        status = status.astype(np.int32)
+        sound = (status == Status.OK) | ((status == Status.BUDGET_SPENT) & (eager | (carry.status == Status.OK)))
+        bias = xp.hypot(verdict.bias, cast(detach(scheme.method.remainder), x.dtype)) if tuned else verdict.bias
+        stderr, bias = (xp.where(sound, error, np.nan).astype(x.dtype) for error in (verdict.stderr, bias))
+        verdict = dataclasses.replace(verdict, stderr=stderr, bias=bias)
+
+        usable = (status == Status.OK) | ((status == Status.NO_ROOT) & (not tuned))
+        if self.unrolled:
+            x = unless_failed(self.loop.field.domain(self.loop.result(carry)), usable) if self.traced else x
+        elif is_traced(scheme.field):
+            assert isinstance(derivative, Implicit)
+            draws = counts.to_number(carry.draws[: scheme.top], x.dtype)
+            supply = Supply.of(scheme.field, draws, derivative.effort, carry.stream, scheme.devices)
+            x = implicit(scheme.field, x, verdict.force, verdict.edge, usable, supply)
+        hint = self.problem.hint
+        lost = eager and status == Status.NO_ROOT and hint and not is_traced(detach(self.problem.args))
+        notes = tuple(filter(None, [hint(*detach(self.problem.args))])) if lost and hint else ()
+        solution = self._solution(x, verdict, status, resumed_at, notes)
+        solution._warn_if_failed()
+        return solution
+
+
+def _like(template: Any, leaves: list[Any]) -> Any:
+    """An optimiser's state, from its leaves."""
+    examples, structure = jax.tree.flatten(template)
+    typed = lambda leaf: jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    if len(leaves) == len(examples):
+        leaves = [
+            jax.random.wrap_key_data(a) if typed(b) and not typed(a) else a.astype(b.dtype)
+            for a, b in zip(leaves, examples, strict=True)
+        ]
+    if [np.shape(leaf) for leaf in leaves] != [leaf.shape for leaf in examples]:
+        raise ValueError("The state is from a different optimiser. Resume with the same one, or start a new run.")
+    return structure.unflatten(leaves)

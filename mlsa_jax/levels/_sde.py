@@ -1,0 +1,172 @@
+"""The level sampler of a stochastic differential equation."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.problem import Coupled
+from . import _noise
+from ._dynamics import Dynamics, PyTree, check_correlation
+from ._functionals import Functional
+from ._grid import Grid
+from ._paths import Stepper, simulate
+
+_SCHEMES = ("euler", "milstein", "antithetic")
+_ROUND = 16  # the most fine steps in one round of a scalar path's loop
+
+Normals = Callable[[jax.Array, int], jax.Array]
+"""normals(dt, motions) gives standard normals of shape (len(dt), motions) for fine steps of the lengths dt."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SDESampler:
+    drift: Callable[..., PyTree] | None
+    diffusion: Callable[..., PyTree] | None
+    payoff: Callable[..., PyTree]
+    x0: Any
+    times: Any
+    scheme: str
+    noise: str | int
+    correlation: Any
+    refinement: int
+    grid: Grid
+    increment: Callable[..., PyTree] | None
+    functionals: tuple[Functional, ...]
+    track: Any  # the structure in which the payoff gets them
+    unrolled: bool = True
+
+    traced_from = 2
+
+    @property
+    def compact(self) -> "SDESampler":
+        """The same draws from less code."""
+        return dataclasses.replace(self, unrolled=False)
+
+    @property
+    def deepest(self) -> int:
+        """Steps are counted in 31 bits."""
+        return 1 + int(math.log((2**31 - 1) / sum(self.grid.steps), self.refinement))
+
+    def steps(self, level: int) -> int:
+        return sum(self.grid.steps) * self.refinement ** (level - 1)
+
+    def cost(self, level: int) -> float:
+        return float(self.steps(level) * (2 if self.scheme == "antithetic" and level > 1 else 1))
+
+    def __call__(
+        self, theta: PyTree, key: jax.Array, level: Any, *args: Any, normals: Normals | None = None
+    ) -> Coupled:
+        inputs = (theta, *args)
+        value = lambda setting: setting(*inputs) if callable(setting) else setting
+        bound = lambda function: function and (lambda *first: function(*first, *inputs))
+        floats = [leaf for leaf in jax.tree.leaves(theta) if hasattr(leaf, "dtype") or isinstance(leaf, float)]
+        dtype = jnp.promote_types(jnp.result_type(1.0, *floats), jnp.float32) if floats else jnp.result_type(float)
+        dtype = jnp.result_type(float) if all(getattr(a, "weak_type", type(a) is float) for a in floats) else dtype
+        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), value(self.x0), is_leaf=lambda a: isinstance(a, list))
+        functions = map(bound, (self.drift, self.diffusion, self.increment))
+        dynamics = Dynamics(*functions, self.scheme != "euler", self.noise, value(self.correlation), x0)  # type: ignore[call-arg]
+        times = jnp.asarray(value(self.times), dtype)
+        starts, lengths = self.grid.cells(times)
+
+        per_cell = self.grid.per_cell
+        if isinstance(level, int) and level == 1:
+            paths, block = 1, math.gcd(per_cell, 2)
+            least = blocks = per_cell // block
+        else:
+            paths, block = 3 if self.scheme == "antithetic" else 2, self.refinement
+            least, blocks = per_cell, per_cell * self.refinement ** (level - 2)
+        simple = paths < 3 and not self.functionals and sum(leaf.size for leaf in jax.tree.leaves(x0)) == 1
+        longest = max(1, (_ROUND if simple and self.unrolled else 4 if simple else 1) // block)
+        unroll = max(size for size in range(1, longest + 1) if least % size == 0)
+        given = None
+        if normals is not None:
+            given = normals(jnp.repeat(lengths / (blocks * block), blocks * block), dynamics.motions)
+        stepper = Stepper(dynamics, self.functionals, inputs, _noise.key_words(key), block, paths, given)
+
+        def outcome(path: Any) -> PyTree:
+            x, values = jax.tree.map(lambda leaf: leaf[self.grid.ends if times.ndim else -1], path)
+            if self.track is None:
+                return self.payoff(x, *inputs)
+            finished = [each.finish(value, times) for each, value in zip(self.functionals, values, strict=True)]
+            return self.payoff(x, self.track.unflatten(finished), *inputs)
+
+        fine, *others = map(outcome, simulate(stepper, starts, lengths, blocks, unroll))
+        if paths == 3:
+            fine = jax.tree.map(lambda a, b: 0.5 * a + 0.5 * b, fine, others[1])
+        return Coupled(fine, others[0] if others else jax.tree.map(jnp.zeros_like, fine))
+
+
+def sde(
+    drift: Callable[..., PyTree] | None,
+    diffusion: Callable[..., PyTree] | None,
+    payoff: Callable[..., PyTree],
+    *,
+    x0: Any,
+    times: Any,
+    scheme: str = "euler",
+    noise: str | int = "diagonal",
+    correlation: Any = None,
+    refinement: int = 2,
+    coarsest: int | Sequence[int] | None = None,
+    increment: Callable[..., PyTree] | None = None,
+    track: Any = None,
+) -> SDESampler:
+    """A level sampler for F = payoff(X), where dX = drift dt + diffusion dW.
+
+    Every function takes theta and the problem's `args` last. `x0`, `times` and `correlation` are values, or functions
+    of (theta, *args). The cost of a draw is its number of fine steps.
+
+    Args:
+        drift: `drift(t, x, theta, *args)`, shaped like x.
+        diffusion: `diffusion(t, x, theta, *args)`, shaped as `noise` says.
+        payoff: `payoff(x, theta, *args)`, or with `track`, `payoff(x, tracked, theta, *args)`. If `times` is a sequence,
+            x and the tracked values have a first axis for it.
+        x0: The state at time 0: a number, an array or a pytree. On a CPU, a tuple or dict of scalars is the fastest.
+        times: The final time, or increasing output times. Each lies on the grid of every level.
+        scheme: "euler", "milstein" or "antithetic". Milstein's term comes from autodiff, without Levy areas: where the
+            noise does not commute, use "antithetic" (Giles and Szpruch), which does not need them.
+        noise: "diagonal" gives each component its own Brownian motion, and "scalar" gives all the same one; for both,
+            the diffusion is shaped like x. A number m gives m motions, and the diffusion has a last axis of that size.
+        correlation: The motions' correlation matrix, or for two motions one number.
+        refinement: M. Each level splits every step into this many.
+        coarsest: The steps of level 1, M by default. They are shared among the intervals between the times, rounded up.
+            A sequence gives each interval its own number; use that if several times are traced.
+        increment: `increment(t, dt, x, dW, theta, *args)` is a step of your own, in place of the scheme's. It returns the
+            *change* of x, which keeps deep levels accurate in float32. `drift` and `diffusion` may then be None.
+        track: A pytree of running functionals: `mean`, `minimum`, `maximum` and `survival`.
+
+    >>> sampler = levels.sde(
+    ...     lambda t, x, theta: -x, lambda t, x, theta: theta, lambda x, theta: 0.5 - x**2, x0=0.0, times=1.0
+    ... )
+    >>> problem = Problem(sampler, domain=Box(0.1, 3.0))
+    """
+    if scheme not in _SCHEMES:
+        raise ValueError(f"scheme must be one of {_SCHEMES}, not {scheme!r}. For a step of your own, give increment=.")
+    if noise not in ("diagonal", "scalar") and not (type(noise) is int and noise >= 1):
+        raise ValueError(f'noise must be "diagonal", "scalar" or a number of Brownian motions, not {noise!r}.')
+    if not isinstance(refinement, int | float | np.integer) or refinement != int(refinement) or refinement < 2:
+        raise ValueError(f"refinement must be a whole number from 2 up, since it splits steps, not {refinement!r}.")
+    functionals, structure = jax.tree.flatten(track)
+    if not all(isinstance(each, Functional) for each in functionals):
+        raise TypeError(f"track must hold running functionals, such as levels.mean(), not {track!r}.")
+    needed = {"payoff": payoff} | ({"increment": increment} if increment is not None else {"drift": drift})
+    if increment is None or any(each.bridged for each in functionals):
+        needed["diffusion"] = diffusion
+    for name, function in needed.items():
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function that takes theta and the problem's args last, not {function!r}."
+            )
+    check_correlation(correlation)
+    grid = Grid.of(times, int(refinement) if coarsest is None else coarsest)
+    if isinstance(times, np.ndarray | list):
+        times = tuple(times) if np.ndim(times) else float(times)  # type: ignore[arg-type]
+    tracked = tuple(functionals), None if track is None else structure
+    return SDESampler(
+        drift, diffusion, payoff, x0, times, scheme, noise, correlation, int(refinement), grid, increment, *tracked
+    )

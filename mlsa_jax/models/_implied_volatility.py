@@ -1,0 +1,62 @@
+"""The paper's problem: the volatility at which a call has a given price."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import levels
+from .._core.domains import Box
+from .._core.problem import Problem
+
+
+def _shortfall(s: jax.Array, volatility: jax.Array, call: dict[str, Any]) -> jax.Array:
+    return call["price"] - jnp.exp(-call["rate"] * call["maturity"]) * jnp.maximum(s - call["strike"], 0)
+
+
+_SAMPLER = levels.sde(
+    lambda t, s, volatility, call: call["rate"] * s,
+    lambda t, s, volatility, call: volatility * s,
+    _shortfall,
+    x0=lambda volatility, call: call["spot"],
+    times=lambda volatility, call: call["maturity"],
+    scheme="milstein",
+    refinement=4,
+)
+
+
+def _arbitrage(call: dict[str, Any]) -> str | None:
+    price, spot, strike, maturity, rate = (
+        float(call[name]) for name in ("price", "spot", "strike", "maturity", "rate")
+    )
+    least = max(0.0, spot - strike * math.exp(-rate * maturity))
+    if price <= least:
+        return f"No volatility gives the price {price:.7g}: a call is worth more than its lower bound {least:.7g}."
+    if price >= spot:
+        return f"No volatility gives the price {price:.7g}: a call is worth less than its upper bound, the spot {spot:.7g}."
+    return None
+
+
+def implied_volatility(
+    price: Any, *, spot: Any, strike: Any, maturity: Any, rate: Any, bounds: tuple[Any, Any] = (0.05, 0.5)
+) -> Problem:
+    """The Black-Scholes volatility of a European call, from Milstein paths of 4**k steps: Section 5 of the paper.
+
+    >>> problem = models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
+    >>> solution = solve(problem, 0.1, tol=1e-3, key=jax.random.key(0))
+    >>> round(float(solution.theta), 2)
+    0.2
+    """
+    call = {"price": price, "spot": spot, "strike": strike, "maturity": maturity, "rate": rate}
+    for name, value in call.items():
+        if np.ndim(value) != 0:
+            raise ValueError(
+                f"{name} must be one number, but has shape {np.shape(value)}. For many calls, use jax.vmap."
+            )
+        if not isinstance(value, jax.core.Tracer):
+            call[name] = float(value)
+            if not math.isfinite(value) or (name != "rate" and value <= 0):
+                raise ValueError(f"{name} must be finite{'' if name == 'rate' else ' and positive'}, not {value}.")
+    return Problem(_SAMPLER, args=(call,), alpha=1.0, beta=1.0, domain=Box(*bounds), hint=_arbitrage)
