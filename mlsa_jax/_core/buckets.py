@@ -23,6 +23,7 @@ GPU = Policy(work=1 << 24, widest=1 << 20, middle=1 << 16, deep=1 << 10)  # idle
 
 NARROW = 64  # the widest bucket of a plan whose counts stay small
 _MIDDLE_COST = 64  # in draws of level 1
+_CHUNK_COST = 8
 _DEEP_COST = 1 << 22
 
 
@@ -37,6 +38,7 @@ class Group(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Buckets:
     groups: tuple[Group, ...]
+    costs: tuple[float, ...]  # of one draw of each level, over that of level 1
     devices: tuple[Any, ...] | None
 
     @property
@@ -44,20 +46,33 @@ class Buckets:
         return self.groups[-1].last
 
     @property
+    def widest(self) -> int:
+        return max(group.width for group in self.groups)
+
+    @property
+    def widths(self) -> list[int]:
+        return [group.width for group in self.groups for _ in range(group.first, group.last + 1)]
+
+    @property
+    def chunks(self) -> list[int]:
+        """For each level, the draws whose moments are taken together: a whole number of buckets, and little time."""
+        pairs = zip(self.widths, self.costs, strict=False)
+        return [max(width, _power_of_two(self.widest * min(1, _CHUNK_COST / cost))) for width, cost in pairs]
+
+    @property
     def strides(self) -> list[int]:
-        """For each level, the draws of one bucket on every device."""
-        count = len(self.devices) if self.devices else 1
-        return [group.width * count for group in self.groups for _ in range(group.first, group.last + 1)]
+        """For each level, one chunk on every device."""
+        return [chunk * len(self.devices or [None]) for chunk in self.chunks]
 
     def up_to(self, top: int) -> "Buckets":
         groups = tuple(group._replace(last=min(top, group.last)) for group in self.groups if group.first <= top)
-        return Buckets(groups, self.devices)
+        return dataclasses.replace(self, groups=groups)
 
     def for_batch(self, size: int) -> "Buckets":
         """Narrower buckets under `vmap`, where the batch fills the lanes."""
         shrink = min(32, _power_of_two(size))
         groups = tuple(group._replace(width=max(1, group.width // shrink)) for group in self.groups)
-        return Buckets(groups, self.devices)
+        return dataclasses.replace(self, groups=groups)
 
 
 def _power_of_two(limit: float) -> int:
@@ -105,4 +120,4 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
         else:
             shared = policy.deep if name == "deep" else policy.middle // (8 if field.compact else 1)
             groups.append(Group(first, max([first, *rest]), min(shared, max(width(first), policy.deep // 2))))
-    return Buckets(tuple(groups), devices)
+    return Buckets(tuple(groups), tuple(relative), devices)

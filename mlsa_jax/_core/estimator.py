@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,47 +36,67 @@ class Draws:
         return cls(keys.level_seeds(stream, n, count.shape[0]), jnp.zeros_like(count), count)
 
 
-Absorb = Callable[[PyTree, Moments, Any, jax.Array, Array], Moments]
-"""absorb(inputs, moments, level, keys, used) takes one bucket into a level's moments."""
+class _Collector(NamedTuple):
+    """How buckets become moments: they are gathered into one array, a chunk at a time, which is then taken in."""
+
+    empty: Callable[[Buckets, Moments], Array]
+    gather: Callable[[PyTree, Array, Any, jax.Array, Array, Array], Array]  # (inputs, array, level, keys, used, offset)
+    absorb: Callable[[Moments, Array, Array, Array], Moments]  # (moments, array, first row used, end of those used)
 
 
 def _run_level(
-    absorb: Absorb, inputs: PyTree, width: int, devices: int, level: Any, draws: Draws, moments: Moments
+    collector: _Collector, buckets: Buckets, inputs: PyTree, row: tuple[Array, ...], draws: Draws, moments: Moments
 ) -> Moments:
-    lanes = jnp.arange(width, dtype=jnp.int32)
-    ahead = lambda count, by: counts.add(count, jnp.stack([jnp.int32(0), jnp.int32(by)]))
-
-    def bucket(carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
-        first, moments = carry
-        low, high = counts.gap(draws.start, first), counts.gap(draws.stop, first)
-        # Padded lanes repeat a real draw. They are masked, and so can bring in no NaN, not even in reverse mode.
-        bucket_keys = keys.draw_keys(draws.seeds, first, jnp.clip(lanes, low, high - 1))
-        return ahead(first, width * devices), absorb(
-            inputs, moments, level, bucket_keys, (lanes >= low) & (lanes < high)
-        )
-
-    first = draws.start & np.array([-1, -width], np.int32)
-    if devices > 1:
-        first = ahead(first, width * jax.lax.axis_index(_AXIS))
-    return jax.lax.while_loop(lambda carry: counts.less(carry[0], draws.stop), bucket, (first, moments))[1]
-
-
-def _run_levels(absorb: Absorb, buckets: Buckets, inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
-    """Continue each level's moments through its draws. Several devices share the buckets, and meet once."""
+    """One loop serves every level, and only the draws themselves branch. So XLA compiles the rest once, and stores
+    each draw instead of working it out again for each moment."""
+    level, kernel, chunk = row
     devices = len(buckets.devices) if buckets.devices else 1
+    ahead = lambda count, by: counts.add(count, jnp.stack([jnp.zeros_like(by), by]))
 
-    def run_group(inputs: PyTree, group: Group, records: tuple[Draws, Moments]) -> Moments:
-        run = functools.partial(_run_level, absorb, inputs, group.width, devices)
-        if group.first == group.last:
-            moments = run(group.first, *jax.tree.map(lambda a: a[group.first - 1], records))
-            return jax.tree.map(lambda a: a[None], moments)
-        levels = np.arange(group.first, group.last + 1, dtype=np.int32)
-        rows = jax.tree.map(lambda a: a[group.first - 1 : group.last], records)
-        return jax.lax.map(lambda row: run(*row), (levels, *rows))
+    def run_group(group: Group, first: Array, low: Array, high: Array) -> Array:
+        def bucket(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            offset, array = carry
+            lanes = offset + jnp.arange(group.width, dtype=jnp.int32)
+            # Padded lanes repeat a real draw. They are masked, and so can bring in no NaN, not even in reverse mode.
+            bucket_keys = keys.draw_keys(draws.seeds, first, jnp.clip(lanes, low, high - 1))
+            known = group.first if group.first == group.last else level
+            used = (lanes >= low) & (lanes < high)
+            return offset + group.width, collector.gather(inputs, array, known, bucket_keys, used, offset)
+
+        start = jnp.int32(0), collector.empty(buckets, moments)
+        if group.width == buckets.widest:
+            return bucket(start)[1]
+        return jax.lax.while_loop(lambda carry: carry[0] < _most(high), bucket, start)[1]
+
+    def run_chunk(carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
+        first, moments = carry
+        low, high = (jnp.clip(counts.gap(end, first), 0, chunk) for end in (draws.start, draws.stop))
+        array = jax.lax.switch(kernel, [functools.partial(run_group, group) for group in buckets.groups], first, low, high)
+        return ahead(first, chunk * devices), collector.absorb(moments, array, low, high)
+
+    first = draws.start & jnp.stack([jnp.int32(-1), -chunk])
+    if devices > 1:
+        first = ahead(first, chunk * jax.lax.axis_index(_AXIS))
+    unfinished = lambda carry: counts.less(carry[0], draws.stop) & counts.less(draws.start, draws.stop)
+    return jax.lax.while_loop(unfinished, run_chunk, (first, moments))[1]
+
+
+@jax.custom_batching.custom_vmap
+def _most(count: Array) -> Array:
+    """The count, or under `vmap` the batch's largest: a loop that all members share need not copy what it carries."""
+    return count
+
+
+_most.def_vmap(lambda size, batched, count: (_most(jnp.max(count, axis=0)), False))
+
+
+def _run_levels(collector: _Collector, buckets: Buckets, inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
+    """Continue each level's moments through its draws. Several devices share the chunks, and meet once."""
+    kernels = [i for i, group in enumerate(buckets.groups) for _ in range(group.first, group.last + 1)]
+    table = tuple(np.array(column, np.int32) for column in (range(1, buckets.top + 1), kernels, buckets.chunks))
 
     def local(inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
-        parts = [run_group(inputs, group, (draws, moments)) for group in buckets.groups]
-        return jax.tree.map(lambda *a: jnp.concatenate(a), *parts)
+        return jax.lax.map(lambda rows: _run_level(collector, buckets, inputs, *rows), (table, draws, moments))
 
     def shared(inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
         packed, unpack = ravel_pytree(local(inputs, draws, jax.tree.map(jnp.zeros_like, moments)))
@@ -96,10 +116,11 @@ def _bucket(field: Field, x: Array, level: Any, bucket_keys: jax.Array) -> Array
     return jax.vmap(lambda key: field(x, key, level))(bucket_keys)
 
 
-def _absorb_draws(
-    inputs: tuple[Field, Array], moments: Moments, level: Any, bucket_keys: Array, used: Array
-) -> Moments:
-    return moments.add(_bucket(*inputs, level, bucket_keys), used)
+def _store(inputs: tuple[Field, Array], array: Array, level: Any, bucket_keys: Array, used: Array, offset: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(array, _bucket(*inputs, level, bucket_keys), offset, 0)
+
+
+_DRAWS = _Collector(lambda buckets, moments: jnp.zeros((buckets.widest, moments.mean.size), moments.mean.dtype), _store, Moments.add)
 
 
 def level_moments(buckets: Buckets, field: Field, x: Array, draws: Draws, moments: Moments) -> Moments:
@@ -107,11 +128,11 @@ def level_moments(buckets: Buckets, field: Field, x: Array, draws: Draws, moment
 
     @jax.custom_batching.custom_vmap
     def run(field: Field, x: Array, draws: Draws, moments: Moments) -> Moments:
-        return _run_levels(_absorb_draws, buckets, (field, x), draws, moments)
+        return _run_levels(_DRAWS, buckets, (field, x), draws, moments)
 
     @run.def_vmap
     def run_batch(size: int, batched: list[Any], *inputs: Any) -> tuple[Moments, Moments]:
-        narrower = functools.partial(_run_levels, _absorb_draws, buckets.for_batch(size))
+        narrower = functools.partial(_run_levels, _DRAWS, buckets.for_batch(size))
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
         result = jax.vmap(lambda field, x, draws, moments: narrower((field, x), draws, moments), axes)(*inputs)
         return result, jax.tree.map(lambda _: True, result)
@@ -129,13 +150,15 @@ def _mean_of(
 ) -> Array:
     """Z for a quantity of which `per_bucket` gives the weighted sum over one bucket."""
 
-    def absorb(inputs: PyTree, moments: Moments, level: Any, bucket_keys: Array, used: Array) -> Moments:
-        count = jnp.sum(used, dtype=dtype)
-        mean = per_bucket(inputs, level, bucket_keys, used.astype(dtype) / jnp.maximum(count, 1))
-        zeros = jnp.zeros_like(mean)
-        return moments.merge(Moments(count, mean, zeros, zeros, zeros))
+    def gather(inputs: PyTree, array: Array, level: Any, bucket_keys: Array, used: Array, offset: Array) -> Array:
+        return array + per_bucket(inputs, level, bucket_keys, used.astype(dtype))
 
-    return total(_run_levels(absorb, buckets, inputs, draws, Moments.empty(buckets.top, size, False, dtype)))
+    def absorb(moments: Moments, array: Array, low: Array, high: Array) -> Moments:
+        count, zeros = (high - low).astype(dtype), jnp.zeros_like(array)
+        return moments.merge(Moments(count, array / jnp.maximum(count, 1), zeros, zeros, zeros))
+
+    collector = _Collector(lambda buckets, moments: jnp.zeros_like(moments.mean), gather, absorb)
+    return total(_run_levels(collector, buckets, inputs, draws, Moments.empty(buckets.top, size, False, dtype)))
 
 
 def pathwise(
@@ -171,7 +194,7 @@ def pathwise(
 
     def backward(cotangent: Array) -> Array:
         inputs = moving.leaves, moving.point, cotangent
-        return _mean_of(pull, moving.point.size, Buckets(each, buckets.devices), inputs, draws, dtype)
+        return _mean_of(pull, moving.point.size, dataclasses.replace(buckets, groups=each), inputs, draws, dtype)
 
     # A sampler that has one mode only gets the other by transposing a dense matrix, one column or row at a time.
     by_columns = lambda cotangent: jax.lax.map(

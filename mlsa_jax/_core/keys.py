@@ -10,10 +10,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .trees import Array, is_array
+from .trees import Array, is_array, is_traced
 
 _THREEFRY = "threefry2x32"
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+
+Words = tuple[Array, Array]
 
 
 class Purpose(enum.IntEnum):
@@ -43,18 +48,38 @@ def wrap(seed: Array) -> jax.Array:
     return jax.random.wrap_key_data(seed, impl=_THREEFRY)
 
 
-@jax.jit
-def fold(seed: Array, number: Array) -> Array:
-    return jax.random.key_data(jax.random.fold_in(wrap(seed), number))
+def _threefry(key: Words, a: Array, b: Array) -> Words:
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(_PARITY))
+    a, b = a + key[0], b + key[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = a ^ ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits)))
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+_traced_once = jax.jit(_threefry)
+
+
+def threefry(key: Words, first: Any, second: Any) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), of the counter (first, second).
+
+    It is JAX's own generator, written out: on a CPU, JAX lowers it to a loop that is slow to compile and does not fuse.
+    """
+    return _traced_once(key, jnp.asarray(first, jnp.uint32), jnp.asarray(second, jnp.uint32))
 
 
 def stream(seed: Array, purpose: Purpose) -> Array:
-    return fold(seed, int(purpose))
+    if is_traced(seed):
+        return jnp.stack(threefry((seed[0], seed[1]), 0, int(purpose)))
+    words = np.asarray(seed)[:, None]
+    return np.concatenate(_threefry((words[0], words[1]), np.zeros(1, np.uint32), np.full(1, purpose, np.uint32)))
 
 
 def level_seeds(stream: Array, n: Array, top: int) -> Array:
     """One seed for each level of step n."""
-    return jax.vmap(fold, (None, 0))(fold(stream, n), jnp.arange(1, top + 1))
+    return jnp.stack(threefry((stream[0], stream[1]), n, np.arange(1, top + 1)), axis=-1)
 
 
 def draw_keys(level_seed: Array, first: Array, lanes: Array) -> jax.Array:

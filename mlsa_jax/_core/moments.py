@@ -54,9 +54,10 @@ class Moments:
         fourth = self.fourth + other.fourth + crossed + weighted * shift**3 * (1 - 3 * share * (1 - share))
         return Moments(count, mean, residue, self.square + other.square + between, fourth)
 
-    def add(self, draws: Array, used: Array) -> "Moments":
-        """Take in the rows of `draws` where `used` holds."""
-        count = jnp.sum(used, dtype=draws.dtype)
+    def add(self, draws: Array, low: Array, high: Array) -> "Moments":
+        """Take in the rows low ... high - 1 of `draws`."""
+        rows = jnp.arange(len(draws), dtype=jnp.int32)
+        used, count = (rows >= low) & (rows < high), (high - low).astype(draws.dtype)
         offsets = jnp.where(used[:, None], draws - self.mean[None], 0)
         offset = jnp.sum(offsets, axis=0) / jnp.maximum(count, 1)
         centred = jnp.where(used[:, None], offsets - offset[None], 0)

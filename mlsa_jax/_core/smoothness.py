@@ -142,9 +142,9 @@ class Smoothness:
         return not (self.jumps or self.branches) and (self.forward or self.reverse)
 
 
-def _first_levels(field: Field, x: Array, key: jax.Array) -> Array:
+def _first_levels(field: Field, x: Array, seed: Array) -> Array:
     compact = dataclasses.replace(field, compact=True)
-    return sum(compact(x, key, level) for level in (1, 2)[: len(field.hierarchy.costs)])
+    return sum(compact(x, keys.wrap(seed), level) for level in (1, 2)[: len(field.hierarchy.costs)])
 
 
 def smoothness(field: Field, x: Array, which: tuple[int, ...] | None = None) -> Smoothness:
@@ -157,7 +157,7 @@ def smoothness(field: Field, x: Array, which: tuple[int, ...] | None = None) -> 
 @functools.lru_cache(maxsize=64)
 def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) -> Smoothness:
     def draw(leaves: list[Any], seed: Array) -> Array:
-        return _first_levels(*treedef.unflatten(leaves), keys.wrap(seed))
+        return _first_levels(*treedef.unflatten(leaves), seed)
 
     def pulled(leaves: list[Any], seed: Array) -> Array:
         point = jnp.concatenate([leaves[i].ravel().astype(leaves[-1].dtype) for i in which])
@@ -195,13 +195,14 @@ def finds_jump(which: tuple[int, ...], field: Field, x: Array, seed: Array) -> A
 
     def follow(key: jax.Array) -> tuple[Array, Array]:
         draw_key, direction_key = jax.random.split(key)
+        draw_seed = jax.random.key_data(draw_key)
         reach = jnp.where(point == 0, 1, jnp.abs(point)) * jax.random.uniform(
             direction_key, point.shape, x.dtype, -1, 1
         )
 
         def at(t: Array) -> Array:
             moved, y = treedef.unflatten(substitute(leaves, which, point + t * reach))
-            return _first_levels(moved, moved.domain(y), draw_key)
+            return _first_levels(moved, moved.domain(y), draw_seed)
 
         def bisect(carry: tuple[Array, Array], width: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             left, span = carry

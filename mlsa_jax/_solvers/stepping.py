@@ -31,9 +31,9 @@ _ERROR_EVERY = 10.0  # seconds between the progress bar's error estimates
 @jax.jit
 def _sample(field: Field, x: Array) -> Array:
     """A few draws, by which a checkpoint knows its sampler."""
-    compact, some = dataclasses.replace(field, compact=True), jax.random.split(keys.wrap(np.zeros(2, np.uint32)), 8)
-    levels = range(1, min(2, len(field.hierarchy.costs)) + 1)
-    return jnp.stack([jax.vmap(lambda key, level=level: compact(x, key, level))(some)[:, :64] for level in levels])
+    compact, seeds = dataclasses.replace(field, compact=True), np.arange(16, dtype=np.uint32).reshape(8, 2)
+    draws = lambda level: jax.vmap(lambda seed: compact(x, keys.wrap(seed), level))(seeds)[:, :64]
+    return jnp.stack([draws(level) for level in (1, 2)[: len(field.hierarchy.costs)]])
 
 
 def _numbers(scheme: Scheme) -> str:

@@ -4,6 +4,7 @@ On a CPU, `jax.random` lowers Threefry to a loop, and so stores every number tha
 written out, so that one kernel can draw a path's noise and take its steps, with one path in each vector lane.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -11,27 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = 0x1BD11BDA
+from .._core.keys import Words, threefry
 
-Words = tuple[jax.Array, jax.Array]
+__all__ = ["Words", "exponential", "key_words", "normal_pair", "threefry"]
 
 
 def key_words(key: jax.Array) -> Words:
     data = jax.random.key_data(key)
     return (data[0], data[1]) if data.shape == (2,) else (data[0] ^ data[3], data[1] ^ data[2])
-
-
-def threefry(key: Words, first: Any, second: Any) -> Words:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), of the counter (first, second)."""
-    schedule = (*key, key[0] ^ key[1] ^ np.uint32(_PARITY))
-    a, b = jnp.asarray(first, jnp.uint32) + key[0], jnp.asarray(second, jnp.uint32) + key[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            a = a + b
-            b = a ^ ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits)))
-        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
-    return a, b
 
 
 def exponential(word: jax.Array, dtype: Any) -> jax.Array:
@@ -57,6 +45,7 @@ def _log64(x: jax.Array) -> jax.Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + near_one
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def normal_pair(words: Words, dtype: Any) -> tuple[jax.Array, jax.Array]:
     """Two independent standard normals, by Box and Muller's method. Neither exceeds 6.66 in size."""
     radius = jnp.sqrt(2 * exponential(words[0], dtype))

@@ -39,7 +39,7 @@ class Stepper:
         if self.given is not None:
             rows = jax.lax.dynamic_slice_in_dim(self.given, index * self.block, self.block)
             return [list(row) if motions <= FEW else row for row in rows]
-        pair = lambda number: _noise.normal_pair(_noise.threefry(self.key, index, number), dtype)
+        pair = lambda number: _noise.normal_pair(_noise.threefry(self.key, number, index), dtype)
         pairs = (self.block * motions + 1) // 2
         flat: Any
         if motions <= FEW:
@@ -50,7 +50,7 @@ class Stepper:
 
     def _exponentials(self, index: Any, j: int) -> list[jax.Array]:
         count = len(self.functionals)
-        words = [_noise.threefry(self.key, index, np.uint32(_EXPONENTIALS + j * count + i))[0] for i in range(count)]
+        words = [_noise.threefry(self.key, np.uint32(_EXPONENTIALS + j * count + i), index)[0] for i in range(count)]
         return [_noise.exponential(word, self.dynamics.dtype) for word in words]
 
     def _step(self, path: Path, t: Any, dt: Any, parts: Sequence[tuple[Noise, list[jax.Array]]]) -> Path:
