@@ -11,6 +11,7 @@ import numpy as np
 from .loop import Carry, Loop, Row, scan
 from .status import Status
 
+run_slice = scan
 _SECONDS = 0.6
 _GROWTH = 8
 _fuel: collections.OrderedDict[Hashable, float] = collections.OrderedDict()  # a slice's worth, for recent executables
@@ -32,7 +33,7 @@ def slices(loop: Loop, carry: Carry, rows: Row, record: bool = False) -> Iterato
     while carry.step < last and carry.status == Status.OK:
         fuel = np.float32(_fuel.get(name, loop.buckets.strides[0]) if timed else 2**14 * loop.buckets.strides[0])
         started, before = time.perf_counter(), int(carry.step)
-        carry, left, history = jax.tree.map(_to_host, scan(loop, carry, rows, fuel, record))
+        carry, left, history = jax.tree.map(_to_host, run_slice(loop, carry, rows, fuel, record))
         seconds = time.perf_counter() - started
         if name not in _fuel:  # the time went into compiling
             _fuel[name] = _GROWTH * float(fuel)

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow test-notebooks test-install lint bench notebooks
+
+demo: $(VENV)/.plot
+	$(BIN)/python -m mlsa_jax solve
+	$(BIN)/python -m mlsa_jax paper
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+
+test-notebooks: $(VENV)/.notebooks
+	$(BIN)/python tests/run_notebooks.py --small
+
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python tests/run_notebooks.py --save
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/throughput.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One marker file for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

@@ -1,0 +1,91 @@
+"""`calibrate`, on models whose least squares are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from toys import key
+
+import mlsa_jax as mlsa
+
+TIMES = np.linspace(0, 2, 5)
+TARGET, WEIGHTS = np.array([2.3, 0.9, 1.2, 0.1, 0.7]), np.array([1.0, 2, 1, 0.5, 1])
+
+
+def decay(theta, key, level):
+    """The noise multiplies the model, so a draw's residual and Jacobian are strongly correlated."""
+    return theta["size"] * jnp.exp(-theta["rate"] * TIMES) * (1 + jax.random.normal(key, (5,)))
+
+
+def problem(most=10.0):
+    return mlsa.Problem(decay, max_level=1, domain=mlsa.Box(0.0, {"size": 10.0, "rate": most}))
+
+
+def best(target=TARGET, weights=WEIGHTS):
+    residuals = lambda p: weights * (p[1] * np.exp(-p[0] * TIMES) - target)
+    return scipy.optimize.least_squares(residuals, [1, 1], xtol=1e-14, ftol=1e-14, gtol=1e-14).x
+
+
+def fit(target=TARGET, weights=WEIGHTS, most=10.0, seed=0, **options):
+    start = {"size": 0.5, "rate": 0.1}
+    return mlsa.calibrate(problem(most), target, start, weights=weights, key=key(seed), **({"tol": 2e-3} | options))
+
+
+def flat(theta):
+    return np.array([theta["rate"], theta["size"]])
+
+
+def test_the_fit_is_the_least_squares_one_within_its_errors():
+    result = fit(pd.Series(TARGET), WEIGHTS.tolist())
+    rate, size = best()
+    assert result.ok and not result.undetermined and not result.active
+    assert (np.abs(flat(result.theta) - [rate, size]) < 4 * flat(result.stderr)).all()
+    assert (np.abs(result.residuals - size * np.exp(-rate * TIMES) + TARGET) < 5 * result.fitted_stderr + 2e-3).all()
+    assert 1e-3 < np.sqrt(np.mean((WEIGHTS * result.fitted_stderr) ** 2)) <= 2e-3
+
+
+def test_small_samples_leave_no_bias():
+    """With residual and Jacobian from the same draws, the size would be halved."""
+    fits = [fit(tol=None, budget=6000, seed=seed) if seed % 2 else fit(tol=0.1, seed=seed) for seed in range(0, 60, 2)]
+    errors = np.array([flat(each.theta) - best() for each in fits])
+    assert (np.abs(errors.mean(axis=0)) < 4 * errors.std(axis=0) / np.sqrt(30)).all()
+    assert np.std(errors / [flat(each.stderr) for each in fits]) < 1.5
+
+
+def test_an_active_bound_is_named():
+    result = fit(most=0.5)
+    assert result.ok and result.active == ("theta['rate'] is at its upper bound 0.5",)
+
+
+def test_too_few_targets_give_a_warning_and_no_confident_bars():
+    with pytest.warns(mlsa.MLSAWarning, match="1 direction of theta undetermined"):
+        result = fit(weights=[0, 0, 1, 0, 0])
+    assert np.isinf(flat(result.stderr)).all() and abs(result.residuals[2]) < 0.01
+    direction = result.undetermined[0]
+    assert direction["size"] / direction["rate"] == pytest.approx(result.theta["size"], rel=0.05)
+
+
+def test_derivatives_use_the_full_hessian():
+    found = jax.jacrev(lambda target, weights: fit(target, weights).theta["rate"], (0, 1))(jnp.array(TARGET), jnp.array(WEIGHTS))
+    nudges = 1e-4 * np.eye(5)
+    in_target = [(best(TARGET + e)[0] - best(TARGET - e)[0]) / 2e-4 for e in nudges]
+    in_weights = [(best(TARGET, WEIGHTS + e)[0] - best(TARGET, WEIGHTS - e)[0]) / 2e-4 for e in nudges]
+    np.testing.assert_allclose(found, [in_target, in_weights], atol=0.015)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"target": pd.Series([1, 2, np.nan, 4, 5], index=list("abcde"))}, "row 2, labelled 'c'"),
+        ({"target": [1, 2, None, 4, 5]}, "row 2"),
+        ({"target": [1, 2, 3]}, "3 rows, but the sampler gives 5"),
+        ({"weights": [1, 1, 1, -1, 1]}, "row 3"),
+        ({"weights": [1, 1]}, "row 2 has no partner"),
+        ({"weights": 0}, "All weights"),
+    ],
+)
+def test_bad_rows_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**options)

@@ -1,0 +1,79 @@
+"""Section 5 of the paper, against figures from an independent float64 program (400 replications, about 4% off)."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import paper_problem
+from toys import PAPER, key, power
+
+import mlsa_jax as mlsa
+
+RMSE = {"Robbins-Monro": {30: 1.76e-3, 50: 6.92e-4, 100: 1.59e-4}, "Polyak-Ruppert": {30: 2.25e-3, 50: 8.25e-4, 100: 2.02e-4}}
+MEANS = [4.8e-3, -3.457e-3, -1.036e-3, -2.70e-4, -6.8e-5, -1.70e-5]
+VARIANCES = [2.873, 3.62e-4, 2.35e-5, 1.50e-6, 9.36e-8, 5.78e-9]
+
+
+def errors(problem, start, root, method, steps, replications):
+    run = lambda key: mlsa.solve(problem, start, method, steps=steps, key=key, history=True).history
+    history = jax.jit(jax.vmap(run))(jax.random.split(key(0), replications))
+    return np.sqrt(np.mean((np.asarray(history.theta, float) - root) ** 2, axis=0)), history.cost[0]
+
+
+@pytest.mark.parametrize("steps", [50, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", PAPER)
+def test_errors_match_the_table(name, steps):
+    rmse, _ = errors(paper_problem(), 0.1, 0.2, PAPER[name], steps, 400)
+    for n, expected in RMSE[name].items():
+        assert n > steps or rmse[n - 1] == pytest.approx(expected, rel=0.2)
+    slope = np.polyfit(np.log(np.arange(20, steps + 1)), np.log(rmse[19:]), 1)[0]
+    assert slope == pytest.approx(-2, abs=0.15 if steps == 100 else 0.3)
+
+
+def test_level_means_and_variances_match_the_table_and_float32_holds_on_level_9():
+    draws = [10**7, 10**6, 200_000, 50_000, 20_000, 10_000, 64, 64, 128]
+    found = mlsa.diagnose(paper_problem(), 0.2, key=key(0), draws=draws)
+    slack = 4 * np.sqrt(found.variance / draws)[:6] + [4e-4, *(0.01 * np.abs(MEANS[1:]))]
+    assert (np.abs(found.mean[:6] - MEANS) < slack).all()
+    np.testing.assert_allclose(found.variance[:6], VARIANCES, rtol=0.12)
+    assert np.sqrt(found.variance[8] + found.mean[8] ** 2) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAPER)
+def test_float32_is_accurate_at_500_steps(name):
+    assert mlsa.solve(paper_problem(), 0.1, PAPER[name], steps=500, key=key(0)).theta == pytest.approx(0.2, abs=3e-5)
+
+
+class Levels:
+    """f = -theta, with level means and deviations that meet the bounds with equality, for M = 4 and alpha = 1."""
+
+    traced_from = 2
+
+    def __init__(self, beta):
+        self.beta = beta
+
+    def __call__(self, theta, key, level):
+        noise = 4.0 ** (-self.beta * level) * jax.random.normal(key)
+        return noise + jnp.where(level == 1, 0.25 - theta, -3 * 4.0**-level)
+
+
+@pytest.mark.parametrize("beta, exponent, logs", [(0.5, 2, 2), (0.25, 2.5, 0)])
+def test_cost_against_error_follows_the_theorems(beta, exponent, logs):
+    problem = mlsa.Problem(Levels(beta), refinement=4, alpha=1, beta=beta)
+    method = mlsa.RobbinsMonro(power(3, -1), power(2, -0.6), power(1, -1.1))
+    rmse, cost = errors(problem, 0.0, 0.0, method, 400, 200)
+    late = slice(40, None)
+    slope = np.polyfit(np.log(1 / rmse[late]), np.log(cost[late] / np.log(1 / rmse[late]) ** logs), 1)[0]
+    assert slope == pytest.approx(exponent, abs=0.2)
+
+
+@pytest.mark.parametrize("size", [["--steps", "12", "--replications", "8"], pytest.param([], marks=pytest.mark.slow)])
+def test_the_command_prints_the_slopes_and_saves_the_figure(size, tmp_path):
+    command = [sys.executable, "-m", "mlsa_jax", "paper", "--output", str(tmp_path / "figure.png"), *size]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "Polyak-Ruppert" in output and "theory" in output
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
