@@ -18,7 +18,7 @@ _fuel: collections.OrderedDict[Hashable, float] = collections.OrderedDict()  # a
 
 
 def _signature(loop: Loop, rows: Row, record: bool) -> Hashable:
-    return hash((jax.tree.structure(loop), len(rows.n), record))
+    return jax.tree.structure(loop), len(rows.n), record
 
 
 def is_compiled(loop: Loop, rows: Row, record: bool = False) -> bool:

@@ -80,7 +80,7 @@ class Lab:
         """The deepest loop that this field has had, so that a shallower need compiles nothing."""
         if field.hierarchy.traced_from is not None:  # sharing kernels, it has deep levels at no charge
             top = max(top, int(np.searchsorted(self.costs, 1e3 * self.costs[0], "right")))
-        name = hash((jax.tree.structure(field), self.devices))
+        name = jax.tree.structure(field), self.devices
         _compiled_top[name] = top = max(top, _compiled_top.pop(name, 1))
         if len(_compiled_top) > 256:
             _compiled_top.popitem(last=False)
