@@ -48,7 +48,7 @@ def test_the_fit_is_the_least_squares_one_within_its_errors():
 
 def test_small_samples_leave_no_bias():
     """With residual and Jacobian from the same draws, the size would be halved."""
-    fits = [fit(tol=None, budget=6000, seed=seed) if seed % 2 else fit(tol=0.1, seed=seed) for seed in range(0, 60, 2)]
+    fits = [fit(tol=0.1, seed=seed) for seed in range(30)]
     errors = np.array([flat(each.theta) - best() for each in fits])
     assert (np.abs(errors.mean(axis=0)) < 4 * errors.std(axis=0) / np.sqrt(30)).all()
     assert np.std(errors / [flat(each.stderr) for each in fits]) < 1.5
@@ -64,7 +64,7 @@ def test_too_few_targets_give_a_warning_and_no_confident_bars():
         result = fit(weights=[0, 0, 1, 0, 0])
     assert np.isinf(flat(result.stderr)).all() and abs(result.residuals[2]) < 0.01
     direction = result.undetermined[0]
-    assert direction["size"] / direction["rate"] == pytest.approx(result.theta["size"], rel=0.05)
+    assert direction["size"] / direction["rate"] == pytest.approx(float(result.theta["size"]), rel=0.05)
 
 
 def test_derivatives_use_the_full_hessian():

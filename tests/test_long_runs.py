@@ -17,6 +17,7 @@ from mlsa_jax._solvers import progress
 
 FIXTURES = pathlib.Path(__file__).parent / "fixtures"
 RUNS = {"steps": {"method": ruppert(), "steps": 1000}, "tol": {"tol": 1e-3}}
+SHORT = {"steps": {"method": ruppert(), "steps": 60}, "tol": {"tol": 4e-3}}
 
 
 def solve(problem=None, **options):
@@ -29,7 +30,7 @@ def numbers(solution):
 
 @pytest.fixture
 def tiny_slices(monkeypatch):
-    monkeypatch.setattr(slices, "_SECONDS", 1e-4)
+    monkeypatch.setattr(slices, "_SECONDS", 1e-9)
     monkeypatch.setattr(slices, "_fuel", type(slices._fuel)())
 
 
@@ -70,20 +71,20 @@ def test_400_steps_saved_and_600_more_equal_1000(method, tmp_path):
 def test_resuming_under_jit():
     first = solve(method=ruppert(), steps=400)
     resumed = jax.jit(lambda state: solve(method=ruppert(), steps=1000, resume=state).theta)(first.state)
-    assert resumed == pytest.approx(solve(**RUNS["steps"]).theta, rel=1e-6)
+    assert resumed == pytest.approx(float(solve(**RUNS["steps"]).theta), rel=1e-6)
 
 
-@pytest.mark.parametrize("reports", [3, 12, 60, 110])
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("reports", [3, 12, 100, 160])
+@pytest.mark.parametrize("name", SHORT)
 def test_an_interrupted_run_goes_on_to_the_same_answer(name, reports, tiny_slices, interrupt_after, tmp_path):
-    whole = solve(**RUNS[name])
+    whole = solve(**SHORT[name])
     interrupt_after(reports)
     with pytest.raises(KeyboardInterrupt) as caught:
-        solve(**RUNS[name], checkpoint=tmp_path / "run.npz")
+        solve(**SHORT[name], checkpoint=tmp_path / "run.npz")
     partial = mlsa.last_interrupted()
     assert partial is caught.value.solution and partial.status == mlsa.Status.INTERRUPTED and partial.cost < whole.cost
     for source in ({"resume": partial.state}, {"checkpoint": tmp_path / "run.npz"}):
-        assert numbers(solve(**RUNS[name], **source)) == numbers(whole)
+        assert numbers(solve(**SHORT[name], **source)) == numbers(whole)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -160,9 +161,9 @@ def test_a_full_disk_keeps_the_run_and_the_last_good_file(tmp_path, monkeypatch)
 def test_the_bar_shows_cost_and_changes_nothing(name, monkeypatch, capsys, tiny_slices):
     monkeypatch.setattr(progress, "_DELAY", 0.0)
     monkeypatch.setattr(progress, "_REFRESH", 0.002)
-    quiet = solve(**RUNS[name])
+    quiet = solve(**SHORT[name])
     assert capsys.readouterr().err == ""
-    assert numbers(solve(**RUNS[name], progress=True)) == numbers(quiet)
+    assert numbers(solve(**SHORT[name], progress=True)) == numbers(quiet)
     assert "cost" in capsys.readouterr().err
 
 

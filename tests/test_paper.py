@@ -66,8 +66,9 @@ def test_cost_against_error_follows_the_theorems(beta, exponent, logs):
     problem = mlsa.Problem(Levels(beta), refinement=4, alpha=1, beta=beta)
     method = mlsa.RobbinsMonro(power(3, -1), power(2, -0.6), power(1, -1.1))
     rmse, cost = errors(problem, 0.0, 0.0, method, 400, 200)
+    depth = (mlsa.plan(problem, method, 400).counts > 0).sum(axis=1)  # the theorem's logarithm
     late = slice(40, None)
-    slope = np.polyfit(np.log(1 / rmse[late]), np.log(cost[late] / np.log(1 / rmse[late]) ** logs), 1)[0]
+    slope = np.polyfit(np.log(1 / rmse[late]), np.log(cost[late] / depth[late] ** logs), 1)[0]
     assert slope == pytest.approx(exponent, abs=0.2)
 
 

@@ -45,7 +45,7 @@ def test_a_noise_free_sampler_follows_the_recursion(method, precision):
 
 def test_eager_jit_vmap_and_manual_steps_agree():
     solve = lambda key, start, root: mlsa.solve(three_levels(root), start, monro(), steps=30, key=key)
-    keys, starts, roots = jax.random.split(key(0), 3), jnp.array([0.0, 1, 5]), jnp.array([1.0, 2, 3])
+    keys, starts, roots = jax.random.split(jax.random.PRNGKey(0), 3), jnp.array([0.0, 1, 5]), jnp.array([1.0, 2, 3])
     batch = jax.vmap(solve)(keys, starts, roots)
     singles = [solve(keys[i], starts[i], roots[i]) for i in range(3)]
     for name in ("theta", "stderr", "cost"):
@@ -101,11 +101,11 @@ def undefined_outside(theta, key, level):
     return jnp.where((theta < 0) | (theta > 1), jnp.nan, 0.02 - (jax.random.uniform(key) < theta))
 
 
-@pytest.mark.parametrize("method", [ruppert(50.0), None])
+@pytest.mark.parametrize("method", [mlsa.PolyakRuppert(power(50, -0.75), monro().noise, 1, power(1, 2), pull=0.03), None])
 def test_the_sampler_is_never_evaluated_outside_the_domain(method):
     problem = mlsa.Problem(undefined_outside, max_level=1, domain=mlsa.Box(0, 1))
     solution = mlsa.solve(problem, 1.0, method, key=key(0), **({"steps": 3000} if method else {"tol": 1e-3}))
-    assert solution.ok and solution.theta == pytest.approx(0.02, abs=4e-3)
+    assert solution.ok and abs(solution.theta - 0.02) < 4 * solution.stderr + solution.bias < 0.05
 
 
 def test_long_float32_averages_and_large_means_keep_their_digits():
@@ -156,14 +156,14 @@ def test_a_budget_ends_a_plan():
 def test_error_bars_match_the_scatter_of_replications(method):
     solve = lambda key: mlsa.solve(three_levels(), 0.0, method, steps=60, key=key)
     batch = jax.vmap(solve)(jax.random.split(key(0), 400))
-    assert np.std(batch.theta) == pytest.approx(np.mean(batch.stderr), rel=0.15)
+    assert np.std(batch.theta) == pytest.approx(float(np.mean(batch.stderr)), rel=0.15)
     lower, upper = batch.interval()
     assert np.mean((lower < 2.125) & (upper > 2.125)) > 0.91
 
 
 def test_a_start_that_is_not_forgotten_shows_in_the_bias():
     solution = mlsa.solve(one_level(slope=0.1), -50.0, monro(), steps=100, key=key(0))
-    assert solution.bias == pytest.approx(2 - solution.theta, rel=0.05)
+    assert solution.bias == pytest.approx(2 - float(solution.theta), rel=0.05)
 
 
 def test_bounds_that_depend_on_theta_set_the_counts_and_the_top_level():

@@ -131,7 +131,7 @@ def test_a_tuned_solve_is_pure_and_meets_the_tolerance():
     roots = jnp.linspace(1, 3, 200)
     batch = jax.jit(jax.vmap(solve))(jax.random.split(key(1), 200), roots)
     rmse = np.sqrt(np.mean((batch.theta - roots + 1 / 24) ** 2))
-    assert batch.ok.all() and 1.3e-3 < rmse < 2.3e-3 and np.mean(batch.stderr) == pytest.approx(rmse, rel=0.2)
+    assert batch.ok.all() and 1.3e-3 < rmse < 2.3e-3 and np.mean(batch.stderr) == pytest.approx(float(rmse), rel=0.2)
 
 
 def rare(theta, key, level, chance):

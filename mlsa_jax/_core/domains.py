@@ -202,6 +202,7 @@ def start_inside(projection: Projection, layout: Layout, x: Array, name: str) ->
     """Refuse a concrete start that is not finite, or lies outside the domain by more than rounding."""
     if is_traced(x):
         return
+    x = np.asarray(x)
     if not np.isfinite(x).all():
         index = int(np.argmin(np.isfinite(x)))
         raise ValueError(f"{layout.label(index, name)} is {x[index]}. Give a finite point of the domain.")

@@ -127,7 +127,7 @@ class _Sampler:
         difference = self._ravel(increment(draw), level)
         if not self.halves:
             return difference
-        self.coupled &= isinstance(draw, Coupled) or level == 1
+        self.coupled &= isinstance(draw, Coupled) or (isinstance(level, int) and level == 1)
         fine = self._ravel(draw.fine, level) if isinstance(draw, Coupled) else difference
         return jnp.concatenate([difference, fine, fine - difference])
 

@@ -20,10 +20,10 @@ def linear_map(
     works under `vmap` is the linear solve, so the map is passed as the "solution" of a square system that holds it as a
     block. That system's matrix would matter only to second derivatives, which `first_order` rules out.
     """
-    zeros = jnp.zeros(size, vector.dtype)
-    solve = lambda _, pair: (jnp.zeros_like(pair[0]), forward(pair[0]))
-    transposed = lambda _, pair: (backward(pair[1]), jnp.zeros_like(pair[1]))
-    return jax.lax.custom_linear_solve(lambda pair: pair, (vector, zeros), solve, transposed)[1]
+    given, zeros = vector.size, jnp.zeros(size, vector.dtype)
+    solve = lambda _, both: jnp.concatenate([jnp.zeros(given, both.dtype), forward(both[:given])])
+    transposed = lambda _, both: jnp.concatenate([backward(both[given:]), zeros])
+    return jax.lax.custom_linear_solve(lambda both: both, jnp.concatenate([vector, zeros]), solve, transposed)[given:]
 
 
 @jax.custom_jvp
@@ -43,7 +43,8 @@ class Moving:
     """Some leaves of a pytree, by default those that carry a tangent, as one flat vector."""
 
     def __init__(self, primals: PyTree, tangents: PyTree, dtype: Any, which: tuple[int, ...] | None = None) -> None:
-        self.leaves, self.treedef = jax.tree.flatten(primals)
+        leaves, self.treedef = jax.tree.flatten(primals)
+        self.leaves = [jnp.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         given = self.treedef.flatten_up_to(tangents)
         pairs = enumerate(zip(self.leaves, given, strict=True))
         carried = [i for i, (leaf, tangent) in pairs if is_float(leaf) and not isinstance(tangent, SymbolicZero)]

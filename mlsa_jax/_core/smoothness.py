@@ -150,7 +150,7 @@ def _first_levels(field: Field, x: Array, seed: Array) -> Array:
 def smoothness(field: Field, x: Array, which: tuple[int, ...] | None = None) -> Smoothness:
     """How a draw depends on the leaves of (field, x) that are numbered in `which`. By default that is x alone."""
     leaves, treedef = jax.tree.flatten((field, x))
-    types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    types = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     return _smoothness(treedef, types, (len(leaves) - 1,) if which is None else which)
 
 

@@ -64,7 +64,12 @@ def select(condition: Array, yes: T, no: T) -> T:
 
 def detach(tree: T) -> T:
     """Stop derivatives. Under an eager `grad` the result is concrete again."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+    def stopped(leaf: Any) -> Any:
+        value = jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+        return value if value is leaf or is_array(value) else np.asarray(value, leaf.dtype)
+
+    return jax.tree.map(stopped, tree)
 
 
 class Fixed:

@@ -13,8 +13,10 @@ from .._core.linear import Moving, with_derivative
 from .._core.problem import Problem
 from .._core.status import Status
 from .._core.trees import Array, Layout, PyTree, describe, detach, is_traced, matmul, namespace
+from .._tuning.curvature import curvature
 from .._tuning.driver import scale_of
 from .._tuning.goals import Fit
+from .._tuning.probes import REPLICATES
 from .._tuning.slope import Slope
 from .arguments import derivative_of, options_of, point_of, require_target
 from .derivatives import edge_motion, pushed, response
@@ -68,21 +70,15 @@ def _undetermined(search: Searching) -> np.ndarray:
     return rows / np.abs(rows / goal.scale).max(axis=1, keepdims=True, initial=0)
 
 
-def _hessian(search: Searching, residual: np.ndarray) -> np.ndarray:
-    """Of half the weighted squares. Its second-order term is a difference of Jacobians with common random numbers."""
-    goal, lab, slope = search.goal, search.lab, search.context.slope
-    assert isinstance(goal, Fit) and search.driver.found is not None
-    x, pull = search.driver.found.step.y, goal.weights**2 * residual
-    recipe = dataclasses.replace(slope.recipe, count=np.ceil(slope.recipe.count / 2))
-    spacing = np.maximum(recipe.ahead, 0.03 * np.clip(np.abs(x), 0.1 * goal.scale, goal.scale))
-    ends = [[lab.point(x + sign * row) for row in np.diag(spacing)] for sign in (1, -1)]
+def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian at the answer, and the full Hessian of half the weighted squares."""
+    goal, lab = search.goal, search.lab
+    assert isinstance(goal, Fit)
     lab.budget = np.inf  # a derivative's draws are not the run's
-    ahead, behind = (
-        np.array([pull @ Slope(lab, dataclasses.replace(recipe, x=y), True).matrix for y in side]) for side in ends
-    )
-    curvature = np.linalg.pinv(np.subtract(*ends) / spacing[:, None], rtol=1e-3) @ ((ahead - behind) / spacing[:, None])
+    recipe = dataclasses.replace(search.context.slope.recipe, x=np.asarray(x, float), n=np.int64(lab.fresh(REPLICATES)))
+    slope, span = Slope(lab, recipe, dense=True), 0.03 * np.clip(np.abs(x), 0.1 * goal.scale, goal.scale)
     weighted = goal.weights[:, None] * slope.matrix
-    return weighted.T @ weighted + (curvature + curvature.T) / 2
+    return slope.matrix, weighted.T @ weighted + curvature(goal, slope, residual, np.maximum(recipe.ahead, span), 0.25, 1)
 
 
 def _differentiable(search: Searching, fit: Calibration, target: Array, weights: Array, derivative: Any) -> Calibration:
@@ -91,8 +87,7 @@ def _differentiable(search: Searching, fit: Calibration, target: Array, weights:
         return fit
     x, size, dtype = fit._x, fit._x.size, fit._x.dtype
     residual, usable = fit._fitted - fit._target, fit.ok and not len(fit._directions)
-    slope = search.context.slope.matrix if usable else np.zeros((residual.size, size))
-    hessian = _hessian(search, residual) if usable else np.eye(size)
+    slope, hessian = _local_model(search, x, residual) if usable else (np.zeros((residual.size, size)), np.eye(size))
     rate = 1 / (np.abs(hessian).max() or 1.0)
     beyond = np.asarray(pushed(detach(search.field), x, fit._force, rate), float)
     free = search.lab.field.domain.slope_on_host(beyond, np.eye(size), dtype).T

@@ -62,6 +62,11 @@ class Forecast:
             last, np.maximum(_MARGIN * squared - bias, 0.4 * np.maximum(squared, bias * (not enough)))
         ), enough
 
+    def price(self, squared: np.ndarray, unbiased: bool = False) -> float:
+        """The further cost of a squared tolerance. Where the levels run out first, it is that of the variance alone."""
+        counts, enough = (dataclasses.replace(self, bias=lambda top: 0 * squared) if unbiased else self).cheapest(squared)
+        return self.extra_cost(counts) if enough else max(self.extra_cost(counts), self.price(squared, True))
+
     def affordable(self, squared: np.ndarray, cost: float, deepest: int) -> np.ndarray:
         """The total counts for the least multiple of a squared tolerance that a further cost pays for."""
         low, high, best = -40.0, 80.0, self.count

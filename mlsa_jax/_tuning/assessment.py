@@ -60,6 +60,7 @@ def assess(context: Context, batches: Sequence[Batch], region: Region | None) ->
             shares = np.array([batch.count[0] for batch in batches]) / pool.count[0]
             slope_error = doubt + 2 * region.bend * away([slope.recipe.x])[0]
             part = region.bend * shares @ away([b.x for b in batches]) ** 2 + slope_error * away([pool.centre[0]])[0]
+            part += 0.1 * region.drag(goal.misfit(value)) * away([slope.recipe.x])[0]  # the curvature has the rest
             nonlinear, linearisation = part * region.span, (part * region.reach) ** 2
         stderr = np.sqrt(theta.sampling + np.sum(rows**2, axis=0))
         bias = np.sqrt(theta.bias + nonlinear**2 + (context.lab.eps / 2 * step.y) ** 2)

@@ -94,7 +94,7 @@ class Driver:
         if isinstance(context.goal, Mean):
             search.first = context.measure(search.x, lab.pilot(search.effort, search.top), lab.fresh())
             everywhere = np.full(1, np.inf)
-            search.region = Region(search.x, everywhere, everywhere, np.float64(0), np.bool_(False))
+            search.region = Region(search.x, everywhere, everywhere, np.float64(0), np.bool_(False), np.zeros(()))
             search.batches = (search.first,)
             return False
         self.found, search.stage = None, None
@@ -117,7 +117,7 @@ class Driver:
                 found, step=dataclasses.replace(found.step, y=x), bias=found.bias + np.abs(found.step.y - x)
             )
             if self.terms.has_tol:
-                self.terms.needed = lab.spent + found.forecast.extra_cost(found.forecast.cheapest(context.tol**2)[0])
+                self.terms.needed = lab.spent + found.forecast.price(context.tol**2)
 
     def run(self) -> tuple[Status, int]:
         """The status, and the level that it is about, if any."""

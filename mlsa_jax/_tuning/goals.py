@@ -26,6 +26,7 @@ class Root:
     """f(theta) = 0. The tolerance is on each component of theta."""
 
     constrained = False  # whether the answer may rest on the domain's edge
+    curvature = np.zeros(())  # a fit's, once it is known
     diagonal = False  # whether `influence` is
     slope_share = 0.04  # of a stage's cost, that a better slope may have
 
@@ -72,6 +73,10 @@ class Root:
 
     def is_saddle(self, slope: Slope, step: Step) -> bool:
         return False
+
+    def misfit(self, value: np.ndarray) -> float:
+        """The size of what remains of f at the answer. With it, a slope from another point misplaces the answer."""
+        return 0.0
 
     def influence(self, step: Step) -> Rows:
         """From an error in f to the error that the tolerance is on."""
@@ -166,10 +171,15 @@ class Fit(Minimum):
         curvature = (
             values**2 + np.where(unsure, (4 * noise + 30 * self.floor(values)) ** 2, 0) + damping * values[0] ** 2
         )
-        stiffness = (directions.T * curvature) @ directions / np.outer(self.scale, self.scale)
-        pull = by_matrix(slope.matrix.T * self.weights**2)
-        system = System.of(stiffness, self.size, self.lab.field.domain.is_box)
-        step = self._descend(x, pull(self.target - value), system, pull(errors))
+        root = np.sqrt(curvature)[:, None] * directions / self.scale
+        stiffness, pull = root.T @ root, by_matrix(slope.matrix.T * self.weights**2)
+        force = pull(self.target - value)
+        if self.curvature.any():  # Newton's model, kept convex
+            inverse = np.linalg.inv(root)
+            sizes, vectors = np.linalg.eigh(inverse.T @ self.curvature @ inverse)
+            extra = root.T @ (vectors * sizes.clip(-0.8)) @ vectors.T @ root
+            stiffness, force = stiffness + extra, force - extra @ (x - slope.recipe.x)
+        step = self._descend(x, force, System.of(stiffness, self.size, self.lab.field.domain.is_box), pull(errors))
         return dataclasses.replace(step, gain=lambda rows: step.gain(-pull(rows)))
 
     def step(self, x: np.ndarray, value: np.ndarray, slope: Slope, errors: np.ndarray) -> Step:
@@ -193,6 +203,9 @@ class Fit(Minimum):
     def worst_doubt(self, slope: Slope, step: Step) -> float:
         values, noise, _ = self.spectrum(slope)
         return float((noise / values.clip(1e-300))[values > self.floor(values)].max(initial=0))
+
+    def misfit(self, value: np.ndarray) -> float:
+        return float(np.sqrt(self.pooled((self.weights * (value - self.target)) ** 2)).item())
 
     def influence(self, step: Step) -> Rows:
         return lambda rows: rows * self.weights

@@ -3,10 +3,13 @@
 Each round draws new keys, and makes all its comparisons with those same keys, so that they are almost free of noise.
 """
 
+import dataclasses
+
 import numpy as np
 
 from .._core.status import Status
-from .goals import Step
+from .curvature import curvature
+from .goals import Fit, Step
 from .pool import Pool
 from .sampling import Batch, Stop
 from .search import Context, Region
@@ -98,6 +101,7 @@ def locate(context: Context) -> Batch:
     """One round. It sets `search.region` once theta is near enough. Returns its pilot."""
     search, lab, goal = context.search, context.lab, context.goal
     n, spent = lab.fresh(), lab.spent
+    context.condition(None)
     here = context.measure(search.x, lab.pilot(search.effort, search.top), n)
     search.first = search.first or here
     step, doubt = _try_slope(context, here, search.spacing, search.spacing)
@@ -109,8 +113,8 @@ def locate(context: Context) -> Batch:
         search.top = min(search.top + (search.effort > 16 * EFFORT), max(search.top, 5), len(lab.costs))
         search.recipe = None
         return here
-    if local:
-        context.condition(step)
+    if local and context.condition(step):
+        here = context.measure(search.x, here.count, n)
 
     pool = Pool.of([here])
     errors = context.mapped_errors(pool, step)
@@ -138,8 +142,12 @@ def locate(context: Context) -> Batch:
             bent = bend(context, step, moves[-1 if search.x.size == 1 else 0 :], reach, here, n)
         content = (reach <= context.tol / 2).all() or lab.spent + 5 * (lab.spent - spent) > lab.budget / 2
         if blocked or (local and (content or (bent < STRAIGHT and doubt < _GOOD))):
-            search.region = Region(search.x, reach, span, np.float64(min(bent, 1.0)), np.bool_(blocked))
-            search.batches = (here,)
+            region = Region(search.x, reach, span, np.float64(min(bent, 1.0)), np.bool_(blocked), np.zeros(()))
+            if isinstance(goal, Fit) and region.drag(goal.misfit(here.value)) > 0.05:
+                residual = here.value + context.slope.product(move[None])[0] - goal.target
+                extra = curvature(goal, context.slope, residual, np.minimum(span, 0.2 * goal.scale), 0.25, caution=2.5)
+                region = dataclasses.replace(region, curvature=extra)
+            search.region, search.batches = region, (here,)
             return here
     search.setbacks += 1
     if search.setbacks == (4 if near else 2) and not search.spacing.any():  # autodiff may be misleading

@@ -63,8 +63,7 @@ def _levels_diverge(context: Context, found: Assessment) -> bool:
 def _check_prospects(context: Context, found: Assessment, terms: Terms, squared: np.ndarray) -> None:
     """Stop a run that cannot reach its tolerance, unless it was given a budget to spend."""
     lab, forecast = context.lab, found.forecast
-    counts, enough = forecast.cheapest(context.tol**2)
-    terms.needed = lab.spent + forecast.extra_cost(counts)
+    enough, terms.needed = forecast.cheapest(context.tol**2)[1], lab.spent + forecast.price(context.tol**2)
     hopeless = not enough and len(forecast.count) == len(lab.costs) and (found.sampling < found.discretisation).any()
     if hopeless and (found.discretisation > 0.5 * squared).any():
         raise Stop(Status.LEVELS_DIVERGE if _levels_diverge(context, found) else Status.TOP_LEVEL, len(lab.costs))
@@ -72,8 +71,8 @@ def _check_prospects(context: Context, found: Assessment, terms: Terms, squared:
         return
     if _levels_diverge(context, found):
         raise Stop(Status.LEVELS_DIVERGE)
-    unbiased = dataclasses.replace(forecast, bias=lambda top: 0 * squared)  # the surest part of the forecast
-    if unbiased.extra_cost(unbiased.cheapest(squared)[0]) > 4 * lab.budget or lab.spent > 1e-3 * lab.budget:
+    # The variance is the surest part of the forecast.
+    if forecast.price(squared, unbiased=True) > 4 * lab.budget or lab.spent > 1e-3 * lab.budget:
         raise Stop(Status.TOO_COSTLY)
 
 
@@ -121,7 +120,9 @@ def _refresh_slope(context: Context, found: Assessment, stage_cost: float) -> No
     effort = min(old[0] * (doubt / _SLOPE_ERROR) ** 2, goal.slope_share * stage_cost / price)
     coming = found.sampling * lab.cost(have) / (lab.cost(have) + stage_cost)
     effort = max(effort, old[0] * min(16, float((found.scatter / (0.06 * np.maximum(coming, 1e-300))).max())))
-    stale = 2 * search.region.bend * context.distance(search.x - slope.recipe.x, search.region.reach)[0]
+    away = context.distance(search.x - slope.recipe.x, search.region.reach)[0]
+    drag = search.region.drag(goal.misfit(found.value)) * away * search.region.reach / np.sqrt(coming + 1e-300)
+    stale = max(2 * search.region.bend * away, 0.2 * float(drag.max()))
     if search.region.blocked or (effort < 1.5 * old[0] and stale < max(_SLOPE_ERROR, doubt) and top == len(old)):
         return
     effort = min(max(effort, old[0]), 0.5 * (lab.budget - lab.spent) / price)

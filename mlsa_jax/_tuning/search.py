@@ -28,6 +28,11 @@ class Region:
     span: np.ndarray  # the same in theta
     bend: np.ndarray  # the linear model's relative error at that distance
     blocked: np.ndarray  # the root seems to lie beyond the domain, and nothing was tested
+    curvature: np.ndarray  # of a fit with residuals, and otherwise 0
+
+    def drag(self, misfit: float) -> float:
+        """A bound on the error of the answer, per unit of its distance from where the slope was taken."""
+        return min(1.0, 2 * float(self.bend) * misfit / float(self.reach.min()))
 
 
 @pytree
@@ -86,17 +91,24 @@ class Context:
     def measure(self, x: np.ndarray, count: np.ndarray, n: int, **options: Any) -> Batch:
         return self.lab.measure(x, count, n, self.gain, **options)
 
-    def condition(self, step: Step) -> None:
-        """From now on, take moments of Newton steps. Those of f would lose a weak direction to rounding."""
-        if self.gain is not None:
-            gain = step.gain(np.eye(len(self.gain))).T
-            usable = np.isfinite(gain).all() and not step.force.any() and np.linalg.cond(gain) < 1e12
-            self.gain = gain / np.abs(gain).max(axis=1, keepdims=True) if usable else np.eye(len(gain))
+    def condition(self, step: Step | None) -> bool:
+        """From now on, take moments of Newton steps, if those of f would lose a weak direction to rounding."""
+        if self.gain is None:
+            return False
+        self.gain = np.eye(len(self.gain))
+        if step is None or step.force.any():
+            return False
+        gain = step.gain(self.gain).T
+        gain = gain / np.abs(gain).max(axis=1, keepdims=True).clip(1e-300)
+        needed = bool(np.isfinite(gain).all() and 30 < np.linalg.cond(gain) < 1e12)
+        self.gain = gain if needed else self.gain
+        return needed
 
     def step(self, pool: Pool, value: np.ndarray) -> Step:
         errors = pool.errors(self.sketch)
         if len(pool.count) < self.hints.end:  # bias, too, can bring theta to an edge
             errors = errors + 0.25 * pool.mean[-1]
+        self.goal.curvature = np.zeros(()) if self.search.region is None else self.search.region.curvature
         return self.goal.step(self.search.x, value, self.slope, errors)
 
     def mapped_errors(self, pool: Pool, step: Step) -> np.ndarray:
