@@ -1,0 +1,207 @@
+"""The level sampler of a nested expectation."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import checks
+from .._core.problem import Coupled
+from . import _noise
+
+PyTree = Any
+Shape = tuple[int, ...]
+
+_LANES = 16  # the most counters of one block that run side by side
+_FEW = 8  # normals that are made one by one, which fuses best
+_OUTER = np.uint32(2**32 - 1)  # the outer sample's counter, far from the inner ones
+
+
+def _randomness(key: _noise.Words, counter: Any, shape: Shape | None, samples: int, dtype: Any) -> list[jax.Array]:
+    """For each of the samples that share a counter, standard normals of a shape, or with no shape a key."""
+    if shape is None:
+        return [jax.random.wrap_key_data(jnp.stack(_noise.threefry(key, counter, 0)), impl="threefry2x32")]
+    size = math.prod(shape)
+    pair = lambda number: _noise.normal_pair(_noise.threefry(key, counter, number), dtype)
+    pairs = (samples * size + 1) // 2
+    flat: Any
+    if size <= _FEW:
+        flat = [normal for number in range(pairs) for normal in pair(number)]
+    else:
+        flat = jnp.concatenate(pair(np.arange(pairs, dtype=np.uint32)))
+    return [jnp.asarray(flat[j * size : (j + 1) * size]).reshape(shape) for j in range(samples)]
+
+
+def _repeat(body: Callable[[Any, Any], Any], rounds: Any, carry: Any) -> Any:
+    """A loop that reverse mode can pass if its length is a Python integer."""
+    if not isinstance(rounds, int):
+        return jax.lax.fori_loop(jnp.int32(0), jnp.asarray(rounds, jnp.int32), body, carry)
+    step = lambda state, _: ((state[0] + 1, body(*state)), None)
+    return jax.lax.scan(step, (jnp.int32(0), carry), length=rounds)[0][1]
+
+
+def _total(term: Callable[[Any], PyTree], rounds: Any, zeros: PyTree) -> PyTree:
+    """term(0) + ... + term(rounds - 1), by Kahan's summation. Reverse mode makes each term again, and stores none."""
+
+    def body(i: Any, carry: Any) -> Any:
+        old, pending = carry
+        new = jax.tree.map(jnp.add, old, pending)
+        residue = jax.tree.map(lambda pending, new, old: pending - (new - old), pending, new, old)
+        return new, jax.tree.map(jnp.add, residue, jax.checkpoint(term, prevent_cse=False)(i))
+
+    return jax.tree.map(jnp.add, *_repeat(body, rounds, (zeros, zeros)))
+
+
+def _log_mean(logs: jax.Array) -> jax.Array:
+    return jax.nn.logsumexp(logs, axis=0) - math.log(len(logs))
+
+
+def _working_dtype(theta: PyTree) -> Any:
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(theta) if hasattr(leaf, "dtype") and not jax.typeof(leaf).weak_type]
+    return jnp.result_type(jnp.float32, *dtypes) if dtypes else jnp.result_type(float)
+
+
+@dataclasses.dataclass(frozen=True)
+class NestedSampler:
+    outer: Callable[..., PyTree]
+    inner: Callable[..., PyTree]
+    payoff: Callable[..., PyTree]
+    refinement: int
+    coarsest: int
+    outer_normals: Shape | None
+    inner_normals: Shape | None
+    log: bool
+
+    @property
+    def deepest(self) -> int:
+        """Inner samples are counted in 31 bits."""
+        return 1 + int(math.log((2**31 - 1) / self.coarsest, self.refinement))
+
+    @property
+    def traced_from(self) -> int:
+        """Levels share a kernel once their blocks are long enough to fill a few lanes."""
+        return next(level for level in range(2, 5) if self._counters(level - 1) >= 4)
+
+    @property
+    def _sharing(self) -> int:
+        """Normals come in pairs, so two samples that each take an odd number share a counter."""
+        odd = self.inner_normals is not None and math.prod(self.inner_normals) % 2
+        return 2 if odd and self.coarsest % 2 == 0 else 1
+
+    def _counters(self, level: Any) -> Any:
+        return self.coarsest // self._sharing * self.refinement ** (level - 1)
+
+    def cost(self, level: int) -> float:
+        return float(self.coarsest * self.refinement ** (level - 1))
+
+    def _means(self, draw: Callable[[jax.Array], list[PyTree]], blocks: int, level: Any) -> PyTree:
+        """Along a first axis, the means of blocks that each hold the inner samples of `level`."""
+        known = self._counters(level if isinstance(level, int) else self.traced_from - 1)
+        lanes = max(size for size in range(1, _LANES + 1) if known % size == 0)
+        rounds, width = self._counters(level) // lanes, blocks * lanes
+        samples = lambda i: jax.vmap(draw)(i.astype(jnp.uint32) * np.uint32(width) + jax.lax.iota(jnp.uint32, width))
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(samples, jnp.int32(0))[0])
+        by_block = lambda leaf: leaf.reshape(blocks, lanes, *leaf.shape[1:])
+
+        def means(value: Callable[[PyTree], PyTree]) -> PyTree:
+            term = lambda i: jax.tree.map(lambda *a: functools.reduce(jnp.add, a), *map(value, samples(i)))
+            count = lambda leaf: jnp.asarray(rounds, leaf.dtype) * (lanes * self._sharing)
+            return jax.tree.map(lambda leaf: by_block(leaf).sum(axis=1) / count(leaf), _total(term, rounds, zeros))
+
+        if not self.log:
+            return means(lambda h: h)
+        # A first pass finds each block's largest logarithm. A running maximum would be stored by reverse mode.
+        higher = lambda *a: functools.reduce(jnp.maximum, a)
+        rise = lambda i, peak: jax.tree.map(higher, peak, *jax.lax.stop_gradient(samples(i)))
+        peaks = _repeat(rise, rounds, jax.tree.map(lambda leaf: leaf + jnp.finfo(leaf.dtype).min, zeros))
+        peaks = jax.tree.map(lambda leaf: by_block(leaf).max(axis=1), peaks)
+        scaled = means(lambda h: jax.tree.map(lambda a, peak: jnp.exp(a - jnp.repeat(peak, lanes, axis=0)), h, peaks))
+        return jax.tree.map(lambda mean, peak: jnp.log(mean) + peak, scaled, peaks)
+
+    def __call__(self, theta: PyTree, key: jax.Array, level: Any, *args: Any) -> Coupled:
+        if isinstance(level, int) and level > self.deepest:
+            raise ValueError(f"Level {level} has 2**31 inner samples or more. The deepest is {self.deepest}.")
+        words, dtype = _noise.key_words(key), _working_dtype(theta)
+        floats = lambda tree: jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, dtype)), tree)
+        y = self.outer(*_randomness(words, _OUTER, self.outer_normals, 1, dtype), theta, *args)
+        payoff = lambda mean: floats(self.payoff(mean, y, theta, *args))
+
+        def draw(counter: jax.Array) -> list[PyTree]:
+            sources = _randomness(words, counter, self.inner_normals, self._sharing, dtype)
+            return [floats(self.inner(source, y, theta, *args)) for source in sources]
+
+        if isinstance(level, int) and level == 1:
+            fine = payoff(jax.tree.map(lambda leaf: leaf[0], self._means(draw, 1, 1)))
+            return Coupled(fine, jax.tree.map(jnp.zeros_like, fine))
+        means = self._means(draw, self.refinement, level - 1)
+        fine = payoff(jax.tree.map(_log_mean if self.log else lambda leaf: leaf.mean(axis=0), means))
+        # Taken about the fine value, so that payoffs which all agree give a difference of exactly 0.
+        coarse = jax.tree.map(lambda a, parts: a + (parts - a[None]).mean(axis=0), fine, jax.vmap(payoff)(means))
+        return Coupled(fine, coarse)
+
+
+def _shape(normals: Any, name: str) -> Shape | None:
+    if normals is None:
+        return None
+    sizes = normals if isinstance(normals, tuple | list) else (normals,)
+    if not all(isinstance(size, int | np.integer) and not isinstance(size, bool) and size >= 1 for size in sizes):
+        raise ValueError(f"{name} must be a shape, such as () or 3, or None for a key, not {normals!r}.")
+    return tuple(map(int, sizes))
+
+
+def nested(
+    outer: Callable[..., PyTree],
+    inner: Callable[..., PyTree],
+    payoff: Callable[..., PyTree],
+    *,
+    refinement: int = 2,
+    coarsest: int = 16,
+    outer_normals: int | Shape | None = None,
+    inner_normals: int | Shape | None = None,
+    log: bool = False,
+) -> NestedSampler:
+    """A level sampler for F = payoff(E[h | Y], Y), with `coarsest * refinement**(k - 1)` inner samples on level k.
+
+    The fine half is the payoff of the mean of all the inner samples. The coarse half splits the same samples into M
+    blocks and averages the blocks' payoffs. Then alpha = 1, and beta is 1 for a smooth payoff, 3/4 for one with a kink
+    and 1/4 for an indicator. The cost of a draw is its number of inner samples; its memory does not grow with them.
+
+    Every function takes theta and the problem's `args` last.
+
+    Args:
+        outer: `outer(key, theta, *args)` draws Y, which is any pytree.
+        inner: `inner(key, y, theta, *args)` draws one h given Y = y: any pytree.
+        payoff: `payoff(mean, y, theta, *args)`, where `mean` is shaped like h.
+        refinement: M. Each level has this many times the inner samples of the one before.
+        coarsest: The inner samples of level 1.
+        outer_normals, inner_normals: A shape, such as `()` or `3`. That function then gets standard normals of this
+            shape in place of a key. On a CPU they are several times faster than those of `jax.random`.
+        log: If true, `inner` returns log h and `payoff` gets the logarithm of the mean of h, which neither overflows
+            nor underflows. Each inner sample is then made twice.
+
+    >>> sampler = levels.nested(
+    ...     lambda key, theta: jax.random.uniform(key),
+    ...     lambda z, y, theta: jnp.exp(y * z),
+    ...     lambda mean, y, theta: jnp.maximum(mean - theta, 0) - 0.1,
+    ...     inner_normals=(),
+    ... )
+    >>> Problem(sampler).cost(3)
+    64.0
+    """
+    for name, function in {"outer": outer, "inner": inner, "payoff": payoff}.items():
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function that takes theta and the problem's args last, not {function!r}."
+            )
+    refinement, coarsest = checks.whole(refinement, "refinement"), checks.whole(coarsest, "coarsest")
+    if refinement < 2:
+        raise ValueError("refinement must be at least 2, since it is the number of blocks, not 1.")
+    if coarsest * refinement >= 2**31:
+        raise ValueError(f"coarsest * refinement must be below 2**31, not {coarsest * refinement}.")
+    shapes = _shape(outer_normals, "outer_normals"), _shape(inner_normals, "inner_normals")
+    return NestedSampler(outer, inner, payoff, refinement, coarsest, *shapes, bool(log))
