@@ -62,7 +62,9 @@ def _log_mean(logs: jax.Array) -> jax.Array:
 
 
 def _working_dtype(theta: PyTree) -> Any:
-    dtypes = [leaf.dtype for leaf in jax.tree.leaves(theta) if hasattr(leaf, "dtype") and not jax.typeof(leaf).weak_type]
+    dtypes = [
+        leaf.dtype for leaf in jax.tree.leaves(theta) if hasattr(leaf, "dtype") and not jax.typeof(leaf).weak_type
+    ]
     return jnp.result_type(jnp.float32, *dtypes) if dtypes else jnp.result_type(float)
 
 
@@ -76,6 +78,7 @@ class NestedSampler:
     outer_normals: Shape | None
     inner_normals: Shape | None
     log: bool
+    batches: int | None
 
     @property
     def deepest(self) -> int:
@@ -91,7 +94,7 @@ class NestedSampler:
     def _sharing(self) -> int:
         """Normals come in pairs, so two samples that each take an odd number share a counter."""
         odd = self.inner_normals is not None and math.prod(self.inner_normals) % 2
-        return 2 if odd and self.coarsest % 2 == 0 else 1
+        return 2 if odd and self.coarsest % (2 * (self.batches or 1)) == 0 else 1
 
     def _counters(self, level: Any) -> Any:
         return self.coarsest // self._sharing * self.refinement ** (level - 1)
@@ -100,27 +103,32 @@ class NestedSampler:
         return float(self.coarsest * self.refinement ** (level - 1))
 
     def _means(self, draw: Callable[[jax.Array], list[PyTree]], blocks: int, level: Any) -> PyTree:
-        """Along a first axis, the means of blocks that each hold the inner samples of `level`."""
+        """The means by block and batch, where each block holds the inner samples of `level`."""
         known = self._counters(level if isinstance(level, int) else self.traced_from - 1)
-        lanes = max(size for size in range(1, _LANES + 1) if known % size == 0)
+        batches = self.batches or 1
+        # XLA drops a loop of one round, and then fuses the generator into a reduction, which does not vectorise.
+        most = max(batches, min(_LANES, known // 2))
+        lanes = max(size for size in range(batches, most + 1, batches) if known % size == 0)
         rounds, width = self._counters(level) // lanes, blocks * lanes
         samples = lambda i: jax.vmap(draw)(i.astype(jnp.uint32) * np.uint32(width) + jax.lax.iota(jnp.uint32, width))
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(samples, jnp.int32(0))[0])
-        by_block = lambda leaf: leaf.reshape(blocks, lanes, *leaf.shape[1:])
+        # Counters are dealt to the blocks and batches in turn, so the number of lanes changes nothing but rounding.
+        grouped = lambda leaf: leaf.reshape(lanes // batches, blocks, batches, *leaf.shape[1:])
 
         def means(value: Callable[[PyTree], PyTree]) -> PyTree:
             term = lambda i: jax.tree.map(lambda *a: functools.reduce(jnp.add, a), *map(value, samples(i)))
-            count = lambda leaf: jnp.asarray(rounds, leaf.dtype) * (lanes * self._sharing)
-            return jax.tree.map(lambda leaf: by_block(leaf).sum(axis=1) / count(leaf), _total(term, rounds, zeros))
+            count = lambda leaf: jnp.asarray(rounds, leaf.dtype) * (lanes // batches * self._sharing)
+            return jax.tree.map(lambda leaf: grouped(leaf).sum(axis=0) / count(leaf), _total(term, rounds, zeros))
 
         if not self.log:
             return means(lambda h: h)
-        # A first pass finds each block's largest logarithm. A running maximum would be stored by reverse mode.
+        # A first pass finds each batch's largest logarithm. A running maximum would be stored by reverse mode.
         higher = lambda *a: functools.reduce(jnp.maximum, a)
         rise = lambda i, peak: jax.tree.map(higher, peak, *jax.lax.stop_gradient(samples(i)))
         peaks = _repeat(rise, rounds, jax.tree.map(lambda leaf: leaf + jnp.finfo(leaf.dtype).min, zeros))
-        peaks = jax.tree.map(lambda leaf: by_block(leaf).max(axis=1), peaks)
-        scaled = means(lambda h: jax.tree.map(lambda a, peak: jnp.exp(a - jnp.repeat(peak, lanes, axis=0)), h, peaks))
+        peaks = jax.tree.map(lambda leaf: grouped(leaf).max(axis=0), peaks)
+        lower = lambda a, peak: jnp.exp(grouped(a) - peak[None]).reshape(a.shape)
+        scaled = means(lambda h: jax.tree.map(lower, h, peaks))
         return jax.tree.map(lambda mean, peak: jnp.log(mean) + peak, scaled, peaks)
 
     def __call__(self, theta: PyTree, key: jax.Array, level: Any, *args: Any) -> Coupled:
@@ -129,7 +137,10 @@ class NestedSampler:
         words, dtype = _noise.key_words(key), _working_dtype(theta)
         floats = lambda tree: jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, dtype)), tree)
         y = self.outer(*_randomness(words, _OUTER, self.outer_normals, 1, dtype), theta, *args)
-        payoff = lambda mean: floats(self.payoff(mean, y, theta, *args))
+        pooled = lambda tree: jax.tree.map(_log_mean if self.log else lambda leaf: leaf.mean(axis=0), tree)
+
+        def payoff(means: PyTree) -> PyTree:
+            return floats(self.payoff(pooled(means), *([means] if self.batches else []), y, theta, *args))
 
         def draw(counter: jax.Array) -> list[PyTree]:
             sources = _randomness(words, counter, self.inner_normals, self._sharing, dtype)
@@ -139,7 +150,7 @@ class NestedSampler:
             fine = payoff(jax.tree.map(lambda leaf: leaf[0], self._means(draw, 1, 1)))
             return Coupled(fine, jax.tree.map(jnp.zeros_like, fine))
         means = self._means(draw, self.refinement, level - 1)
-        fine = payoff(jax.tree.map(_log_mean if self.log else lambda leaf: leaf.mean(axis=0), means))
+        fine = payoff(pooled(means))
         # Taken about the fine value, so that payoffs which all agree give a difference of exactly 0.
         coarse = jax.tree.map(lambda a, parts: a + (parts - a[None]).mean(axis=0), fine, jax.vmap(payoff)(means))
         return Coupled(fine, coarse)
@@ -164,6 +175,7 @@ def nested(
     outer_normals: int | Shape | None = None,
     inner_normals: int | Shape | None = None,
     log: bool = False,
+    batches: int | None = None,
 ) -> NestedSampler:
     """A level sampler for F = payoff(E[h | Y], Y), with `coarsest * refinement**(k - 1)` inner samples on level k.
 
@@ -183,6 +195,8 @@ def nested(
             shape in place of a key. On a CPU they are several times faster than those of `jax.random`.
         log: If true, `inner` returns log h and `payoff` gets the logarithm of the mean of h, which neither overflows
             nor underflows. Each inner sample is then made twice.
+        batches: A divisor of `coarsest`. The payoff is then `payoff(mean, means, y, theta, *args)`, where `means` has a
+            first axis for this many equal batches of the same samples. Their scatter tells the error of `mean`.
 
     >>> sampler = levels.nested(
     ...     lambda key, theta: jax.random.uniform(key),
@@ -203,5 +217,7 @@ def nested(
         raise ValueError("refinement must be at least 2, since it is the number of blocks, not 1.")
     if coarsest * refinement >= 2**31:
         raise ValueError(f"coarsest * refinement must be below 2**31, not {coarsest * refinement}.")
+    if batches is not None and coarsest % (batches := checks.whole(batches, "batches")):
+        raise ValueError(f"batches must divide coarsest, but {batches} does not divide {coarsest}.")
     shapes = _shape(outer_normals, "outer_normals"), _shape(inner_normals, "inner_normals")
-    return NestedSampler(outer, inner, payoff, refinement, coarsest, *shapes, bool(log))
+    return NestedSampler(outer, inner, payoff, refinement, coarsest, *shapes, bool(log), batches)
