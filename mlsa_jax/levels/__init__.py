@@ -4,3 +4,4 @@ from ._functionals import maximum, mean, minimum, survival
 from ._sde import sde
 
 __all__ = ["maximum", "mean", "minimum", "sde", "survival"]
+from ._nested import nested  # noqa
