@@ -89,9 +89,15 @@ def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
     return tuple(devices)
 
 
+def platform(devices: tuple[Any, ...] | None) -> str:
+    """Where a run will be, `jax.default_device` allowed for."""
+    device = devices[0] if devices else jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, narrow: bool = False) -> Buckets:
     """Buckets for the levels up to `top`, and for any deeper ones that share their kernel."""
-    policy = CPU if (devices[0].platform if devices else jax.default_backend()) == "cpu" else GPU
+    policy = CPU if platform(devices) == "cpu" else GPU
     costs, footprints, traced_from = dataclasses.astuple(field.hierarchy)
     if top > len(costs):
         raise ValueError(f"The plan needs level {top}, but the problem has only {len(costs)}. Allow more bias.")

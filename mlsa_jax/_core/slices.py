@@ -1,6 +1,7 @@
 """An eager run, cut into slices of under a second, so that the host can report, save and be interrupted."""
 
 import collections
+import functools
 import time
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -8,13 +9,28 @@ from typing import Any
 import jax
 import numpy as np
 
+from .buckets import platform
 from .loop import Carry, Loop, Row, scan
 from .status import Status
 
-run_slice = scan
 _SECONDS = 0.6
 _GROWTH = 8
 _fuel: collections.OrderedDict[Hashable, float] = collections.OrderedDict()  # a slice's worth, for recent executables
+
+
+@functools.cache
+def _tuned_for_cpu() -> Any:
+    """The scan with the widest vectors that the CPU has. JAX takes options on an outermost `jit` only, as this one is."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a version without that option
+        return scan
+    return jax.jit(scan.__wrapped__, static_argnames="record", compiler_options=options)  # type: ignore[attr-defined]
+
+
+def run_slice(loop: Loop, carry: Carry, rows: Row, fuel: np.float32, record: bool) -> Any:
+    return (_tuned_for_cpu() if platform(loop.buckets.devices) == "cpu" else scan)(loop, carry, rows, fuel, record)
 
 
 def _signature(loop: Loop, rows: Row, record: bool) -> Hashable:
