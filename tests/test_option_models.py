@@ -1,0 +1,263 @@
+"""The option models against published prices and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import ncx2, norm
+
+from mlsa_jax import calibrate, diagnose, estimate, models
+from mlsa_jax.models._heston import NAMES, unit_shock
+
+KEY = jax.random.key(7)
+
+# Giles' test cases at a volatility of 0.2, as printed by Aslett's R package mlmc. Its digital pays 100.
+MARKET = {"spot": 100, "maturity": 1, "rate": 0.05}
+OPTIONS = {
+    "european": ({"strike": 100}, 10.450584),
+    "asian": ({"strike": 100}, 5.763088),
+    "lookback": ({}, 17.216802),
+    "digital": ({"strike": 100}, 0.53232482),
+    "down_and_out": ({"strike": 100, "barrier": 85}, 9.949270),
+}
+
+# Theta, rate, dividend yield and prices by strike, for a spot of 100 and one year. The first is Lewis' case in
+# QuantLib's tests, the second is Broadie and Kaya's, and the others come from an independent Fourier integral.
+HESTON = {
+    "lewis": ((0.04, 4.0, 0.25, 1.0, -0.5), 0.01, 0.02, {80: 26.774759, 100: 16.070155, 120: 9.024913}),
+    "broadie_kaya": ((0.010201, 6.21, 0.019, 0.61, -0.7), 0.0319, 0, {100: 6.806113}),
+    "feller_holds": ((0.04, 1.5, 0.04, 0.3, -0.7), 0.05, 0, {90: 17.106937, 120: 2.193310}),
+    "feller_fails_badly": ((0.04, 0.5, 0.04, 1.0, -0.7), 0, 0, {100: 4.813425}),
+}
+GRADIENT = (63.40, 1.230, 24.54, -2.508, 1.658)  # of the last
+
+named = lambda values: dict(zip(NAMES, values, strict=True))
+
+
+def heston_case(name):
+    theta, rate, dividend, prices = HESTON[name]
+    return named(theta), (list(prices), 1, 100 * np.exp(rate - dividend), np.exp(-rate)), np.array([*prices.values()])
+
+
+@jax.jit(static_argnums=3)
+def _fine(problem, theta, level, count):
+    keys = jax.random.split(jax.random.key(1), count)
+    return jax.vmap(lambda key: problem.sampler(theta, key, level, *problem.args).fine)(keys)
+
+
+def assert_prices(problem, theta, level, truth, count=1 << 16):
+    """Plain Monte Carlo, on a level that is fine enough for its bias to hide in the noise."""
+    draws = np.asarray(_fine(problem, theta, level, count), float)
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - truth), 4 * draws.std(axis=0) / count**0.5)
+
+
+def assert_estimate(problem, theta, truth, share):
+    found = estimate(problem, theta, tol=share * truth, key=KEY)
+    assert found.ok
+    np.testing.assert_array_less(np.abs(found.value - truth), 4 * found.stderr + found.bias)
+
+
+@pytest.mark.parametrize("payoff", [name for name in OPTIONS if name != "asian"])
+def test_closed_forms(payoff):
+    terms, price = OPTIONS[payoff]
+    assert models.black_scholes_price(payoff, 0.2, **MARKET, **terms) == pytest.approx(price, rel=1e-7)
+
+
+def test_closed_forms_at_their_limits():
+    lookback = lambda rate: models.black_scholes_price("lookback", 0.2, **MARKET | {"rate": rate})
+    assert lookback(0) == pytest.approx((lookback(1e-5) + lookback(-1e-5)) / 2, rel=1e-8)
+    calm = MARKET | {"rate": -0.05, "strike": 90}
+    assert models.black_scholes_price("down_and_out", 0.001, barrier=50, **calm) == pytest.approx(
+        100 - 90 * np.exp(0.05)
+    )
+
+
+@pytest.mark.parametrize("payoff", OPTIONS)
+def test_black_scholes_paths(payoff):
+    terms, price = OPTIONS[payoff]
+    assert_prices(models.black_scholes(payoff, **MARKET, **terms), 0.2, 3, price)
+
+
+def test_a_barrier_above_the_strike():
+    terms = MARKET | {"strike": 70, "barrier": 90}
+    exact = models.black_scholes_price("down_and_out", 0.3, **terms)
+    assert_prices(models.black_scholes("down_and_out", **terms), 0.3, 3, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("payoff", OPTIONS)
+def test_black_scholes_to_a_tolerance(payoff):
+    terms, price = OPTIONS[payoff]
+    assert_estimate(models.black_scholes(payoff, **MARKET, **terms), 0.2, price, 0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("payoff", "unit", "variances", "beta"),
+    [("european", 1, [1.063, 0.273, 0.0687], 0.5), ("digital", 100, [165.1, 85.8, 43.3], 0.25)],
+)
+def test_euler_levels_have_giles_variances(payoff, unit, variances, beta):
+    """At 16, 64 and 256 steps."""
+    problem = models.black_scholes(payoff, **MARKET, strike=100, scheme="euler")
+    found = diagnose(problem, 0.2, key=KEY, levels=4, draws=1 << 18)
+    np.testing.assert_allclose(unit**2 * found.variance[1:], variances, rtol=0.15)
+    assert found.beta == pytest.approx(beta, abs=0.05)
+
+
+@pytest.mark.parametrize("name", HESTON)
+def test_fourier_prices(name):
+    theta, contracts, prices = heston_case(name)
+    np.testing.assert_allclose(models.heston_fourier(theta, *contracts), prices, atol=1e-6)
+
+
+def test_fourier_prices_tend_to_black_scholes():
+    exact = [models.black_scholes_price("european", 0.2, spot=100, strike=105, maturity=t, rate=0) for t in (0.02, 30)]
+    found = models.heston_fourier(named((0.04, 1, 0.04, 1e-3, 0)), 105, [0.02, 30], 100, 1)
+    np.testing.assert_allclose(found, exact, rtol=1e-4)
+
+
+def test_the_variance_step_matches_two_moments():
+    z = np.linspace(-9, 9, 20001)
+    psi, weights = np.geomspace(1e-6, 7000, 40), norm.pdf(z) * (z[1] - z[0])
+    shocks = np.asarray(jax.jit(unit_shock)(psi[:, None], z[None]), float)
+    assert shocks.min() >= -1
+    np.testing.assert_array_less(np.abs(shocks @ weights), 1e-3 * np.sqrt(psi))
+    np.testing.assert_allclose(shocks**2 @ weights, psi, rtol=0.006)
+
+
+@pytest.mark.parametrize("name", HESTON)
+def test_heston_paths(name):
+    theta, (strikes, *rest), prices = heston_case(name)
+    problem = models.heston_calls(np.resize(strikes, 3), *rest)  # one shape, so one compilation
+    assert_prices(problem, theta, 3, np.resize(prices, 3))
+    assert jax.tree.all(jax.tree.map(np.isclose, problem.domain(theta), theta))
+
+
+def test_heston_rows_of_any_maturity_come_in_any_order():
+    quotes = pd.DataFrame({"k": [110, 95, 100, 90], "t": [1 / 3, 0.1, 0.25, 1 / 3], "f": [102, 100, 101, 102]})
+    theta, contracts = named((0.024, 4.0, 0.054, 1.35, -0.75)), (quotes.k, quotes.t, quotes.f, 0.98)
+    assert_prices(models.heston_calls(*contracts), theta, 2, models.heston_fourier(theta, *contracts))
+
+
+def test_heston_derivatives_are_right_and_finite_where_the_variance_touches_zero():
+    theta, contracts, _ = heston_case("feller_fails_badly")
+    problem = models.heston_calls(*contracts)
+
+    @jax.jit
+    def slopes(x):
+        price = lambda x, key: problem.sampler(named(x), key, 2, *problem.args).fine[0]
+        return jax.vmap(jax.jacfwd(price), (None, 0))(x, jax.random.split(jax.random.key(2), 1 << 14))
+
+    draws = np.asarray(slopes(np.array([*theta.values()])), float)
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - GRADIENT), 4 * draws.std(axis=0) / len(draws) ** 0.5)
+    lower, upper = ([bound[name] for name in NAMES] for bound in (problem.domain.lower, problem.domain.upper))
+    for corner in np.ndindex((2,) * 5):
+        assert np.isfinite(slopes(np.where(corner, upper, lower))).all(), corner
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HESTON)
+def test_heston_to_a_tolerance(name):
+    theta, contracts, prices = heston_case(name)
+    assert_estimate(models.heston_calls(*contracts), theta, prices, 0.01 if name == "feller_fails_badly" else 0.002)
+
+
+@pytest.mark.slow
+def test_heston_greeks():
+    theta, contracts, _ = heston_case("feller_fails_badly")
+    found = jax.grad(lambda theta: estimate(models.heston_calls(*contracts), theta, tol=3e-3, key=KEY).value[0])(theta)
+    np.testing.assert_allclose([found[name] for name in NAMES], GRADIENT, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_heston_fit_recovers_from_the_edge():
+    truth, t = named((0.03, 2.0, 0.05, 0.8, -0.7)), np.repeat([0.25, 0.5, 1.5], 5)
+    contracts = 100 * np.exp(np.tile(np.linspace(-0.3, 0.2, 5), 3) * np.sqrt(t)), t, 100, 1
+    start, prices = named((0.04, 1.0, 0.04, 0.5, -0.99)), models.heston_fourier(truth, *contracts)
+    fit = calibrate(models.heston_calls(*contracts), prices, start, tol=0.005, key=KEY)
+    assert fit.ok and fit.stderr["rho"] < 0.01
+    for name in NAMES:
+        assert abs(fit.theta[name] - truth[name]) < 4 * fit.stderr[name] + fit.bias[name], name
+
+
+@pytest.mark.slow
+def test_three_quotes_do_not_determine_five_parameters():
+    theta, contracts, prices = heston_case("lewis")
+    with pytest.warns(Warning, match="undetermined"):
+        fit = calibrate(models.heston_calls(*contracts), prices, theta | {"v_bar": 0.1}, tol=0.03, key=KEY)
+    assert len(fit.undetermined) >= 2
+    assert np.isinf([fit.stderr[name] for name in ("v0", "kappa", "v_bar")]).all()
+
+
+STRIKES = np.array([80.0, 100.0, 120.0])
+
+
+def test_sabr_with_constant_volatility_is_the_cev_model():
+    """Schroder's formula, for beta = 1/2 and a forward that is absorbed at 0."""
+    x, y = 4 / 0.8**2, 4 / 0.8**2 * STRIKES / 100
+    exact = 0.9 * (100 * ncx2.sf(y, 4, x) - STRIKES * ncx2.cdf(x, 2, y))
+    assert_prices(models.sabr_calls(STRIKES, 1, 100, 0.9, beta=0.5), {"alpha": 0.8, "nu": 0.0, "rho": 0.0}, 5, exact)
+
+
+def test_sabr_agrees_with_hagans_expansion_at_a_short_maturity():
+    alpha, nu, rho, t, strikes = 0.2, 1.0, -0.6, 0.1, np.array([92.0, 101.0, 108.0])
+    z = nu / alpha * np.log(100 / strikes)
+    smile = alpha * z / np.log((np.sqrt(1 - 2 * rho * z + z**2) + z - rho) / (1 - rho))
+    smile *= 1 + (rho * nu * alpha / 4 + (2 - 3 * rho**2) * nu**2 / 24) * t
+    black = lambda sigma, k: models.black_scholes_price("european", sigma, spot=100, strike=k, maturity=t, rate=0)
+    theta = {"alpha": alpha, "nu": nu, "rho": rho}
+    assert_prices(models.sabr_calls(strikes, t, 100, 1), theta, 4, list(map(black, smile, strikes)))
+
+
+@pytest.mark.slow
+def test_a_sabr_fit_recovers_its_parameters():
+    truth, problem = {"alpha": 0.2, "nu": 1.2, "rho": -0.6}, models.sabr_calls(np.linspace(80, 120, 7), 0.5, 100, 1)
+    prices = estimate(problem, truth, tol=0.002, key=jax.random.key(3)).value
+    fit = calibrate(problem, prices, {"alpha": 0.3, "nu": 0.5, "rho": 0.0}, tol=0.01, key=KEY)
+    for name, value in truth.items():
+        assert abs(fit.theta[name] - value) < 4 * fit.stderr[name] + fit.bias[name] < 0.1 * abs(value), name
+
+
+BUILDERS = {
+    "black_scholes": (lambda k: models.black_scholes("down_and_out", **MARKET, strike=k, barrier=k / 2), 0.2),
+    "heston": (lambda k: models.heston_calls([k, 100], [0.5, 1], k, 1), named((0.04, 2.0, 0.04, 0.5, -0.5))),
+    "sabr": (lambda k: models.sabr_calls([k, 100], k / 100, k, 1, beta=k / 200), {"alpha": 0.2, "nu": 1.0, "rho": 0.0}),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_numbers_are_data(name):
+    build, theta = BUILDERS[name]
+    assert jax.tree.structure(build(90.0)) == jax.tree.structure(build(110.0))
+    with jax.enable_x64():
+        draw = lambda strike: build(strike).level(2)(jax.tree.map(jnp.float32, theta), jax.random.key(0))
+        assert jax.eval_shape(jax.vmap(draw), STRIKES.astype(np.float32)).dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: models.black_scholes("american", **MARKET), ValueError, "payoff must be one of"),
+        (lambda: models.black_scholes("european", **MARKET), ValueError, "needs strike="),
+        (lambda: models.black_scholes("lookback", **MARKET, strike=1), ValueError, "has no strike"),
+        (lambda: models.black_scholes("digital", **MARKET, strike=[1, 2]), ValueError, "strike must be one number"),
+        (lambda: models.black_scholes("digital", **MARKET, strike=-1), ValueError, "finite and positive"),
+        (lambda: models.black_scholes("down_and_out", **MARKET, strike=1, barrier=100), ValueError, "below the spot"),
+        (lambda: models.black_scholes_price("asian", 0.2, **MARKET, strike=1), ValueError, "no closed form"),
+        (lambda: models.heston_calls([90, np.nan], 1, 100, 1), ValueError, "strikes .* nan in row 1"),
+        (lambda: models.heston_calls(90, pd.Series([1, 0], ["a", "b"]), 100, 1), ValueError, "row 1, labelled 'b'"),
+        (lambda: models.heston_calls(pd.Series([1, None], dtype="Int64"), 1, 100, 1), ValueError, "nan in row 1"),
+        (lambda: models.heston_calls([1, 2, 3], [1, 2], 100, 1), ValueError, "maturities has 2 rows.*row 2"),
+        (lambda: models.heston_calls([], 1, 100, 1), ValueError, "at least one"),
+        (lambda: models.heston_calls(["atm"], 1, 100, 1), TypeError, "strikes must hold one number"),
+        (lambda: jax.jit(lambda t: models.heston_calls(90, t, 100, 1))(1.0), TypeError, "cannot be traced"),
+        (lambda: models.heston_calls(90, 1, 100, 1).level(1)({"v0": 0.1}, KEY), ValueError, "v0, kappa, v_bar"),
+        (lambda: models.heston_fourier(named((0.1, 1, 0.1, 1, -2)), 90, 1, 100, 1), ValueError, "rho in"),
+        (lambda: models.sabr_calls([90], [1, 2], 100, 1), ValueError, "maturity must be one number"),
+        (lambda: models.sabr_calls([90], 1, 100, 1, beta=2), ValueError, "beta must lie"),
+    ],
+)
+def test_mistakes_are_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
