@@ -1,0 +1,153 @@
+"""What the figures draw, read back from the axes. Stand-ins for the results save compiling."""
+
+import importlib
+import sys
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import mlsa_jax as mlsa
+from mlsa_jax import plot
+
+matplotlib.use("agg")
+COST = np.array([1.0, 4, 16, 64])
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def solution(path, half=0.1, batch=(), ok=True):
+    theta = jax.tree.map(lambda leaf: leaf.take(-1, axis=len(batch)), path)
+    interval = lambda level: tuple(jax.tree.map(lambda a, s=s: a + s * half * level, theta) for s in (-1, 1))
+    history = SimpleNamespace(theta=path, cost=np.broadcast_to(COST, (*batch, 4)))
+    return SimpleNamespace(
+        theta=theta, history=history, interval=interval, cost=COST[-1], ok=np.full(batch, ok), status="NO_ROOT"
+    )
+
+
+def diagnosis(mean, variance, rate=1.0):
+    rates = {"alpha": rate, "beta": rate, "alpha_stderr": 0.01, "beta_stderr": 0.01}
+    return SimpleNamespace(
+        mean=mean, variance=variance, kurtosis=3, draws=np.full(len(mean), 1e4), refinement=4, **rates
+    )
+
+
+def calibration():
+    fitted = np.array([[1.0, 2], [3, 4]])
+    return SimpleNamespace(fitted=fitted, residuals=fitted / 10, fitted_stderr=fitted / 100, ok=True)
+
+
+def curves(ax):
+    return {line.get_label(): line.get_xydata() for line in ax.lines}
+
+
+def test_path_draws_each_component_and_the_final_interval():
+    given = pyplot.subplots()[1]
+    run = solution({"a": 1 + 1 / COST, "b": np.outer(COST, [1, 2])})
+    assert plot.path(run, level=0.5, ax=given) is given
+    np.testing.assert_array_equal(curves(given)["θ['b'][1]"], np.outer(COST, [1, 2]))
+    assert given.patches[0].get_bbox().intervaly == pytest.approx(1 + 1 / 64 + np.array([-0.05, 0.05]))
+    assert len(plot.path(run, components=[2]).patches) == 1
+
+
+def test_path_invents_no_band_and_shows_a_failure():
+    ax = plot.path(solution(COST, half=np.nan, ok=False))
+    assert not ax.patches
+    assert "NO_ROOT" in ax.get_title()
+
+
+def test_error_of_one_run_of_a_batch_and_of_arrays():
+    one = plot.error(solution({"a": 1 + 3 / COST, "b": 4 / COST}), {"b": 0, "a": 1}, label="run")
+    np.testing.assert_allclose(curves(one)["run"][:, 1], 5 / COST)
+    batch = plot.error(solution(2 + np.outer([1, -7], 1 / COST), batch=(2,)), 2.0, label="runs")
+    np.testing.assert_allclose(curves(batch)["runs"].T, [COST, 5 / COST])
+    arrays = plot.error(COST, [0, -1, 0.5, 0.25], slopes=(-0.5, -1))
+    np.testing.assert_allclose(curves(arrays)["slope -0.5"], [[4, 1], [64, 0.25]])
+    assert arrays.get_xscale() == arrays.get_yscale() == "log"
+
+
+def test_levels_lays_the_rates_through_the_later_levels():
+    size = np.array([3, 1 / 4, 1 / 16, 1 / 64])
+    drawn = curves(plot.levels(diagnosis(np.outer(size, [3, -4]), np.outer(size**2, [1, 3]))))
+    np.testing.assert_allclose(drawn["α = 1.00 ± 0.01"].T, [[2, 3, 4], 5 * size[1:]])
+    np.testing.assert_allclose(drawn["β = 1.00 ± 0.01"][:, 1], 2 * size[1:])
+
+
+@pytest.mark.parametrize("first", [0.0, 1.0])
+def test_levels_that_vanish_draw_without_a_warning(first):
+    size = np.array([first, 0, 0])
+    plot.levels(diagnosis(size, size, np.inf)).figure.canvas.draw()
+
+
+def test_fit_groups_and_sorts_its_outputs():
+    ax = plot.fit(calibration(), [20, 20, 10, 10], ["near", "far", "near", "far"])
+    np.testing.assert_array_equal(curves(ax)["near"], [[10, 3], [20, 1]])
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), [3.6, 1.8])  # the targets of "far"
+    np.testing.assert_allclose(ax.figure.axes[-1].containers[0][0].get_xydata(), [[10, 0.4], [20, 0.2]])
+    assert len(plot.fit(calibration(), ax=ax).figure.axes) == 2
+    assert plot.fit(calibration(), ax=pyplot.figure().add_axes((0.1, 0.4, 0.8, 0.5))).child_axes
+
+
+@pytest.mark.parametrize(
+    ("call", "kind", "text"),
+    [
+        (lambda: plot.path(SimpleNamespace(history=None)), ValueError, "history=True"),
+        (lambda: plot.error(SimpleNamespace(history=None), 0.2), ValueError, "history=True"),
+        (lambda: plot.path(solution(np.ones((2, 4)), batch=(2,))), ValueError, "batch"),
+        (lambda: plot.path(solution(COST), components=[1]), ValueError, "components"),
+        (lambda: plot.error(solution(COST), [1, 2]), ValueError, "true theta"),
+        (lambda: plot.error(solution({"a": COST}), {"b": 1}), ValueError, "true theta"),
+        (lambda: plot.error(COST, COST[1:]), ValueError, "one length"),
+        (lambda: plot.error(COST, 0 * COST), ValueError, "positive"),
+        (lambda: plot.levels(solution(COST)), TypeError, "diagnose"),
+        (lambda: plot.fit(solution(COST)), TypeError, "calibrate"),
+        (lambda: plot.fit(calibration(), x=[1, 2]), ValueError, "x must have"),
+    ],
+)
+def test_mistakes_leave_no_figure_behind(call, kind, text):
+    with pytest.raises(kind, match=text):
+        call()
+    assert not pyplot.get_fignums()
+
+
+def test_without_matplotlib_the_import_works_and_a_call_names_the_extra(monkeypatch):
+    with monkeypatch.context() as patch:
+        for name in [name for name in sys.modules if name.partition(".")[0] == "matplotlib"]:
+            patch.setitem(sys.modules, name, None)
+        importlib.reload(plot)
+        with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
+            plot.error(COST, COST)
+
+
+def line(theta, key, level):
+    return theta[0] + theta[1] * jnp.arange(3.0) + (1 + jax.random.normal(key)) * 2.0**-level
+
+
+def test_a_real_diagnosis():
+    found = mlsa.diagnose(mlsa.Problem(line), jnp.zeros(2), key=jax.random.key(0), levels=2, draws=64)
+    plot.levels(found).figure.canvas.draw()
+
+
+@pytest.mark.slow
+def test_real_solutions():
+    sampler = lambda theta, key, level: 2 - theta + jax.random.normal(key)
+    problem, method = mlsa.Problem(sampler, max_level=1), mlsa.RobbinsMonro(*map(mlsa.power, (2, 1, 1), (-1, 0, -1)))
+    run = lambda key: mlsa.solve(problem, 0.0, method, steps=50, key=key, history=True)
+    batch = jax.vmap(run)(jax.random.split(jax.random.key(0), 8))
+    expected = np.sqrt(np.mean((np.asarray(batch.history.theta) - 2) ** 2, axis=0))
+    np.testing.assert_allclose(plot.error(batch, 2).lines[0].get_ydata(), expected, rtol=1e-5)
+    assert len(plot.path(jax.tree.map(lambda a: a[0], batch)).patches) == 1
+
+    fitted = mlsa.calibrate(
+        mlsa.Problem(line, max_level=1), [1, 2, 5], jnp.zeros(2), tol=1e-2, key=jax.random.key(0), history=True
+    )
+    np.testing.assert_allclose(plot.fit(fitted).lines[1].get_ydata(), [1, 2, 5], rtol=1e-5)
+    assert len(plot.path(fitted).patches) == 2
