@@ -38,7 +38,7 @@ class Group(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Buckets:
     groups: tuple[Group, ...]
-    costs: tuple[float, ...]  # of one draw of each level, over that of level 1
+    costs: tuple[float, ...]  # of one draw of each level, over that of one point of level 1
     devices: tuple[Any, ...] | None
 
     @property
@@ -92,15 +92,16 @@ def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
 def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, narrow: bool = False) -> Buckets:
     """Buckets for the levels up to `top`, and for any deeper ones that share their kernel."""
     policy = CPU if (devices[0].platform if devices else jax.default_backend()) == "cpu" else GPU
-    costs, footprints, traced_from = dataclasses.astuple(field.hierarchy)
+    costs, points, traced_from = field.hierarchy.point_costs, field.hierarchy.points, field.hierarchy.traced_from
+    footprints = [max(1.0, size / count) for size, count in zip(field.hierarchy.footprints, points, strict=False)]
     if top > len(costs):
         raise ValueError(f"The plan needs level {top}, but the problem has only {len(costs)}. Allow more bias.")
     relative = [cost / costs[0] for cost in costs]
 
     def width(level: int) -> int:
-        footprint = footprints[0] * (footprints[-1] / footprints[0]) ** (level - 1)
+        footprint = points[level - 1] * footprints[0] * (footprints[-1] / footprints[0]) ** (level - 1)
         by_memory = policy.work / footprint if footprint <= policy.work / 16 else min(16, 32 * policy.work / footprint)
-        by_padding = (NARROW if narrow else policy.work / 4) / relative[level - 1]
+        by_padding = (NARROW if narrow else policy.work / 4) / (points[level - 1] * relative[level - 1])
         return _power_of_two(min(by_memory, by_padding, policy.widest))
 
     def kernel(level: int) -> int | str:
@@ -120,4 +121,4 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
         else:
             shared = policy.deep if name == "deep" else policy.middle // (8 if field.compact else 1)
             groups.append(Group(first, max([first, *rest]), min(shared, max(width(first), policy.deep // 2))))
-    return Buckets(tuple(groups), tuple(relative), devices)
+    return Buckets(tuple(groups), tuple((points * relative).tolist()), devices)

@@ -13,7 +13,7 @@ import numpy as np
 from . import keys
 from .closures import Closure, remembered
 from .domains import Projection, flat_projection
-from .problem import Coupled, Problem, increment, level_costs
+from .problem import Coupled, Problem, increment, level_costs, level_points
 from .trees import Array, Fixed, Layout, Skeleton, canonical, cast, describe, is_float, matmul, pytree, split, static
 
 MAX_LEVELS = 128
@@ -29,6 +29,17 @@ class Hierarchy:
     costs: tuple[float, ...]  # of every level that can be drawn
     footprints: tuple[int, ...]  # the size of the largest array in a draw of the first levels
     traced_from: int | None  # from this level on, one compiled kernel serves all
+    blocks: tuple[int, ...] = ()  # the sampler's `points`
+
+    @property
+    def points(self) -> np.ndarray:
+        """How many points one draw of each level averages."""
+        return level_points(self.blocks, len(self.costs))
+
+    @property
+    def point_costs(self) -> np.ndarray:
+        """These grow with the level, as the costs of blocks need not."""
+        return np.array(self.costs) / self.points
 
 
 @pytree
@@ -51,7 +62,7 @@ class Field:
         """
         footprints = tuple(max(size, work * footprint) for footprint in self.hierarchy.footprints)
         traced_from = None if reverse else self.hierarchy.traced_from
-        hierarchy = Hierarchy(self.hierarchy.costs, footprints, traced_from)
+        hierarchy = dataclasses.replace(self.hierarchy, footprints=footprints, traced_from=traced_from)
         return Field(data, self.domain, kernel, size, hierarchy, self.compact or work > 1 or reverse)
 
     def mapped(self, matrix: Array) -> "Field":
@@ -168,7 +179,8 @@ def field_of(problem: Problem, layout: Layout, output: str, top: int = 3, halves
     )
     assert kernel.output is not None
     traced_from = None if kernel.captured else getattr(problem.sampler, "traced_from", None)
-    hierarchy = Hierarchy(_known_costs(problem, deepest), kernel.footprints, traced_from)
+    blocks = getattr(problem.sampler, "points", ())
+    hierarchy = Hierarchy(_known_costs(problem, deepest), kernel.footprints, traced_from, blocks)
     size = kernel.output.size * (3 if halves else 1)
     return Field((kernel.captured, data), flat_projection(problem.domain, layout), kernel, size, hierarchy), kernel
 

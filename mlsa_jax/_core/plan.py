@@ -10,7 +10,7 @@ import numpy as np
 from . import checks
 from .field import deepest_level
 from .methods import Tuned, check_method
-from .problem import Problem, level_costs
+from .problem import Problem, level_costs, level_points
 from .schedules import evaluate
 from .trees import Array, PyTree, namespace
 
@@ -26,15 +26,17 @@ class Rates(NamedTuple):
     alpha: float
     beta: float
     max_level: int | None
+    blocks: tuple[int, ...] = ()  # the sampler's `points`
 
 
 def rates_of(problem: Problem) -> Rates:
+    blocks = getattr(problem.sampler, "points", ())
     if problem.alpha is not None and problem.beta is not None:
-        return Rates(float(problem.refinement), problem.alpha, problem.beta, problem.max_level)
+        return Rates(float(problem.refinement), problem.alpha, problem.beta, problem.max_level, blocks)
     if problem.max_level == 1 and problem.beta is None:
-        return Rates(1.0, 1.0, 1.0, 1)  # no rate applies, and a step takes (noise_bound / noise)**2 draws
+        return Rates(1.0, 1.0, 1.0, 1, blocks)  # no rate applies, and a step takes (noise_bound / noise)**2 draws
     if problem.max_level == 1 and problem.beta is not None:
-        return Rates(float(problem.refinement), 1.0, problem.beta, 1)
+        return Rates(float(problem.refinement), 1.0, problem.beta, 1, blocks)
     missing = " and ".join(name for name in ("alpha", "beta") if getattr(problem, name) is None)
     raise ValueError(
         f"The paper's schemes need {missing}. Give Problem(..., alpha=, beta=), which diagnose can measure, "
@@ -59,12 +61,17 @@ def depth(rates: Rates, bias_ratio: Array, eps: float) -> Array:
 
 
 def level_counts(rates: Rates, noise_ratio: Array, m: Array, top: int, eps: float) -> Array:
-    """N_{n,1} ... N_{n,top} on a new last axis, from noise_bound / noise(n) and m_n."""
+    """N_{n,1} ... N_{n,top} on a new last axis, from noise_bound / noise(n) and m_n.
+
+    Where a draw is a block, the paper's count is one of points, and is rounded up to whole blocks.
+    """
     xp = namespace(noise_ratio, m)
-    refinement, _, beta, _ = rates
+    refinement, beta = rates.refinement, rates.beta
     noise_ratio, m = noise_ratio[..., None], m[..., None]
     k = xp.arange(1, top + 1, dtype=m.dtype).reshape((1,) * (m.ndim - 1) + (top,))
     kappa = noise_ratio**2 * (m if beta == 0.5 else refinement ** (m * max(0.0, 0.5 - beta)))
+    if rates.blocks:
+        kappa = kappa / level_points(rates.blocks, top).astype(m.dtype).reshape(k.shape)
     return xp.where(k <= m, xp.maximum(1, _ceil(kappa * refinement ** (-k * (beta + 0.5)), eps)), 0)
 
 

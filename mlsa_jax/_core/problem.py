@@ -134,6 +134,11 @@ def level_costs(problem: Problem, top: int) -> np.ndarray:
     return np.array([checks.positive(problem.cost(k), f"cost({k})") for k in range(1, top + 1)])
 
 
+def level_points(points: tuple[int, ...], top: int) -> np.ndarray:
+    """The points that one draw averages on each level, from a sampler's `points`, which lists the first levels'."""
+    return np.array([*points, *[1] * top][:top], float)
+
+
 _DATA = ("args", "domain")
 
 

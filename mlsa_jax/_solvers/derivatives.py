@@ -53,7 +53,7 @@ class Supply:
 
     @classmethod
     def of(cls, field: Field, draws: Array, effort: float, stream: Array, devices: Any) -> "Supply":
-        allowed = probe_draws(draws, field.hierarchy.costs, effort, _LEAST_DRAWS)
+        allowed = probe_draws(draws, field.hierarchy, effort, _LEAST_DRAWS)
         return cls(allowed, stream, devices)
 
     def pathwise(self, moving: Moving, n: int) -> Any:

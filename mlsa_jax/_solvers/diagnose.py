@@ -21,6 +21,7 @@ from .tolerance import require_eager
 
 _DRAWS = 1 << 16
 _FULL_UP_TO = 256  # levels that cost more than this many draws of level 1 get fewer draws
+_BLOCKS = 256  # the fewest draws of a level whose draws are blocks of points
 _FITTED = 4
 
 
@@ -164,12 +165,13 @@ def diagnose(
     layout, x, seed = point_of(problem, theta, key, "theta")
     field, kernel = field_of(problem, layout, "any", halves=True)
     require_eager("diagnose", x, field, seed)
-    costs = np.array(field.hierarchy.costs)
+    costs, points = field.hierarchy.point_costs, field.hierarchy.points
     if levels is None:
         levels = len(draws) if np.ndim(draws) else max(5, min(8, 1 + int(np.searchsorted(costs, 64 * costs[0]))))  # type: ignore[arg-type]
     top = min(checks.whole(levels, "levels"), len(costs))
     if draws is None:
         count = np.ceil(_DRAWS * np.minimum(1, _FULL_UP_TO * costs[0] / costs[:top])).clip(64)
+        count = np.where(points[:top] > 1, np.ceil(count / points[:top]).clip(_BLOCKS), count)
     elif np.ndim(draws) and len(draws) != levels:  # type: ignore[arg-type]
         raise ValueError(f"draws must be one number, or one for each of the {levels} levels.")
     else:
@@ -207,11 +209,12 @@ def diagnose(
     unit = np.sqrt(variance + mean**2).max(axis=0).clip(1e-300)
     errors = np.sqrt((variance / n / unit**2).sum(axis=1))
     alpha = _rate(np.linalg.norm(mean / unit, axis=1), errors, problem.refinement)
-    spread = np.sqrt((variance / unit**2).sum(axis=1))
+    # Blocks gain less on each level than on the one before, so their variances tell nothing of beta or the coupling.
+    spread = np.where(points[:top] > 1, np.nan, np.sqrt((variance / unit**2).sum(axis=1)))
     beta = _rate(
         spread, spread * np.sqrt((np.nan_to_num(kurtosis, nan=1).max(axis=1) - 1) / count) / 2, problem.refinement
     )
     columns = (a[:, 0] if a.shape[1] == 1 else a for a in (mean, variance, kurtosis, consistency))
-    found = Diagnosis(*columns, costs[:top], count.astype(np.int64), problem.refinement, *alpha, *beta, ())  # type: ignore[call-arg]
-    halves = fine_variance + coarse_variance if kernel.coupled else None
+    found = Diagnosis(*columns, lab.costs[:top], count.astype(np.int64), problem.refinement, *alpha, *beta, ())  # type: ignore[call-arg]
+    halves = fine_variance + coarse_variance if kernel.coupled and points[top - 1] == 1 else None
     return dataclasses.replace(found, warnings=(*trouble, *_warnings(found, problem, halves)))

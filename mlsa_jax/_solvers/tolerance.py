@@ -88,13 +88,14 @@ class Searching:
 
         self.progress = Progress(options.progress, name)
         self.terms = Terms(has_tol=bool(tol.any()), has_budget=math.isfinite(options.budget))
-        budget = options.budget if self.terms.has_budget else DEFAULT_LIMIT * field.hierarchy.costs[0]
+        budget = options.budget if self.terms.has_budget else DEFAULT_LIMIT * float(field.hierarchy.point_costs[0])
         self.lab = lab = Lab(
             field, layout.dtype, state._run.stream if state else stream, options.devices, budget, self._listen
         )
         self.goal, end = make_goal(lab), problem.max_level or math.inf
         search = dataclasses.replace(state._run) if state else begin(lab, x, end, not isinstance(self.goal, Mean))
-        self.context = Context(search, lab, self.goal, Hints(problem.refinement, problem.alpha, end), tol)
+        hints = Hints(problem.refinement, problem.alpha, end, lab.points)
+        self.context = Context(search, lab, self.goal, hints, tol)
         self.driver = Driver(self.context, self.terms)
 
     def _listen(self, spent: float, compiling: bool) -> None:

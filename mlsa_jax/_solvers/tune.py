@@ -80,7 +80,7 @@ def tune(
         raise RuntimeError(f"tune failed with TOP_LEVEL: level {len(totals)} leaves too much bias. Loosen tol.")
     totals, squares = _SPARE * totals, np.arange(1, _STEPS + 1) ** 2
     # Each step has draws enough to stay where f is linear.
-    floor = float(squares.sum() * min(0.5 * search.context.search.effort / totals[0], 0.25))
+    floor = float(squares.sum() * min(0.5 * search.context.search.effort / (totals[0] * search.lab.points[0]), 0.25))
     draws = tuple((totals / (squares + floor).sum()).tolist())
     gain, remainder = found.step.gain(np.eye(layout.size)).T, np.sqrt(found.forecast.bias(len(totals)))
     method = Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype))

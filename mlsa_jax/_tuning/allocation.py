@@ -22,9 +22,11 @@ class Forecast:
     decay: float  # of the variance, from one further level to the next
     bias: Callable[[int], np.ndarray]  # squared, given the top level
     costs: np.ndarray  # of every level that may be used
+    points: np.ndarray  # in one draw of each
 
     def _variances(self, top: int) -> np.ndarray:
-        further = self.decay ** np.arange(1, top - len(self.count) + 1)
+        last = len(self.count)
+        further = self.decay ** np.arange(1, top - last + 1) * self.points[last - 1] / self.points[last:top]
         return np.vstack([self.variance, further[:, None] * self.variance[-1]])
 
     def _counts(self, top: int, allowed: np.ndarray) -> np.ndarray:

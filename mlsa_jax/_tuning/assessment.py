@@ -67,7 +67,7 @@ def assess(context: Context, batches: Sequence[Batch], region: Region | None) ->
 
     decay = hints.refinement ** (-2 * np.clip(np.nan_to_num(output.beta, nan=0.5), 0, 1))
     tail = lambda top: goal.pooled(output.tail.square(top))
-    forecast = Forecast(pool.count, goal.pooled(output.variance), decay, tail, context.lab.costs)
+    forecast = Forecast(pool.count, goal.pooled(output.variance), decay, tail, context.lab.costs, context.lab.points)
     errors = goal.pooled(output.sampling), tail(len(pool.count)), linearisation, scatter
     fitted = output if still or not goal.diagonal else Errors.of(pool, lambda rows: rows, pool.diagonal, hints)
     return Assessment(pool, step, value, output, fitted, stderr, bias, forecast, doubt, *errors)

@@ -12,7 +12,7 @@ from .assessment import Assessment, assess
 from .goals import Mean
 from .locate import EFFORT, locate
 from .refine import Terms, refine
-from .sampling import Batch, Lab, Stop
+from .sampling import BLOCKS, Batch, Lab, Stop
 from .search import Context, Region, Search, Stage
 
 _ROUNDS = 150
@@ -27,7 +27,7 @@ def scale_of(lab: Lab, x: np.ndarray) -> np.ndarray:
 
 def begin(lab: Lab, x: np.ndarray, end: float, moves: bool) -> Search:
     """The first state. A short finite hierarchy is used whole, since its levels need follow no law."""
-    whole = end <= min(8, len(lab.costs)) and lab.costs[-1] <= 1024 * lab.costs[0]
+    whole = end <= min(8, len(lab.costs)) and lab.point_costs[-1] <= 1024 * lab.point_costs[0]
     top = len(lab.costs) if whole else min(_PILOT_LEVELS, len(lab.costs))
     scale, spacing = scale_of(lab, x), np.zeros_like(x)
     if moves:
@@ -38,6 +38,7 @@ def begin(lab: Lab, x: np.ndarray, end: float, moves: bool) -> Search:
             spacing = 0.05 * scale
     rounds = 50 * (2 + min(x.size, 100)) if moves else 8
     effort = float(np.clip(lab.budget / (rounds * lab.cost(lab.pilot(1e6, top)) / 1e6), 16, EFFORT))
+    effort = max(effort, BLOCKS * float(lab.points[0]))
     return Search(lab.stream, x, x, scale, 0.5, np.zeros_like(x), spacing, effort, top, draws=lab.draws.copy())
 
 

@@ -80,6 +80,7 @@ class Hints:
     refinement: float
     alpha: float | None
     end: float  # max_level, or infinity
+    points: np.ndarray  # in one draw of each level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,10 +94,12 @@ class Errors:
 
     @classmethod
     def of(cls, pool: Pool, image: Rows, variance: np.ndarray, hints: Hints) -> "Errors":
+        points = hints.points[: len(variance), None]
+        variance = variance * points  # levels are compared point for point
         lively = variance.max(axis=0) > 0
         relative = (variance[:, lively] / variance[:, lively].max(axis=0)).sum(axis=1)
         beta = variance_rate(relative, hints.refinement) if relative[1:][-4:].all() else np.nan
-        variance = guarded(variance, pool.count, pool.kurtosis)
+        variance = guarded(variance, pool.count, pool.kurtosis) / points
         errors = variance / pool.count[:, None]
         guess = hints.alpha or float(np.clip(2 * np.nan_to_num(beta, nan=0.5), 0.6, 1.0))
         tail = Tail.fit(image(pool.mean), np.sqrt(errors), hints.refinement, guess, hints.end)

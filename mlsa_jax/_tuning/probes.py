@@ -10,7 +10,7 @@ import numpy as np
 from .._core import counts
 from .._core.buckets import buckets_for
 from .._core.estimator import Draws, level_moments, total
-from .._core.field import Field
+from .._core.field import Field, Hierarchy
 from .._core.linear import substitute
 from .._core.moments import Moments
 from .._core.smoothness import smoothness
@@ -128,11 +128,13 @@ def jacobians(
     return slopes[_RUNGS:].swapaxes(1, 2)
 
 
-def probe_draws(draws: Array, costs: tuple[float, ...], share: Array, least: float) -> Array:
+def probe_draws(draws: Array, hierarchy: Hierarchy, share: Array, least: float) -> Array:
     """Draws for a Jacobian, from a run's own. A derivative's levels fall off more slowly, and thin ones only add noise."""
     xp = namespace(draws, share)
-    relative = (costs[0] / np.array(costs[: len(draws)])).astype(draws.dtype)
+    costs, points = hierarchy.point_costs, hierarchy.points[: len(draws)].astype(draws.dtype)
+    draws, relative = draws * points, (costs[0] / costs[: len(draws)]).astype(draws.dtype)  # `least` is in points
     first = xp.maximum(share * draws[0], least)
     wanted = xp.maximum(draws * first / xp.maximum(draws[0], 1), first * relative / 8)
     needed = (np.arange(len(draws)) < 2) | (len(draws) == len(costs))
-    return xp.where(draws > 0, xp.where(needed | (wanted >= REPLICATES), xp.maximum(wanted, 2 * REPLICATES), 0), 0)
+    enough = xp.maximum(wanted / points, 2 * REPLICATES)
+    return xp.where(draws > 0, xp.where(needed | (wanted >= REPLICATES), enough, 0), 0)

@@ -69,17 +69,18 @@ class Verdict:
     unstable: Array
 
 
-def _covariances(seen: Moments, rates: Rates | None) -> Array:
+def _covariances(seen: Moments, rates: Rates | None, points: np.ndarray) -> Array:
     """Of one draw of each level. A level with few draws leans on the one before."""
     decay = 1.0 if rates is None else rates.refinement ** (-2 * rates.beta)
     trust = np.where(np.arange(len(seen.count)) >= 2, 4, 0.01).astype(seen.count.dtype)
 
     def level(before: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        count, square, trust = row
-        covariance = (square + trust * decay * before) / (jnp.maximum(count - 1, 0) + trust)
-        return covariance, covariance
+        count, square, trust, points = row
+        covariance = (square + trust * decay * before / points) / (jnp.maximum(count - 1, 0) + trust)
+        return points * covariance, covariance
 
-    return jax.lax.scan(level, jnp.zeros_like(seen.square[0]), (seen.count, seen.square, trust))[1]
+    rows = seen.count, seen.square, trust, points[: len(trust)].astype(trust.dtype)
+    return jax.lax.scan(level, jnp.zeros_like(seen.square[0]), rows)[1]
 
 
 def _press(loop: Loop, carry: Carry, x: Array, noise: Array, error: Array, step_size: Array) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ def _press(loop: Loop, carry: Carry, x: Array, noise: Array, error: Array, step_
 def _level_bias(seen: Moments, variances: Array, outline: Outline) -> Array:
     """c, in the fit of the level means by c * M**(-alpha * k)."""
     assert outline.rates is not None
-    refinement, alpha, _, _ = outline.rates
+    refinement, alpha = outline.rates.refinement, outline.rates.alpha
     shape = (refinement ** (-alpha * np.arange(1, len(seen.count) + 1))).astype(seen.mean.dtype)[:, None]
     uncertainty = variances / jnp.maximum(seen.count, 1e-6)[:, None] + (0.2 * seen.mean) ** 2
     useful = ((np.arange(len(seen.count)) > 0) & (seen.count > 0))[:, None]
@@ -160,7 +161,7 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline, size: int) -
     """The run's result, inside the domain, and what can be said of it."""
     field, seen, last = loop.field, carry.seen, outline.used - 1
     x = field.domain(loop.result(carry))
-    covariances = _covariances(seen, outline.rates)
+    covariances = _covariances(seen, outline.rates, field.hierarchy.points)
     variances = jnp.diagonal(covariances, axis1=1, axis2=2) if seen.dense else covariances
     spread = lambda count: jnp.sqrt(jnp.sum(variances * jnp.where(count > 0, 1 / count, 0)[:, None], axis=0))
     count = (
@@ -174,7 +175,8 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline, size: int) -
         return x, Verdict(unknown, unknown, force, field.domain(beyond), jnp.bool_(False))
 
     draws = counts.to_number(carry.draws[:_PROBE_LEVELS], x.dtype)
-    draws = probe_draws(draws, field.hierarchy.costs, jnp.minimum(1 / 8, _PROBE_DRAWS[1] / draws[0]), _PROBE_DRAWS[0])
+    share = jnp.minimum(1 / 8, _PROBE_DRAWS[1] / float(field.hierarchy.points[0]) / draws[0])
+    draws = probe_draws(draws, field.hierarchy, share, _PROBE_DRAWS[0])
     which = (len(jax.tree.leaves(field)),)
     slopes = jacobians(field, x, which, draws, keys.stream(carry.stream, keys.Purpose.ERRORS), loop.buckets.devices)
     free = jax.jacfwd(field.domain)(beyond)

@@ -56,7 +56,7 @@ def _still_linear(context: Context, found: Assessment) -> bool:
 
 
 def _levels_diverge(context: Context, found: Assessment) -> bool:
-    top, costs = len(found.pool.count), context.lab.costs
+    top, costs = len(found.pool.count), context.lab.point_costs
     return top >= 5 and costs[top - 1] >= 64 * costs[0] and (found.output.tail.stalled or found.output.beta < 0.05)
 
 
@@ -116,7 +116,7 @@ def _refresh_slope(context: Context, found: Assessment, stage_cost: float) -> No
     elif goal.dense and top < len(have):
         last = np.abs(np.diagonal(found.step.gain(slope.levels[-1].T))).max() / (context.hints.refinement - 1)
         top = min(len(have), top + 2) if last > 0.03 + 2 * doubt else top
-    shape = np.maximum(have[:top] / have[0], lab.pilot(1e9, top) / 2e9)
+    shape = np.maximum(have[:top] / have[0], lab.pilot(1e9, top) * lab.points[0] / 2e9)
     price = lab.cost(shape) * (2 if search.spacing.any() else 1) * (search.x.size if goal.dense else 100)
     effort = min(old[0] * (doubt / _SLOPE_ERROR) ** 2, goal.slope_share * stage_cost / price)
     coming = found.sampling * lab.cost(have) / (lab.cost(have) + stage_cost)
@@ -147,14 +147,18 @@ def refine(context: Context, terms: Terms, keep: Callable[[Stage], None], report
     resolution = lab.eps * np.abs(found.value if still else context.sizes(found.step.y)[0])
     squared = np.maximum(context.tol, 2 * resolution) ** 2
     have = found.pool.count
+    few = (lab.points[: len(have)] > 1) & (have < LEAST)  # a pilot's blocks are too few to give error bars
+    more = np.maximum(LEAST - have, 2)
     silent = not found.pool.kurtosis.any()  # a rare event may not have shown itself yet
     if (
         silent
-        and have[0] < _SILENT
+        and have[0] * lab.points[0] < _SILENT
         and lab.spent + 16 * lab.cost(have) < lab.budget
-        and lab.cost(have) < _SILENT * lab.costs[0]
+        and lab.cost(have) < _SILENT * lab.point_costs[0]
     ):
         count = 15 * have
+    elif (found.squared_error <= squared).all() and few.any() and lab.spent + lab.cost(more) < lab.budget:
+        count = more
     elif (found.squared_error <= squared).all():
         if terms.has_tol and (resolution > 2 * context.tol).any():
             raise Stop(Status.PRECISION)

@@ -18,6 +18,7 @@ from .._core.slices import is_compiled, slices
 from .._core.status import Status
 from .._core.trees import pytree
 
+BLOCKS = 4  # the fewest draws in a pilot, of a level whose draws are blocks of points
 COVARIANCES = 128  # the most outputs whose covariance is held as a matrix
 _compiled_top: collections.OrderedDict[Hashable, int] = collections.OrderedDict()
 
@@ -56,6 +57,7 @@ class Lab:
         self.field, self.dtype, self.stream, self.devices = field, np.dtype(dtype), stream, devices
         self.budget, self.listener = budget, listener
         self.costs = np.array(field.hierarchy.costs)
+        self.points, self.point_costs = field.hierarchy.points, field.hierarchy.point_costs
         self.eps = float(np.finfo(dtype).eps)
         self.draws = np.zeros(len(self.costs))  # all that were taken; a probe counts once for each evaluation
         self.calls = 0
@@ -79,8 +81,8 @@ class Lab:
     def _loop(self, field: Field, top: int) -> Loop:
         """The deepest loop that this field has had, so that a shallower need compiles nothing."""
         if field.hierarchy.traced_from is not None:  # sharing kernels, it has deep levels at no charge
-            top = max(top, int(np.searchsorted(self.costs, 1e3 * self.costs[0], "right")))
-        name = hash((jax.tree.structure(field), self.devices))
+            top = max(top, int(np.searchsorted(self.point_costs, 1e3 * self.point_costs[0], "right")))
+        name = jax.tree.structure(field), self.devices  # not its hash, which leaves out the static fields
         _compiled_top[name] = top = max(top, _compiled_top.pop(name, 1))
         if len(_compiled_top) > 256:
             _compiled_top.popitem(last=False)
@@ -144,6 +146,7 @@ class Lab:
         return Batch(x, count.astype(np.float64), mean, square, kurtosis)
 
     def pilot(self, effort: float, top: int, least: int = 16) -> np.ndarray:
-        """Counts for when no variance is known: each level gets half of the cost of the first."""
-        share = np.where(np.arange(top) > 0, 0.5, 1) * self.costs[0] / self.costs[:top]
-        return np.maximum(np.ceil(effort * np.minimum(share, 1)), min(least, math.ceil(effort / 8) + 1))
+        """Counts for when no variance is known: level 1 gets `effort` points, and each other half of their cost."""
+        share = np.where(np.arange(top) > 0, 0.5, 1) * self.point_costs[0] / self.point_costs[:top]
+        fewest = np.where(self.points[:top] > 1, BLOCKS, min(least, math.ceil(effort / 8) + 1))
+        return np.maximum(np.ceil(effort * np.minimum(share, 1) / self.points[:top]), fewest)

@@ -49,7 +49,7 @@ class Search:
     radius: float
     move: np.ndarray  # the last
     spacing: np.ndarray  # of differences; zeros stand for autodiff
-    effort: float  # level-1 draws in a pilot
+    effort: float  # level-1 points in a pilot
     top: int
     setbacks: int = 0
     calls: int = 0

@@ -1,6 +1,7 @@
 """Builders of level samplers, which couple the levels correctly."""
 
 from ._functionals import maximum, mean, minimum, survival
+from ._quasi import quasi
 from ._sde import sde
 
-__all__ = ["maximum", "mean", "minimum", "sde", "survival"]
+__all__ = ["maximum", "mean", "minimum", "quasi", "sde", "survival"]
