@@ -43,7 +43,7 @@ def call_of(row):
 
 
 def black_volatility(row):
-    miss = lambda sigma: models.black_scholes_price("european", sigma, **call_of(row)) - row["call_price"]
+    miss = lambda sigma: models.black_scholes_exact("european", sigma, **call_of(row)) - row["call_price"]
     return brentq(miss, 0.01, 2)
 
 
@@ -52,7 +52,7 @@ def synthetic_quotes():
     t = quotes["maturity"] = np.repeat([0.15, 0.4, 0.9], 15)
     quotes["forward"], quotes["discount"] = 100 * np.exp(0.025 * t), np.exp(-0.04 * t)
     quotes["strike"] = quotes["forward"] * np.exp(np.tile(np.linspace(-0.4, 0.2, 15), 3) * np.sqrt(t))
-    quotes["call_price"] = models.heston_fourier(TRUTH, *contracts(quotes))
+    quotes["call_price"] = models.heston_exact(TRUTH, *contracts(quotes))
     quotes["implied_vol"] = [black_volatility(row) for row in quotes]
     return quotes
 
@@ -87,7 +87,7 @@ def fit(problem, quotes, start, tol, key):
 def fit_heston(quotes, tol, key):
     with timed(f"Heston, {len(quotes)} quotes"):
         found = fit(models.heston_calls(*contracts(quotes)), quotes, START, tol, key)
-    exact = models.heston_fourier(found.theta, *contracts(quotes))
+    exact = models.heston_exact(found.theta, *contracts(quotes))
     print(f"  by Fourier: residual {points(exact - quotes['call_price'], quotes):.3f} points,", end=" ")
     print(f"error of the fitted prices {points(exact - found.fitted, quotes):.3f} points")
 
@@ -125,7 +125,7 @@ def lognormal_shock(psi, z):
 
 def compare_schemes(quotes, key, batches=64, width=8192):
     """At TRUTH, in volatility points, pooled over the quotes."""
-    problem, exact = models.heston_calls(*contracts(quotes)), models.heston_fourier(TRUTH, *contracts(quotes))
+    problem, exact = models.heston_calls(*contracts(quotes)), models.heston_exact(TRUTH, *contracts(quotes))
     steps = {"Euler": euler_step, "log-normal": functools.partial(_heston.step, shock=lognormal_shock)}
     print("step        steps    bias  (noise)  level's spread  spread of d/dxi")
     for name, step in (steps | {"library": _heston.step}).items():

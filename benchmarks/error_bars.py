@@ -31,7 +31,14 @@ def score(case: Case, seeds: int) -> Score:
     squares = np.mean((theta - case.root) ** 2, axis=0)
     rmse = np.sqrt(squares.max() if squares.size <= 10 and seeds >= 100 else squares.mean())
     coverage = np.mean((lower <= case.root) & (case.root <= upper))
-    return Score(int(ok.sum()), rmse / case.tol, coverage, np.mean(upper - lower) / case.tol, cost.mean() * case.tol**2, np.median(seconds))
+    return Score(
+        int(ok.sum()),
+        rmse / case.tol,
+        coverage,
+        np.mean(upper - lower) / case.tol,
+        cost.mean() * case.tol**2,
+        np.median(seconds),
+    )
 
 
 if __name__ == "__main__":
@@ -39,8 +46,13 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", nargs="*", default=[""], help="parts of the problems' names")
     options = parser.parse_args()
-    print(f"{'problem':28}{'tol':>8}{'ok':>5}{'RMSE/tol':>10}{'coverage':>10}{'width/tol':>11}{'cost*tol^2':>12}{'seconds':>9}")
+    print(
+        f"{'problem':28}{'tol':>8}{'ok':>5}{'RMSE/tol':>10}{'coverage':>10}{'width/tol':>11}{'cost*tol^2':>12}{'seconds':>9}"
+    )
     for name, case in cases().items():
         if any(part in name for part in options.only):
             s = score(case, options.seeds)
-            print(f"{name:28}{case.tol:8g}{s.ok:5}{s.rmse:10.2f}{s.coverage:10.1%}{s.width:11.2f}{s.cost:12.3g}{s.seconds:9.2f}", flush=True)
+            print(
+                f"{name:28}{case.tol:8g}{s.ok:5}{s.rmse:10.2f}{s.coverage:10.1%}{s.width:11.2f}{s.cost:12.3g}{s.seconds:9.2f}",
+                flush=True,
+            )

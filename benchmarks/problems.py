@@ -69,7 +69,9 @@ def cases() -> dict[str, Case]:
         "paper, beta = 1": Case(paper_problem(), 0.1, 0.2, 5e-4),
         "Euler call, beta = 1/2": Case(mlsa.Problem(euler, domain=mlsa.Box(0.01, 1)), 0.6, 0.2, 5e-4),
         "Euler digital, beta = 1/4": Case(mlsa.Problem(digital), 80.0, 100.0, 0.1),
-        "95% quantile of an SDE": Case(mlsa.Problem(quantile), 100.0, 100 * math.exp(0.03 + 0.2 * scipy.special.ndtri(0.95)), 0.1),
+        "95% quantile of an SDE": Case(
+            mlsa.Problem(quantile), 100.0, 100 * math.exp(0.03 + 0.2 * scipy.special.ndtri(0.95)), 0.1
+        ),
         "rising f": Case(mlsa.Problem(rising, domain=mlsa.Box(0.01, 1)), 0.05, 0.2, 5e-4),
         "flat start": Case(mlsa.Problem(flat), 300.0, 100.0, 0.03),
         "10 unknowns, condition 1e6": _ill_conditioned(),

@@ -33,7 +33,9 @@ def _methods() -> dict[str, Any]:
 
 
 def solve(options: argparse.Namespace) -> None:
-    print(f"The volatility at which a simulated call is worth {PRICE} (exactly {VOLATILITY}), to tol = {options.tol:g}:")
+    print(
+        f"The volatility at which a simulated call is worth {PRICE} (exactly {VOLATILITY}), to tol = {options.tol:g}:"
+    )
     print(solution := mlsa.solve(_problem(), START, tol=options.tol, key=jax.random.key(options.seed)))
     print("95% interval: {:.6f} to {:.6f}".format(*solution.interval(0.95)))
     sys.exit(0 if solution.ok else 1)
@@ -87,8 +89,17 @@ def _figure(outcomes: dict[str, Outcome], path: pathlib.Path) -> None:
         cost.loglog(outcome.cost, outcome.rmse, label=name)
         seconds.plot(list(outcome.seconds), list(outcome.seconds.values()), "o-", label=name)
     guide = {"color": "black", "linestyle": "--", "linewidth": 0.8}
-    for ax, x, slope in ((one, np.array([5, len(outcome.path)]), -2), (rmse, n[[4, -1]], -2), (cost, outcome.cost[[4, -1]], -0.5)):
-        ax.loglog(x, 1.6 * outcome.rmse[-1] * (x / (outcome.cost[-1] if ax is cost else n[-1])) ** slope, label=f"slope {slope}", **guide)
+    for ax, x, slope in (
+        (one, np.array([5, len(outcome.path)]), -2),
+        (rmse, n[[4, -1]], -2),
+        (cost, outcome.cost[[4, -1]], -0.5),
+    ):
+        ax.loglog(
+            x,
+            1.6 * outcome.rmse[-1] * (x / (outcome.cost[-1] if ax is cost else n[-1])) ** slope,
+            label=f"slope {slope}",
+            **guide,
+        )
     one.set(xlabel="step n", ylabel="error", title="One run")
     rmse.set(xlabel="step n", ylabel="RMSE", title="Replications")
     cost.set(xlabel="cost", ylabel="RMSE", title="Error against cost")
@@ -105,8 +116,14 @@ def paper(options: argparse.Namespace) -> None:
         raise ValueError("A slope needs --steps of at least 6, and --replications of at least 1.")
     if importlib.util.find_spec("matplotlib") is None:
         raise ValueError('The figure needs matplotlib. In a clone, install it with: pip install ".[plot]"')
-    if not options.output.parent.is_dir() or options.output.is_dir() or options.output.suffix not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--output must be a .png, .pdf or .svg file in a directory that exists, not {options.output}.")
+    if (
+        not options.output.parent.is_dir()
+        or options.output.is_dir()
+        or options.output.suffix not in (".png", ".pdf", ".svg")
+    ):
+        raise ValueError(
+            f"--output must be a .png, .pdf or .svg file in a directory that exists, not {options.output}."
+        )
     methods = _methods()
     cost = lambda n: mlsa.plan(_problem(), methods["Robbins-Monro"], n).cost
     total = replications * cost(steps) + cost(path_steps) + 3 * sum(map(cost, _timed(steps)))
@@ -116,8 +133,12 @@ def paper(options: argparse.Namespace) -> None:
             name: _experiment(method, steps, replications, path_steps, key, bar)
             for (name, method), key in zip(methods.items(), keys, strict=True)
         }
-    print(f"Section 5 of Dereich and Mueller-Gronbach: {replications} replications to n = {steps}, on {jax.default_backend()}")
-    print(f"{'':16}{'RMSE':>10}{'cost':>12}{'RMSE ~ n':>10}{'cost ~ n':>10}{'cost ~ RMSE':>13}{f'error at {path_steps}':>14}")
+    print(
+        f"Section 5 of Dereich and Mueller-Gronbach: {replications} replications to n = {steps}, on {jax.default_backend()}"
+    )
+    print(
+        f"{'':16}{'RMSE':>10}{'cost':>12}{'RMSE ~ n':>10}{'cost ~ n':>10}{'cost ~ RMSE':>13}{f'error at {path_steps}':>14}"
+    )
     n = np.arange(1, steps + 1)
     for name, (path, rmse, costs, _) in outcomes.items():
         slopes = f"{_slope(n, rmse):10.2f}{_slope(n, costs):10.2f}{1 / _slope(costs, rmse):13.2f}"

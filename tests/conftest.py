@@ -12,12 +12,16 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_debug_key_reuse", True)
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **details: event.endswith("backend_compile_duration") and _compiled.append(details.get("fun_name"))
+    lambda event, seconds, **details: (
+        event.endswith("backend_compile_duration") and _compiled.append(details.get("fun_name"))
+    )
 )
 
 

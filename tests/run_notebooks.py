@@ -28,5 +28,7 @@ if __name__ == "__main__":
         if options.save:
             for cell in notebook.cells:  # progress bars mean nothing once they are over
                 if cell.cell_type == "code":
-                    cell.outputs = [out for out in cell.outputs if not (out.get("name") == "stderr" and "\r" in out.text)]
+                    cell.outputs = [
+                        out for out in cell.outputs if not (out.get("name") == "stderr" and "\r" in out.text)
+                    ]
             nbformat.write(notebook, path)

@@ -70,4 +70,6 @@ def test_a_mistake_is_named(message, compilations):
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 def test_tol_under_jit_or_vmap_points_to_tune(transform):
     with pytest.raises(TypeError, match="tune"):
-        transform(lambda root: mlsa.solve(one_level(root), 0.0, tol=0.1, key=KEY).theta)(jnp.ones(2) if transform is jax.vmap else 1.0)
+        transform(lambda root: mlsa.solve(one_level(root), 0.0, tol=0.1, key=KEY).theta)(
+            jnp.ones(2) if transform is jax.vmap else 1.0
+        )

@@ -68,7 +68,9 @@ def test_too_few_targets_give_a_warning_and_no_confident_bars():
 
 
 def test_derivatives_use_the_full_hessian():
-    found = jax.jacrev(lambda target, weights: fit(target, weights).theta["rate"], (0, 1))(jnp.array(TARGET), jnp.array(WEIGHTS))
+    found = jax.jacrev(lambda target, weights: fit(target, weights).theta["rate"], (0, 1))(
+        jnp.array(TARGET), jnp.array(WEIGHTS)
+    )
     nudges = 1e-4 * np.eye(5)
     in_target = [(best(TARGET + e)[0] - best(TARGET - e)[0]) / 2e-4 for e in nudges]
     in_weights = [(best(TARGET, WEIGHTS + e)[0] - best(TARGET, WEIGHTS - e)[0]) / 2e-4 for e in nudges]

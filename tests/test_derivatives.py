@@ -15,7 +15,10 @@ CALL = {"price": 0.8184034877, "spot": 10.0, "strike": 11.0, "maturity": 2.0, "r
 
 def closed_form():
     def mispricing(volatility, call):
-        spread, discounted = volatility * jnp.sqrt(call["maturity"]), call["strike"] * jnp.exp(-call["rate"] * call["maturity"])
+        spread, discounted = (
+            volatility * jnp.sqrt(call["maturity"]),
+            call["strike"] * jnp.exp(-call["rate"] * call["maturity"]),
+        )
         d1 = jnp.log(call["spot"] / discounted) / spread + spread / 2
         return call["spot"] * norm.cdf(d1) - discounted * norm.cdf(d1 - spread) - call["price"]
 
@@ -23,7 +26,9 @@ def closed_form():
     return {name: -float(value) / float(vega) for name, value in others.items()}
 
 
-@pytest.mark.parametrize("mode, stepped", [(jax.grad, False), (jax.jacfwd, False), pytest.param(jax.grad, True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "mode, stepped", [(jax.grad, False), (jax.jacfwd, False), pytest.param(jax.grad, True, marks=pytest.mark.slow)]
+)
 def test_the_papers_root_responds_to_each_input_as_the_closed_form_does(mode, stepped):
     options = {"method": PAPER["Polyak-Ruppert"], "steps": 120} if stepped else {"tol": 1.5e-4}
     volatility = lambda call: mlsa.solve(mlsa.models.implied_volatility(**call), 0.1, key=key(0), **options).theta
@@ -64,7 +69,9 @@ def test_an_active_bound_is_respected_and_named(options):
 
 def test_the_curvature_of_a_ball_enters_the_derivative():
     def nearest(a):
-        return mlsa.minimize(mlsa.Problem(distance, args=(a,), max_level=1, domain=mlsa.Ball()), jnp.zeros(2), tol=1e-3, key=key(0)).theta
+        return mlsa.minimize(
+            mlsa.Problem(distance, args=(a,), max_level=1, domain=mlsa.Ball()), jnp.zeros(2), tol=1e-3, key=key(0)
+        ).theta
 
     a = jnp.array([3.0, 4.0])
     np.testing.assert_allclose(jax.jacfwd(nearest)(a), (np.eye(2) - np.outer(a, a) / 25) / 5, atol=2e-3)
@@ -76,7 +83,9 @@ def below(theta, key, level, scale):
 
 def test_a_quantile_has_the_right_derivative_and_the_pathwise_one_is_refused():
     problem = lambda scale: mlsa.Problem(below, args=(scale,), max_level=1)
-    assert jax.grad(lambda s: mlsa.solve(problem(s), 0.0, tol=2e-3, key=key(0)).theta)(2.0) == pytest.approx(1.28155, rel=0.02)
+    assert jax.grad(lambda s: mlsa.solve(problem(s), 0.0, tol=2e-3, key=key(0)).theta)(2.0) == pytest.approx(
+        1.28155, rel=0.02
+    )
     density = jax.grad(lambda theta: mlsa.estimate(problem(1.0), theta, tol=3e-4, key=key(0)).value)(1.0)
     assert density == pytest.approx(-0.24197, rel=0.02)
     with pytest.raises(TypeError, match="jumps"):
@@ -91,12 +100,16 @@ def pieces(theta, key, level, gap):
 
 
 def test_pieces_that_meet_are_differentiated_and_a_hidden_jump_gives_nan():
-    slope = jax.jit(lambda gap: jax.grad(mlsa.estimator(mlsa.Problem(pieces, args=(gap,), max_level=1), [10**5]))(0.0, key(0)))
+    slope = jax.jit(
+        lambda gap: jax.grad(mlsa.estimator(mlsa.Problem(pieces, args=(gap,), max_level=1), [10**5]))(0.0, key(0))
+    )
     assert slope(0.0) == pytest.approx(-0.5, abs=0.007) and np.isnan(slope(0.3))
 
 
 def test_a_failed_or_singular_solve_has_no_plausible_derivative():
-    slope = jax.jit(jax.grad(lambda root, slope: mlsa.solve(one_level(root, slope), 0.0, monro(), steps=20, key=key(0)).theta))
+    slope = jax.jit(
+        jax.grad(lambda root, slope: mlsa.solve(one_level(root, slope), 0.0, monro(), steps=20, key=key(0)).theta)
+    )
     assert slope(2.0, 1.0) == pytest.approx(1)
     assert np.isnan([slope(2.0, 0.0), slope(2.0, -1.0), slope(2.0, np.nan)]).all()
 
@@ -152,8 +165,14 @@ def test_a_gradient_takes_the_same_memory_for_any_number_of_steps():
 def test_many_unknowns_and_inputs_need_no_matrix():
     size = 100
     matrix = np.eye(size) - 0.7 * np.roll(np.eye(size), 1, axis=0)
-    sampler = lambda theta, key, level, b: b**2 - theta + 0.7 * jnp.roll(theta, 1) + 0.01 * jax.random.normal(key, (size,))
-    root = lambda b: mlsa.solve(mlsa.Problem(sampler, args=(b,), max_level=1), np.zeros(size), monro(4.0), steps=30, key=key(0)).theta
+    sampler = lambda theta, key, level, b: (
+        b**2 - theta + 0.7 * jnp.roll(theta, 1) + 0.01 * jax.random.normal(key, (size,))
+    )
+    root = lambda b: (
+        mlsa.solve(
+            mlsa.Problem(sampler, args=(b,), max_level=1), np.zeros(size), monro(4.0), steps=30, key=key(0)
+        ).theta
+    )
     b, vector = jnp.linspace(1, 2, size), jnp.cos(jnp.arange(size))
     exact = np.linalg.solve(matrix, np.diag(2 * b))
     np.testing.assert_allclose(jax.grad(lambda b: root(b) @ vector)(b), vector @ exact, atol=5e-3)

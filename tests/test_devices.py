@@ -21,7 +21,10 @@ MANY = mlsa.RobbinsMonro(mlsa.power(1, -1), mlsa.power(0.01, -0.6), mlsa.power(0
 @pytest.mark.parametrize("options", [{"method": MANY, "steps": 10}, {"tol": 2e-3}], ids=["steps", "tol"])
 def test_two_devices_give_the_answer_and_the_derivative_of_one(options):
     def run(devices):
-        solve = lambda slope: (solution := mlsa.solve(three_levels(slope=slope), 0.0, key=key(0), devices=devices, **options), solution.theta)[::-1]
+        solve = lambda slope: (
+            solution := mlsa.solve(three_levels(slope=slope), 0.0, key=key(0), devices=devices, **options),
+            solution.theta,
+        )[::-1]
         derivative, solution = jax.grad(solve, has_aux=True)(1.0)
         return solution.theta, solution.stderr, solution.cost, derivative
 
@@ -54,7 +57,10 @@ def test_two_processes_give_the_answer_of_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, rank], stdout=subprocess.PIPE, text=True) for rank in "01"]
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, rank], stdout=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
     try:
         outputs = [worker.communicate(timeout=300)[0] for worker in workers]
     finally:
@@ -70,7 +76,9 @@ def test_the_gpu_policy_gives_the_same_answer(monkeypatch):
     expected = solve()
     monkeypatch.setattr(buckets, "CPU", buckets.GPU)
     found = solve()
-    np.testing.assert_allclose((found.theta, found.stderr, found.cost), (expected.theta, expected.stderr, expected.cost), rtol=2e-5)
+    np.testing.assert_allclose(
+        (found.theta, found.stderr, found.cost), (expected.theta, expected.stderr, expected.cost), rtol=2e-5
+    )
 
 
 def assert_lowers_for_cuda(function, *arguments):
@@ -82,9 +90,13 @@ def assert_lowers_for_cuda(function, *arguments):
 
 
 def test_a_solve_with_its_error_bars_and_derivatives_lowers_for_cuda():
-    solve = lambda price, **options: mlsa.solve(paper_problem(price), 0.1, PAPER["Polyak-Ruppert"], steps=20, key=key(0), **options)
+    solve = lambda price, **options: mlsa.solve(
+        paper_problem(price), 0.1, PAPER["Polyak-Ruppert"], steps=20, key=key(0), **options
+    )
     assert_lowers_for_cuda(jax.grad(lambda price: (solve(price).theta, solve(price).stderr), has_aux=True), 0.8)
-    unrolled = lambda root: mlsa.solve(three_levels(root), 0.0, ruppert(), steps=5, key=key(0), derivative=mlsa.Unrolled()).theta
+    unrolled = lambda root: (
+        mlsa.solve(three_levels(root), 0.0, ruppert(), steps=5, key=key(0), derivative=mlsa.Unrolled()).theta
+    )
     assert_lowers_for_cuda(jax.grad(unrolled), 1.0)
 
 

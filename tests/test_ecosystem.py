@@ -29,7 +29,9 @@ def test_an_optimiser_replaces_the_plain_step_with_projection_and_averaging():
         inside = np.clip(theta["w"], 0, 2)
         change, state = update({"w": 4 * (inside - np.array([1, 3])) ** 3 + 2 * (theta["w"] - inside)}, state, theta)
         path.append((theta := optax.apply_updates(theta, change))["w"])
-    np.testing.assert_allclose(solution.history.theta["w"][-1], np.average(path, axis=0, weights=np.arange(1, 21)), rtol=1e-4)
+    np.testing.assert_allclose(
+        solution.history.theta["w"][-1], np.average(path, axis=0, weights=np.arange(1, 21)), rtol=1e-4
+    )
     assert np.isnan(solution.stderr["w"]).all() and "no error bars" in solution.message
 
 
@@ -63,7 +65,9 @@ def test_networks_as_theta_and_in_args(name):
 
 def test_a_root_is_differentiated_in_a_module():
     sampler = lambda theta, key, level, model: model(jnp.ones(1))[0] - theta
-    root = lambda model: mlsa.solve(mlsa.Problem(sampler, args=(model,), max_level=1), 0.0, monro(), steps=3, key=key(0)).theta
+    root = lambda model: (
+        mlsa.solve(mlsa.Problem(sampler, args=(model,), max_level=1), 0.0, monro(), steps=3, key=key(0)).theta
+    )
     model = NETWORKS["equinox"][0]()
     expected = eqx.filter_grad(lambda model: model(jnp.ones(1))[0])(model)
     for a, b in zip(*map(jax.tree.leaves, (eqx.filter_jit(eqx.filter_grad(root))(model), expected)), strict=True):
@@ -76,8 +80,12 @@ def test_a_diffrax_solve_is_the_body_of_a_sampler():
     def sampler(theta, key, level):
         ts = jnp.linspace(0, 1, 5)
         path = diffrax.LinearInterpolation(ts, jnp.cumsum(jax.random.normal(key, (5,)) * (ts > 0)) / 2)
-        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, x, args: -theta * x), diffrax.ControlTerm(lambda t, x, args: 1.0, path))
-        end = lambda steps: diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 1 / steps, 1.0, max_steps=4, throw=False).ys[0] - 0.5
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, x, args: -theta * x), diffrax.ControlTerm(lambda t, x, args: 1.0, path)
+        )
+        end = lambda steps: (
+            diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 1 / steps, 1.0, max_steps=4, throw=False).ys[0] - 0.5
+        )
         return end(2) if level == 1 else end(4) - end(2)
 
     with jax.numpy_rank_promotion("allow"):

@@ -23,7 +23,9 @@ def drawn(seed, n, first):
 def test_keys_differ_over_purposes_steps_levels_and_draws(high, low, n):
     streams = [keys.stream(np.array([high, low], np.uint32), purpose) for purpose in keys.Purpose]
     starts = counts.from_number(np.array([0, 64, 2**24, 2**31, 2**32, 2**40]))
-    found = np.array([drawn(stream, n + j, first) for stream in streams for j in (0, 1) for first in starts]).reshape(-1, 2)
+    found = np.array([drawn(stream, n + j, first) for stream in streams for j in (0, 1) for first in starts]).reshape(
+        -1, 2
+    )
     assert len(np.unique(found, axis=0)) == len(found)
 
 
@@ -49,7 +51,9 @@ def test_a_run_uses_each_planned_key_once():
     seen = []
 
     def sampler(theta, key, level):
-        jax.debug.callback(lambda words, theta: seen.append((level, float(theta), *words.tolist())), jax.random.key_data(key), theta)
+        jax.debug.callback(
+            lambda words, theta: seen.append((level, float(theta), *words.tolist())), jax.random.key_data(key), theta
+        )
         return 1 - theta if level == 1 else 0.0
 
     problem = mlsa.Problem(sampler, alpha=1, beta=1, max_level=2)

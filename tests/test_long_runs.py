@@ -91,7 +91,9 @@ def test_an_interrupted_run_goes_on_to_the_same_answer(name, reports, tiny_slice
 def test_a_version_1_file_opens(name, tmp_path):
     """The files were cut off in mid-run: at step 400, and inside the last stage."""
     path = shutil.copy(FIXTURES / f"version-1-{name}.npz", tmp_path)
-    assert numbers(solve(**RUNS[name], checkpoint=path))[:2] == pytest.approx(numbers(solve(**RUNS[name]))[:2], rel=1e-4)
+    assert numbers(solve(**RUNS[name], checkpoint=path))[:2] == pytest.approx(
+        numbers(solve(**RUNS[name]))[:2], rel=1e-4
+    )
     with np.load(path) as now, np.load(FIXTURES / f"version-1-{name}.npz") as before:
         field = "carry.step" if name == "steps" else "search.calls"
         assert now[field] > before[field] > 0
@@ -169,5 +171,7 @@ def test_the_bar_shows_cost_and_changes_nothing(name, monkeypatch, capsys, tiny_
 
 def test_the_bar_is_silent_under_jit(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_DELAY", 0.0)
-    trace = lambda shown: str(jax.make_jaxpr(lambda key: solve(method=monro(), steps=5, key=key, progress=shown).theta)(key(0)))
+    trace = lambda shown: str(
+        jax.make_jaxpr(lambda key: solve(method=monro(), steps=5, key=key, progress=shown).theta)(key(0))
+    )
     assert len(trace(True)) == len(trace(False)) and capsys.readouterr().err == ""

@@ -61,14 +61,14 @@ def assert_estimate(problem, theta, truth, share):
 @pytest.mark.parametrize("payoff", [name for name in OPTIONS if name != "asian"])
 def test_closed_forms(payoff):
     terms, price = OPTIONS[payoff]
-    assert models.black_scholes_price(payoff, 0.2, **MARKET, **terms) == pytest.approx(price, rel=1e-7)
+    assert models.black_scholes_exact(payoff, 0.2, **MARKET, **terms) == pytest.approx(price, rel=1e-7)
 
 
 def test_closed_forms_at_their_limits():
-    lookback = lambda rate: models.black_scholes_price("lookback", 0.2, **MARKET | {"rate": rate})
+    lookback = lambda rate: models.black_scholes_exact("lookback", 0.2, **MARKET | {"rate": rate})
     assert lookback(0) == pytest.approx((lookback(1e-5) + lookback(-1e-5)) / 2, rel=1e-8)
     calm = MARKET | {"rate": -0.05, "strike": 90}
-    assert models.black_scholes_price("down_and_out", 0.001, barrier=50, **calm) == pytest.approx(
+    assert models.black_scholes_exact("down_and_out", 0.001, barrier=50, **calm) == pytest.approx(
         100 - 90 * np.exp(0.05)
     )
 
@@ -81,7 +81,7 @@ def test_black_scholes_paths(payoff):
 
 def test_a_barrier_above_the_strike():
     terms = MARKET | {"strike": 70, "barrier": 90}
-    exact = models.black_scholes_price("down_and_out", 0.3, **terms)
+    exact = models.black_scholes_exact("down_and_out", 0.3, **terms)
     assert_prices(models.black_scholes("down_and_out", **terms), 0.3, 3, exact)
 
 
@@ -108,12 +108,12 @@ def test_euler_levels_have_giles_variances(payoff, unit, variances, beta):
 @pytest.mark.parametrize("name", HESTON)
 def test_fourier_prices(name):
     theta, contracts, prices = heston_case(name)
-    np.testing.assert_allclose(models.heston_fourier(theta, *contracts), prices, atol=1e-6)
+    np.testing.assert_allclose(models.heston_exact(theta, *contracts), prices, atol=1e-6)
 
 
 def test_fourier_prices_tend_to_black_scholes():
-    exact = [models.black_scholes_price("european", 0.2, spot=100, strike=105, maturity=t, rate=0) for t in (0.02, 30)]
-    found = models.heston_fourier(named((0.04, 1, 0.04, 1e-3, 0)), 105, [0.02, 30], 100, 1)
+    exact = [models.black_scholes_exact("european", 0.2, spot=100, strike=105, maturity=t, rate=0) for t in (0.02, 30)]
+    found = models.heston_exact(named((0.04, 1, 0.04, 1e-3, 0)), 105, [0.02, 30], 100, 1)
     np.testing.assert_allclose(found, exact, rtol=1e-4)
 
 
@@ -137,7 +137,7 @@ def test_heston_paths(name):
 def test_heston_rows_of_any_maturity_come_in_any_order():
     quotes = pd.DataFrame({"k": [110, 95, 100, 90], "t": [1 / 3, 0.1, 0.25, 1 / 3], "f": [102, 100, 101, 102]})
     theta, contracts = named((0.024, 4.0, 0.054, 1.35, -0.75)), (quotes.k, quotes.t, quotes.f, 0.98)
-    assert_prices(models.heston_calls(*contracts), theta, 2, models.heston_fourier(theta, *contracts))
+    assert_prices(models.heston_calls(*contracts), theta, 2, models.heston_exact(theta, *contracts))
 
 
 def test_heston_derivatives_are_right_and_finite_where_the_variance_touches_zero():
@@ -174,7 +174,7 @@ def test_heston_greeks():
 def test_a_heston_fit_recovers_from_the_edge():
     truth, t = named((0.03, 2.0, 0.05, 0.8, -0.7)), np.repeat([0.25, 0.5, 1.5], 5)
     contracts = 100 * np.exp(np.tile(np.linspace(-0.3, 0.2, 5), 3) * np.sqrt(t)), t, 100, 1
-    start, prices = named((0.04, 1.0, 0.04, 0.5, -0.99)), models.heston_fourier(truth, *contracts)
+    start, prices = named((0.04, 1.0, 0.04, 0.5, -0.99)), models.heston_exact(truth, *contracts)
     fit = calibrate(models.heston_calls(*contracts), prices, start, tol=0.005, key=KEY)
     assert fit.ok and fit.stderr["rho"] < 0.01
     for name in NAMES:
@@ -205,7 +205,7 @@ def test_sabr_agrees_with_hagans_expansion_at_a_short_maturity():
     z = nu / alpha * np.log(100 / strikes)
     smile = alpha * z / np.log((np.sqrt(1 - 2 * rho * z + z**2) + z - rho) / (1 - rho))
     smile *= 1 + (rho * nu * alpha / 4 + (2 - 3 * rho**2) * nu**2 / 24) * t
-    black = lambda sigma, k: models.black_scholes_price("european", sigma, spot=100, strike=k, maturity=t, rate=0)
+    black = lambda sigma, k: models.black_scholes_exact("european", sigma, spot=100, strike=k, maturity=t, rate=0)
     theta = {"alpha": alpha, "nu": nu, "rho": rho}
     assert_prices(models.sabr_calls(strikes, t, 100, 1), theta, 4, list(map(black, smile, strikes)))
 
@@ -244,7 +244,7 @@ def test_numbers_are_data(name):
         (lambda: models.black_scholes("digital", **MARKET, strike=[1, 2]), ValueError, "strike must be one number"),
         (lambda: models.black_scholes("digital", **MARKET, strike=-1), ValueError, "finite and positive"),
         (lambda: models.black_scholes("down_and_out", **MARKET, strike=1, barrier=100), ValueError, "below the spot"),
-        (lambda: models.black_scholes_price("asian", 0.2, **MARKET, strike=1), ValueError, "no closed form"),
+        (lambda: models.black_scholes_exact("asian", 0.2, **MARKET, strike=1), ValueError, "no closed form"),
         (lambda: models.heston_calls([90, np.nan], 1, 100, 1), ValueError, "strikes .* nan in row 1"),
         (lambda: models.heston_calls(90, pd.Series([1, 0], ["a", "b"]), 100, 1), ValueError, "row 1, labelled 'b'"),
         (lambda: models.heston_calls(pd.Series([1, None], dtype="Int64"), 1, 100, 1), ValueError, "nan in row 1"),
@@ -253,7 +253,7 @@ def test_numbers_are_data(name):
         (lambda: models.heston_calls(["atm"], 1, 100, 1), TypeError, "strikes must hold one number"),
         (lambda: jax.jit(lambda t: models.heston_calls(90, t, 100, 1))(1.0), TypeError, "cannot be traced"),
         (lambda: models.heston_calls(90, 1, 100, 1).level(1)({"v0": 0.1}, KEY), ValueError, "v0, kappa, v_bar"),
-        (lambda: models.heston_fourier(named((0.1, 1, 0.1, 1, -2)), 90, 1, 100, 1), ValueError, "rho in"),
+        (lambda: models.heston_exact(named((0.1, 1, 0.1, 1, -2)), 90, 1, 100, 1), ValueError, "rho in"),
         (lambda: models.sabr_calls([90], [1, 2], 100, 1), ValueError, "maturity must be one number"),
         (lambda: models.sabr_calls([90], 1, 100, 1, beta=2), ValueError, "beta must lie"),
     ],

@@ -12,7 +12,10 @@ from toys import PAPER, key, power
 
 import mlsa_jax as mlsa
 
-RMSE = {"Robbins-Monro": {30: 1.76e-3, 50: 6.92e-4, 100: 1.59e-4}, "Polyak-Ruppert": {30: 2.25e-3, 50: 8.25e-4, 100: 2.02e-4}}
+RMSE = {
+    "Robbins-Monro": {30: 1.76e-3, 50: 6.92e-4, 100: 1.59e-4},
+    "Polyak-Ruppert": {30: 2.25e-3, 50: 8.25e-4, 100: 2.02e-4},
+}
 MEANS = [4.8e-3, -3.457e-3, -1.036e-3, -2.70e-4, -6.8e-5, -1.70e-5]
 VARIANCES = [2.873, 3.62e-4, 2.35e-5, 1.50e-6, 9.36e-8, 5.78e-9]
 

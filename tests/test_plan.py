@@ -22,7 +22,10 @@ def problem(**options):
 
 def table(steps, depth, count):
     top = depth(steps)
-    return [[math.ceil(count(n, k, depth(n))) if k <= depth(n) else 0 for k in range(1, top + 1)] for n in range(1, steps + 1)]
+    return [
+        [math.ceil(count(n, k, depth(n))) if k <= depth(n) else 0 for k in range(1, top + 1)]
+        for n in range(1, steps + 1)
+    ]
 
 
 def log2_ceiling(n):
@@ -71,9 +74,17 @@ def test_a_finite_hierarchy_stops_at_its_last_level_and_costs_are_the_problems()
 
 def test_any_function_is_a_schedule_and_optax_counts_from_zero():
     for noise in (lambda n: 1 / math.sqrt(n), lambda n: n**-0.5, lambda n: [1, 2**-0.5, 3**-0.5][n - 1]):
-        assert mlsa.plan(problem(beta=None, max_level=1), mlsa.RobbinsMonro(1, noise, 1), 3).counts.tolist() == [[1], [2], [3]]
+        assert mlsa.plan(problem(beta=None, max_level=1), mlsa.RobbinsMonro(1, noise, 1), 3).counts.tolist() == [
+            [1],
+            [2],
+            [3],
+        ]
     halving = optax.exponential_decay(1.0, 1, 0.5)
-    assert mlsa.plan(problem(beta=None, max_level=1), mlsa.RobbinsMonro(1, halving, 1), 3).counts.tolist() == [[1], [4], [16]]
+    assert mlsa.plan(problem(beta=None, max_level=1), mlsa.RobbinsMonro(1, halving, 1), 3).counts.tolist() == [
+        [1],
+        [4],
+        [16],
+    ]
 
 
 def test_bounds_that_depend_on_theta_need_a_point():

@@ -49,7 +49,9 @@ def test_eager_jit_vmap_and_manual_steps_agree():
     batch = jax.vmap(solve)(keys, starts, roots)
     singles = [solve(keys[i], starts[i], roots[i]) for i in range(3)]
     for name in ("theta", "stderr", "cost"):
-        np.testing.assert_allclose(getattr(batch, name), [getattr(one, name) for one in singles], rtol=1e-4 if name == "stderr" else 2e-6)
+        np.testing.assert_allclose(
+            getattr(batch, name), [getattr(one, name) for one in singles], rtol=1e-4 if name == "stderr" else 2e-6
+        )
     run = mlsa.init(three_levels(1.0), 0.0, monro(), steps=30, key=keys[0])
     run = jax.lax.fori_loop(0, 30, lambda _, run: mlsa.step(run), run)
     np.testing.assert_allclose((run.theta, run.cost), (singles[0].theta, singles[0].cost), rtol=2e-6)
@@ -63,7 +65,9 @@ def test_new_numbers_compile_nothing(compilations):
     with compilations() as names:
         for i in range(10):
             problem = one_level(np.float32(2 + i) if i % 2 else 2.0 + i, bounds=(-i, 20))
-            assert mlsa.solve(problem, i, monro(1 + i / 10), steps=20 + i, key=keys[i]).theta == pytest.approx(2 + i, abs=0.2)
+            assert mlsa.solve(problem, i, monro(1 + i / 10), steps=20 + i, key=keys[i]).theta == pytest.approx(
+                2 + i, abs=0.2
+            )
     assert not names
 
 
@@ -101,7 +105,9 @@ def undefined_outside(theta, key, level):
     return jnp.where((theta < 0) | (theta > 1), jnp.nan, 0.02 - (jax.random.uniform(key) < theta))
 
 
-@pytest.mark.parametrize("method", [mlsa.PolyakRuppert(power(50, -0.75), monro().noise, 1, power(1, 2), pull=0.03), None])
+@pytest.mark.parametrize(
+    "method", [mlsa.PolyakRuppert(power(50, -0.75), monro().noise, 1, power(1, 2), pull=0.03), None]
+)
 def test_the_sampler_is_never_evaluated_outside_the_domain(method):
     problem = mlsa.Problem(undefined_outside, max_level=1, domain=mlsa.Box(0, 1))
     solution = mlsa.solve(problem, 1.0, method, key=key(0), **({"steps": 3000} if method else {"tol": 1e-3}))
@@ -110,7 +116,9 @@ def test_the_sampler_is_never_evaluated_outside_the_domain(method):
 
 def test_long_float32_averages_and_large_means_keep_their_digits():
     method = mlsa.PolyakRuppert(power(0.5, -0.6), 1, 1, 1, 1)
-    assert mlsa.solve(one_level(0.1, noise=0.0), 0.1, method, steps=10**5, key=key(0)).theta == pytest.approx(0.1, abs=1e-8)
+    assert mlsa.solve(one_level(0.1, noise=0.0), 0.1, method, steps=10**5, key=key(0)).theta == pytest.approx(
+        0.1, abs=1e-8
+    )
     found = mlsa.diagnose(one_level(1e4), 0.0, key=key(0), draws=10**6)
     assert found.variance[0] == pytest.approx(1, abs=0.006) and found.mean[0] == pytest.approx(1e4, abs=0.004)
 
@@ -173,7 +181,9 @@ def test_bounds_that_depend_on_theta_set_the_counts_and_the_top_level():
     method = mlsa.RobbinsMonro(power(1, -1), lambda n: 0.3, lambda n: 0.7)
     solution = mlsa.solve(problem, 0.0, method, steps=4, key=key(0), history=True)
     points = [0.0, *solution.history.theta[:-1].tolist()]
-    assert np.diff(solution.history.cost, prepend=0).tolist() == [mlsa.plan(problem, method, 1, theta=p).cost for p in points]
+    assert np.diff(solution.history.cost, prepend=0).tolist() == [
+        mlsa.plan(problem, method, 1, theta=p).cost for p in points
+    ]
     capped = jax.jit(lambda key: mlsa.solve(problem, 0.0, method, steps=4, key=key, top_level=1).status)(key(0))
     assert capped == mlsa.Status.TOP_LEVEL
 

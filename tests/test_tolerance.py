@@ -15,7 +15,9 @@ CASES = cases()
 QUICK = ("paper, beta = 1", "95% quantile of an SDE", "10 unknowns, condition 1e6")
 
 
-@pytest.mark.parametrize("name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES])
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+)
 def test_the_tolerance_is_met_and_intervals_cover(name):
     """The limits are those of 30 seeds. benchmarks/error_bars.py has 200."""
     found = score(CASES[name]._replace(tol=2 * CASES[name].tol), 30)
@@ -127,7 +129,9 @@ def test_a_tighter_tolerance_keeps_the_work_done():
 
 def test_a_tuned_solve_is_pure_and_meets_the_tolerance():
     tuned = mlsa.tune(three_levels(slope=-3.0), 0.0, tol=2e-3, key=key(0))
-    solve = lambda key, root: mlsa.solve(three_levels(root, -3.0), tuned.theta0, tuned.method, steps=tuned.steps, key=key)
+    solve = lambda key, root: mlsa.solve(
+        three_levels(root, -3.0), tuned.theta0, tuned.method, steps=tuned.steps, key=key
+    )
     roots = jnp.linspace(1, 3, 200)
     batch = jax.jit(jax.vmap(solve))(jax.random.split(key(1), 200), roots)
     rmse = np.sqrt(np.mean((batch.theta - roots + 1 / 24) ** 2))
@@ -149,7 +153,9 @@ def test_levels_that_show_only_zeros_are_neither_dropped_nor_nan(chance):
 
 
 def test_an_event_too_rare_for_the_pilot_is_found():
-    found = mlsa.estimate(mlsa.Problem(lambda p, key, level: jax.random.uniform(key) < p, max_level=1), 2e-5, tol=2e-6, key=key(0))
+    found = mlsa.estimate(
+        mlsa.Problem(lambda p, key, level: jax.random.uniform(key) < p, max_level=1), 2e-5, tol=2e-6, key=key(0)
+    )
     assert found.value == pytest.approx(2e-5, abs=8e-6)
 
 
@@ -160,10 +166,14 @@ def halves(theta, key, level, shared, offset):
     return mlsa.Coupled(value(common, level), coarse if level > 1 else 0.0)
 
 
-@pytest.mark.parametrize("shared, offset, words", [(1.0, 0.0, None), (0.0, 0.0, "different noise"), (1.0, 0.1, "not consistent")])
+@pytest.mark.parametrize(
+    "shared, offset, words", [(1.0, 0.0, None), (0.0, 0.0, "different noise"), (1.0, 0.1, "not consistent")]
+)
 def test_diagnose_says_what_is_wrong_with_a_coupling(shared, offset, words):
     found = mlsa.diagnose(mlsa.Problem(halves, args=(shared, offset)), 0.0, key=key(0), levels=5)
-    said = {phrase for phrase in ("different noise", "not consistent") if any(phrase in text for text in found.warnings)}
+    said = {
+        phrase for phrase in ("different noise", "not consistent") if any(phrase in text for text in found.warnings)
+    }
     assert said == {words} - {None}
     if words is None:
         assert not found.warnings and (found.alpha, found.beta) == pytest.approx((1, 1), abs=0.03)

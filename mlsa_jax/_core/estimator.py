@@ -71,7 +71,9 @@ def _run_level(
     def run_chunk(carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
         first, moments = carry
         low, high = (jnp.clip(counts.gap(end, first), 0, chunk) for end in (draws.start, draws.stop))
-        array = jax.lax.switch(kernel, [functools.partial(run_group, group) for group in buckets.groups], first, low, high)
+        array = jax.lax.switch(
+            kernel, [functools.partial(run_group, group) for group in buckets.groups], first, low, high
+        )
         return ahead(first, chunk * devices), collector.absorb(moments, array, low, high)
 
     first = draws.start & jnp.stack([jnp.int32(-1), -chunk])
@@ -116,11 +118,15 @@ def _bucket(field: Field, x: Array, level: Any, bucket_keys: jax.Array) -> Array
     return jax.vmap(lambda key: field(x, key, level))(bucket_keys)
 
 
-def _store(inputs: tuple[Field, Array], array: Array, level: Any, bucket_keys: Array, used: Array, offset: Array) -> Array:
+def _store(
+    inputs: tuple[Field, Array], array: Array, level: Any, bucket_keys: Array, used: Array, offset: Array
+) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(array, _bucket(*inputs, level, bucket_keys), offset, 0)
 
 
-_DRAWS = _Collector(lambda buckets, moments: jnp.zeros((buckets.widest, moments.mean.size), moments.mean.dtype), _store, Moments.add)
+_DRAWS = _Collector(
+    lambda buckets, moments: jnp.zeros((buckets.widest, moments.mean.size), moments.mean.dtype), _store, Moments.add
+)
 
 
 def level_moments(buckets: Buckets, field: Field, x: Array, draws: Draws, moments: Moments) -> Moments:

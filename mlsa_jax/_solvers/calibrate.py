@@ -78,7 +78,9 @@ def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tupl
     recipe = dataclasses.replace(search.context.slope.recipe, x=np.asarray(x, float), n=np.int64(lab.fresh(REPLICATES)))
     slope, span = Slope(lab, recipe, dense=True), 0.03 * np.clip(np.abs(x), 0.1 * goal.scale, goal.scale)
     weighted = goal.weights[:, None] * slope.matrix
-    return slope.matrix, weighted.T @ weighted + curvature(goal, slope, residual, np.maximum(recipe.ahead, span), 0.25, 1)
+    return slope.matrix, weighted.T @ weighted + curvature(
+        goal, slope, residual, np.maximum(recipe.ahead, span), 0.25, 1
+    )
 
 
 def _differentiable(search: Searching, fit: Calibration, target: Array, weights: Array, derivative: Any) -> Calibration:

@@ -66,7 +66,9 @@ class Forecast:
 
     def price(self, squared: np.ndarray, unbiased: bool = False) -> float:
         """The further cost of a squared tolerance. Where the levels run out first, it is that of the variance alone."""
-        counts, enough = (dataclasses.replace(self, bias=lambda top: 0 * squared) if unbiased else self).cheapest(squared)
+        counts, enough = (dataclasses.replace(self, bias=lambda top: 0 * squared) if unbiased else self).cheapest(
+            squared
+        )
         return self.extra_cost(counts) if enough else max(self.extra_cost(counts), self.price(squared, True))
 
     def affordable(self, squared: np.ndarray, cost: float, deepest: int) -> np.ndarray:

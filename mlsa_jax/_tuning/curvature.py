@@ -9,7 +9,9 @@ from .probes import REPLICATES
 from .slope import Slope
 
 
-def curvature(goal: Fit, slope: Slope, residual: np.ndarray, span: np.ndarray, share: float, caution: float) -> np.ndarray:
+def curvature(
+    goal: Fit, slope: Slope, residual: np.ndarray, span: np.ndarray, share: float, caution: float
+) -> np.ndarray:
     """From differences of Jacobians with common random numbers, each with a `share` of the slope's draws.
 
     They are taken along the fit's own axes, so that a narrow valley does not magnify their errors, and reach as far as

@@ -1,12 +1,27 @@
-"""Ready problems. Each is a short example of the builders in `levels`."""
+"""Ready problems. Each is a short example of the builders in `levels`. Exact answers are for checks and plots."""
 
-from ._implied_volatility import implied_volatility
-
-__all__ = ["implied_volatility"]
-from ._design import information_gain, two_sensor_design, two_sensor_design_exact  # noqa
-from ._elliptic import elliptic, elliptic_exact  # noqa
-from ._risk import nested_option_risk, nested_option_risk_exact, value_at_risk  # noqa
-from ._black_scholes import black_scholes, black_scholes_price
+from ._black_scholes import black_scholes, black_scholes_exact
+from ._design import information_gain, two_sensor_design, two_sensor_design_exact
+from ._elliptic import elliptic, elliptic_exact
 from ._heston import heston_calls
-from ._heston_fourier import heston_fourier
+from ._heston_exact import heston_exact
+from ._implied_volatility import implied_volatility
+from ._risk import nested_option_risk, nested_option_risk_exact, value_at_risk
 from ._sabr import sabr_calls
+
+__all__ = [
+    "black_scholes",
+    "black_scholes_exact",
+    "elliptic",
+    "elliptic_exact",
+    "heston_calls",
+    "heston_exact",
+    "implied_volatility",
+    "information_gain",
+    "nested_option_risk",
+    "nested_option_risk_exact",
+    "sabr_calls",
+    "two_sensor_design",
+    "two_sensor_design_exact",
+    "value_at_risk",
+]

@@ -116,17 +116,17 @@ def _exact(
     return spot * (ndtr(d1) - discount * ndtr(d1 - spread) + excess)
 
 
-def black_scholes_price(
+def black_scholes_exact(
     payoff: str, volatility: Any, *, spot: Any, maturity: Any, rate: Any, strike: Any = None, barrier: Any = None
 ) -> float:
     """The exact value of `black_scholes`, in float64, for every payoff but "asian". Not traceable.
 
-    >>> round(models.black_scholes_price("lookback", 0.2, spot=100, maturity=1, rate=0.05), 4)
+    >>> round(models.black_scholes_exact("lookback", 0.2, spot=100, maturity=1, rate=0.05), 4)
     17.2168
     """
     terms = _terms(payoff, spot=spot, maturity=maturity, rate=rate, strike=strike, barrier=barrier)
     if payoff == "asian":
         raise ValueError("The asian payoff has no closed form. Use estimate(models.black_scholes(...), volatility).")
     if is_traced((volatility, terms)):
-        raise TypeError("black_scholes_price works in NumPy, so its inputs cannot be traced.")
+        raise TypeError("black_scholes_exact works in NumPy, so its inputs cannot be traced.")
     return float(_exact(payoff, number(volatility, "volatility"), **terms))

@@ -81,7 +81,7 @@ def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any) -
     Each argument is an array, a list, a pandas column or one number for all rows. Rows may come in any order. All but
     `maturities`, which shape the grid, may be traced. Feller's condition need not hold.
 
-    One path of the variance serves all rows, and the asset's own noise is integrated out. `heston_fourier` gives the
+    One path of the variance serves all rows, and the asset's own noise is integrated out. `heston_exact` gives the
     exact prices. The domain is v0 and v_bar in [1e-4, 1], kappa in [0.01, 20], xi in [0.01, 5] and |rho| <= 0.999.
 
     >>> problem = models.heston_calls([90, 100, 110], [0.5, 0.5, 1.0], forwards=100, discounts=0.99)

@@ -19,11 +19,11 @@ def _log_transform(u: float, t: np.ndarray, v0: float, kappa: float, v_bar: floa
     return v0 * root * (1 - decay) / (1 - g * decay) + kappa * v_bar * (root * t - 2 * logarithm / xi**2)
 
 
-def heston_fourier(theta: dict[str, Any], strikes: Any, maturities: Any, forwards: Any, discounts: Any) -> np.ndarray:
+def heston_exact(theta: dict[str, Any], strikes: Any, maturities: Any, forwards: Any, discounts: Any) -> np.ndarray:
     """The exact prices of `heston_calls`, by Lewis' integral, to about 1e-9 of the forward. Float64; not traceable.
 
     >>> theta = {"v0": 0.04, "kappa": 0.5, "v_bar": 0.04, "xi": 1.0, "rho": -0.7}
-    >>> models.heston_fourier(theta, [100], 1, 100, 1).round(4)
+    >>> models.heston_exact(theta, [100], 1, 100, 1).round(4)
     array([4.8134])
     """
     values = [float(value) for value in parameters(theta, NAMES)]
