@@ -10,7 +10,16 @@ import scipy.special
 
 import mlsa_jax as mlsa
 
-PRICE = 0.8184034877  # of the paper's call, at the volatility 0.2
+# The paper's call, priced at the volatility ROOT.
+PRICE, SPOT, STRIKE, MATURITY, RATE = 0.8184034877, 10.0, 11.0, 2.0, 0.01
+DISCOUNT = math.exp(-RATE * MATURITY)
+START, ROOT, BOUNDS, GAIN = 0.1, 0.2, (0.05, 0.5), 2 / 3.3204088461
+
+# The second SDE: dX = SPEED (1 - X) dt + theta sqrt(1 + X**2) dW from X = 1, and f = TARGET - E[X(1)**2].
+# The mean stays 1, so the second moment m solves m' = 2 SPEED + theta**2 - (2 SPEED - theta**2) m.
+SPEED, REVERTING_START, REVERTING_ROOT, REVERTING_BOUNDS, REVERTING_GAIN = 1.0, 0.1, 0.4, (0.1, 0.8), 4.0
+_DECAY = 2 * SPEED - REVERTING_ROOT**2
+TARGET = 1 + 2 * REVERTING_ROOT**2 * -math.expm1(-_DECAY) / _DECAY
 
 
 class Case(NamedTuple):
@@ -21,7 +30,33 @@ class Case(NamedTuple):
 
 
 def paper_problem(price: Any = PRICE) -> mlsa.Problem:
-    return mlsa.models.implied_volatility(price, spot=10, strike=11, maturity=2, rate=0.01)
+    return mlsa.models.implied_volatility(price, spot=SPOT, strike=STRIKE, maturity=MATURITY, rate=RATE)
+
+
+def _method(gain):
+    return mlsa.RobbinsMonro(mlsa.power(gain, -1), mlsa.power(1, -1.5), mlsa.power(1, -2))
+
+
+def paper_run():
+    """The problem, start and method of the paper's Robbins-Monro run."""
+    return paper_problem(), START, _method(GAIN)
+
+
+_REVERTING = mlsa.levels.sde(
+    lambda t, x, theta: SPEED * (1 - x),
+    lambda t, x, theta: theta * jnp.sqrt(1 + x * x),
+    lambda x, theta: TARGET - x * x,
+    x0=1.0,
+    times=1.0,
+    scheme="milstein",
+    refinement=4,
+)
+
+
+def reverting_run():
+    """The same for the second SDE. Its plan is the paper's."""
+    problem = mlsa.Problem(_REVERTING, alpha=1.0, beta=1.0, domain=mlsa.Box(*REVERTING_BOUNDS))
+    return problem, REVERTING_START, _method(REVERTING_GAIN)
 
 
 def _stock(payoff: Any, volatility: Any, **options: Any) -> Any:

@@ -7,54 +7,35 @@ step n. One call warms it: no later call compiles, if the table has no more leve
 import concurrent.futures
 import functools
 import math
-import os
 
 import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+from problems import (
+    BOUNDS,
+    DISCOUNT,
+    GAIN,
+    MATURITY,
+    PRICE,
+    RATE,
+    REVERTING_BOUNDS,
+    REVERTING_GAIN,
+    REVERTING_ROOT,
+    REVERTING_START,
+    ROOT,
+    SPEED,
+    SPOT,
+    START,
+    STRIKE,
+    TARGET,
+    paper_run,
+)
+from timing import CORES
 
 import mlsa_jax as mlsa
 
-PRICE, SPOT, STRIKE, MATURITY, RATE = 0.8184034877, 10.0, 11.0, 2.0, 0.01
-DISCOUNT = math.exp(-RATE * MATURITY)
-START, ROOT, BOUNDS, GAIN = 0.1, 0.2, (0.05, 0.5), 2 / 3.3204088461
-
-# The second SDE: dX = SPEED (1 - X) dt + theta sqrt(1 + X**2) dW from X = 1, and f = TARGET - E[X(1)**2].
-# The mean stays 1, so the second moment m solves m' = 2 SPEED + theta**2 - (2 SPEED - theta**2) m.
-SPEED, REVERTING_START, REVERTING_ROOT, REVERTING_BOUNDS, REVERTING_GAIN = 1.0, 0.1, 0.4, (0.1, 0.8), 4.0
-_DECAY = 2 * SPEED - REVERTING_ROOT**2
-TARGET = 1 + 2 * REVERTING_ROOT**2 * -math.expm1(-_DECAY) / _DECAY
-
-THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _CHUNK = 1 << 16  # normals at a time, which stay in cache
-
-
-def _method(gain):
-    return mlsa.RobbinsMonro(mlsa.power(gain, -1), mlsa.power(1, -1.5), mlsa.power(1, -2))
-
-
-def paper():
-    """The problem, start and method of mlsa_jax that match `numpy_chunked`, `jax_vmap` and `numba_threads`."""
-    problem = mlsa.models.implied_volatility(PRICE, spot=SPOT, strike=STRIKE, maturity=MATURITY, rate=RATE)
-    return problem, START, _method(GAIN)
-
-
-_REVERTING = mlsa.levels.sde(
-    lambda t, x, theta: SPEED * (1 - x),
-    lambda t, x, theta: theta * jnp.sqrt(1 + x * x),
-    lambda x, theta: TARGET - x * x,
-    x0=1.0,
-    times=1.0,
-    scheme="milstein",
-    refinement=4,
-)
-
-
-def reverting():
-    """The problem, start and method that match `numba_reverting`. Its plan is the paper's."""
-    problem = mlsa.Problem(_REVERTING, alpha=1.0, beta=1.0, domain=mlsa.Box(*REVERTING_BOUNDS))
-    return problem, REVERTING_START, _method(REVERTING_GAIN)
 
 
 def _robbins_monro(counts, estimate, theta=START, gain=GAIN, bounds=BOUNDS):
@@ -194,13 +175,13 @@ def _numba_sums(model, real):
 def _numba_run(model, counts, seed, dtype, *scheme):
     real, costs = np.dtype(dtype).type, 4 ** np.arange(1, counts.shape[1] + 1)
     sums = _numba_sums(model, real)
-    rngs = [np.random.Generator(np.random.SFC64(each)) for each in np.random.SeedSequence(seed).spawn(THREADS)]
+    rngs = [np.random.Generator(np.random.SFC64(each)) for each in np.random.SeedSequence(seed).spawn(CORES)]
     turns = np.arange(counts.shape[1])  # odd draws go to each thread in turn
 
-    with concurrent.futures.ThreadPoolExecutor(max(1, THREADS - 1)) as pool:
+    with concurrent.futures.ThreadPoolExecutor(max(1, CORES - 1)) as pool:
 
         def estimate(theta, n, row):
-            threads = THREADS if row @ costs > _ALONE else 1
+            threads = CORES if row @ costs > _ALONE else 1
             share = lambda i: sums(rngs[i], real(theta), (row + (i + turns) % threads) // threads)
             others = [pool.submit(share, i) for i in range(1, threads)]
             totals = share(0) + sum(other.result() for other in others)
@@ -221,7 +202,7 @@ def numba_reverting(counts, seed, dtype):
 
 def main():
     """Each rival's error at n = 100, where the paper's scheme has an RMSE of 1.6e-4."""
-    problem, _, method = paper()
+    problem, _, method = paper_run()
     counts = mlsa.plan(problem, method, 100).counts
     roots = {numpy_chunked: ROOT, jax_vmap: ROOT, numba_threads: ROOT, numba_reverting: REVERTING_ROOT}
     for rival, root in roots.items():

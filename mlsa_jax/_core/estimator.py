@@ -77,8 +77,8 @@ def _run_level(
         return ahead(first, chunk * devices), collector.absorb(moments, array, low, high)
 
     first = draws.start & jnp.stack([jnp.int32(-1), -chunk])
-    if devices > 1:
-        first = ahead(first, chunk * jax.lax.axis_index(_AXIS))
+    if devices > 1:  # the levels start on different devices, since a deep one has a single chunk
+        first = ahead(first, chunk * ((jax.lax.axis_index(_AXIS) + level) % devices))
     unfinished = lambda carry: counts.less(carry[0], draws.stop) & counts.less(draws.start, draws.stop)
     return jax.lax.while_loop(unfinished, run_chunk, (first, moments))[1]
 

@@ -97,8 +97,8 @@ class Problem:
         checks.positive(refinement, "refinement", above=1)
         if built_in is not None and refinement != built_in:
             raise ValueError(f"refinement is {refinement}, but the sampler was built with {built_in}. Leave it out.")
-        if cost is None or isinstance(cost, _Geometric):
-            cost = getattr(sampler, "cost", None) or _Geometric(float(refinement))
+        if cost is None or isinstance(cost, _Geometric | _OwnCost):
+            cost = _OwnCost(Fixed(sampler)) if hasattr(sampler, "cost") else _Geometric(float(refinement))
         vars(self).update(
             sampler=sampler,
             args=tuple(args),
@@ -127,6 +127,16 @@ class _Geometric:
 
     def __call__(self, k: int) -> float:
         return self.refinement**k
+
+
+@dataclasses.dataclass(frozen=True)
+class _OwnCost:
+    """A sampler's `cost`. Unlike bound methods, these are equal where the samplers are."""
+
+    sampler: Fixed
+
+    def __call__(self, k: int) -> float:
+        return self.sampler.value.cost(k)
 
 
 def level_costs(problem: Problem, top: int) -> np.ndarray:

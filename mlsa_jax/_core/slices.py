@@ -19,18 +19,22 @@ _fuel: collections.OrderedDict[Hashable, float] = collections.OrderedDict()  # a
 
 
 @functools.cache
-def _tuned_for_cpu() -> Any:
-    """The scan with the widest vectors that the CPU has. JAX takes options on an outermost `jit` only, as this one is."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _tuned_for_cpu(several: bool) -> Any:
+    """The scan with the CPU's widest vectors. JAX takes options on an outermost `jit` only, as this one is."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if several:  # the devices fill the cores, and threads inside a kernel would only get in their way
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # a version without that option
+    except jax.errors.JaxRuntimeError:  # a version without these options
         return scan
     return jax.jit(scan.__wrapped__, static_argnames="record", compiler_options=options)  # type: ignore[attr-defined]
 
 
 def run_slice(loop: Loop, carry: Carry, rows: Row, fuel: np.float32, record: bool) -> Any:
-    return (_tuned_for_cpu() if platform(loop.buckets.devices) == "cpu" else scan)(loop, carry, rows, fuel, record)
+    devices = loop.buckets.devices
+    compiled = _tuned_for_cpu(len(devices or ()) > 1) if platform(devices) == "cpu" else scan
+    return compiled(loop, carry, rows, fuel, record)
 
 
 def _signature(loop: Loop, rows: Row, record: bool) -> Hashable:

@@ -1,5 +1,6 @@
 """A run of given steps: one scan where it is traced, and slices of the same scan where it is not."""
 
+import concurrent.futures
 import dataclasses
 import time
 from typing import Any
@@ -26,6 +27,7 @@ from .solution import Ending, History, Solution, State, Tally
 
 _ROWS = 1024  # of one table, and so of the executable
 _ERROR_EVERY = 10.0  # seconds between the progress bar's error estimates
+_COMPILER = concurrent.futures.ThreadPoolExecutor(1)  # it starts its thread on first use
 
 
 @jax.jit
@@ -62,7 +64,9 @@ class Stepping:
         self.carry, self.start = scheme.first_carry(self.loop, seed), detach(scheme.start)
         if not unrolled:
             self.loop, self.carry = detach((self.loop, self.carry))
-        self.unrolled, self.recorded = unrolled, []  # type: ignore[var-annotated]
+        self.unrolled = unrolled
+        self.recorded: list[Any] = []
+        self.meanwhile: concurrent.futures.Future[Any] | None = None
         self.traced = is_staging() or is_traced(
             (self.loop, self.carry, options.resume, scheme.method if unrolled else detach(scheme.method))
         )
@@ -136,7 +140,9 @@ class Stepping:
             self.carry, step=np.asarray(self.carry.step), status=np.asarray(self.carry.status)
         )
         for rows in map(detach, scheme.rows(size, self.loop.buckets.top, int(self.carry.step))):
-            progress.update(progress.spent, not is_compiled(self.loop, rows, record))
+            progress.update(progress.spent, compiling := not is_compiled(self.loop, rows, record))
+            if compiling:  # the error bars' code compiles meanwhile, on another core
+                self.meanwhile = _COMPILER.submit(judge.lower(*self._evidence(1)).compile)
             for self.carry, history in slices(self.loop, self.carry, rows, record):  # noqa: B020
                 self.recorded += [history] if record else []
                 progress.update(float(self._tally(self.carry.draws).cost))
@@ -155,10 +161,14 @@ class Stepping:
     def _tally(self, draws: Array) -> Tally:
         return Tally(draws, self.loop.field.hierarchy.costs[: draws.shape[-2]])
 
-    def _judge(self, steps: int) -> tuple[Array, Verdict]:
+    def _evidence(self, steps: int) -> tuple[Any, ...]:
         scheme, loop = self.scheme, dataclasses.replace(detach(self.loop), used_levels=0)
         outline = Outline.of(scheme.planner, steps, loop.buckets.top, scheme.layout.dtype)
-        result = judge(loop, detach(self.carry), self.start, detach(outline), scheme.layout.size)
+        return loop, detach(self.carry), self.start, detach(outline), scheme.layout.size
+
+    def _judge(self, steps: int) -> tuple[Array, Verdict]:
+        concurrent.futures.wait([self.meanwhile] if self.meanwhile else [])
+        result = judge(*self._evidence(steps))
         return result if is_traced(result) else jax.tree.map(np.asarray, result)
 
     def _history(self, resumed_at: Any) -> History | None:

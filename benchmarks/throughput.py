@@ -1,0 +1,215 @@
+"""The speed of the paper's Robbins-Monro run. Rates are millions of fine steps a second, and times the best of five."""
+
+import dataclasses
+import functools
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import timing
+from problems import paper_run, reverting_run
+from timing import CORES, best, fresh, peak_megabytes, seconds
+
+import mlsa_jax as mlsa
+from mlsa_jax._core import buckets, counts, slices
+from mlsa_jax._solvers.arguments import point_of
+from mlsa_jax._solvers.scheme import Scheme
+
+STEPS = 250
+
+
+def _solver(run, steps, dtype=np.float32, **options):
+    problem, start, method = run()
+    return lambda seed=0: mlsa.solve(problem, dtype(start), method, steps=steps, key=jax.random.key(seed), **options)
+
+
+def _plan(steps):
+    problem, _, method = paper_run()
+    return mlsa.plan(problem, method, steps)
+
+
+def _contestant(name, run, dtype):
+    jax.config.update("jax_enable_x64", dtype is np.float64)
+    if name.startswith("mlsa_jax"):
+        solve = _solver(run, STEPS, dtype, devices=jax.devices() if "devices" in name else None)
+        once = lambda: solve().theta
+    else:
+        import rivals  # only now, so that Numba's memory is not counted against the others
+
+        once = functools.partial(getattr(rivals, name), _plan(STEPS).counts, 0, dtype)
+    first = seconds(once)
+    warm = min(seconds(once) for _ in range(5 if first < 10 else 1))
+    return max(0.0, first - warm), warm, peak_megabytes()
+
+
+def _race(run, rivals):
+    print(f"{'':32}{'compile s':>10}{'run s':>8}{'rate':>7}{'peak MB':>9}")
+    for dtype in (np.float32, np.float64):
+        for name in (*rivals, "mlsa_jax", "mlsa_jax, all devices"):
+            devices = CORES if "devices" in name else 1
+            compiling, warm, memory = fresh(_contestant, name, run, dtype, cpu_devices=devices)
+            rate = _plan(STEPS).cost / warm / 1e6
+            print(f"{name:23}{dtype.__name__:9}{compiling:10.1f}{warm:8.2f}{rate:7.0f}{memory:9.0f}", flush=True)
+
+
+def rivals():
+    """The paper's problem to n = 250, beside other tools on the same plan"""
+    _race(paper_run, ["numpy_chunked", "jax_vmap", "numba_threads"])
+
+
+def second_sde():
+    """A mean-reverting SDE with a square root in its diffusion, on the same plan"""
+    _race(reverting_run, ["numba_reverting"])
+
+
+def _engine(steps):
+    problem, start, method = paper_run()
+    layout, x, seed = point_of(problem, start, jax.random.key(0))
+    scheme = Scheme(problem, layout, x, method, steps)
+    loop = scheme.loop()
+    return loop, scheme.first_carry(loop, seed), next(scheme.rows(steps, loop.buckets.top))
+
+
+def _level_rates():
+    loop, carry, rows = _engine(STEPS)
+    table = counts.to_number(rows.counts)
+    for level in np.flatnonzero(table[-1]):
+        alone = table * (np.arange(table.shape[1]) == level)
+        only = dataclasses.replace(rows, counts=counts.from_number(alone))
+        (time,) = best(functools.partial(slices.run_slice, loop, carry, only, np.float32(1e30), False))
+        cost = (alone @ loop.costs).sum()
+        print(
+            f"level {level + 1}: {cost / _plan(STEPS).cost:5.1%} of the cost, {time:.2f} s, rate {cost / time / 1e6:.0f}"
+        )
+
+
+def levels():
+    """Each level's part of that run, on one device in float32"""
+    fresh(_level_rates)
+
+
+def _own(theta, key, level):
+    """A user's sampler, written with jax.random."""
+
+    def payoff(dw):
+        return jnp.maximum(10 * jnp.prod(1 + theta * dw + theta**2 / 2 * (dw**2 - 2 / len(dw))) - 11, 0)
+
+    dw = (2 / 4**level) ** 0.5 * jax.random.normal(key, (4**level,))
+    return (0.8 if level == 1 else payoff(dw.reshape(-1, 4).sum(axis=1))) - payoff(dw)
+
+
+def _own_sampler():
+    _, start, method = paper_run()
+    problem = mlsa.Problem(_own, refinement=4, alpha=1, beta=1, domain=mlsa.Box(0.05, 0.5))
+    steps, key = 100, jax.random.key(0)
+
+    @functools.partial(jax.jit, static_argnums=(1, 2, 3))
+    def bare(theta, level, width, draws):
+        keys = lambda i: jax.random.split(jax.random.fold_in(key, i), width)
+        add = lambda i, total: total + jax.vmap(lambda key: _own(theta, key, level))(keys(i)).sum()
+        return jax.lax.fori_loop(0, -(-draws // width), add, 0.0)
+
+    loops = []
+    for level, draws in enumerate(mlsa.plan(problem, method, steps).counts.sum(axis=0).tolist(), 1):
+        widths = {min(draws, max(1, (1 << size) // 4**level)) for size in range(10, 25, 2)}
+        tried = [functools.partial(bare, 0.2, level, width, draws) for width in widths]
+        loops.append(tried[np.argmin(best(*tried, repeats=2))])
+    ours, theirs = best(
+        lambda: mlsa.solve(problem, start, method, steps=steps, key=key).theta, lambda: [loop() for loop in loops]
+    )
+    print(f"solve {ours:.2f} s, bare loops {theirs:.2f} s, ratio {ours / theirs:.2f}")
+
+
+def own_sampler():
+    """A sampler written with jax.random, to n = 100, beside the same draws in bare vmap loops of the best widths"""
+    fresh(_own_sampler)
+
+
+def _padding():
+    for steps in (100, STEPS, 500):
+        loop, _, rows = _engine(steps)
+        lanes = np.array(loop.buckets.widths)
+        padded = (np.ceil(counts.to_number(rows.counts) / lanes) * lanes @ loop.costs).sum()
+        print(f"n = {steps}: {1 - _plan(steps).cost / padded:.1%} of the lanes' steps are padding")
+    buckets.CPU = buckets.GPU
+    loop, _, rows = _engine(STEPS)
+    launches = np.ceil(counts.to_number(rows.counts) / loop.buckets.widths)
+    rounds = np.maximum(1, loop.costs / 16)  # a round of the path's loop is 16 fine steps
+    print(f"With the GPU's buckets, n = {STEPS} takes {(launches @ rounds).sum():,.0f} rounds one after another,")
+    print(f"for {(launches @ loop.costs).sum():,.0f} sequential fine steps. By level: {launches.sum(axis=0) * rounds}")
+
+
+def padding():
+    """Counted, not timed"""
+    fresh(_padding)
+
+
+def _size(steps):
+    solve = _solver(paper_run, steps)
+    _solver(paper_run, min(steps, STEPS))()
+    return min(seconds(solve) for _ in range(1 if steps > STEPS else 5)), peak_megabytes()
+
+
+def _tenfold():
+    short, long = best(_solver(paper_run, 140), _solver(paper_run, STEPS))
+    print(f"{_plan(STEPS).cost / _plan(140).cost:.1f} times the cost takes {long / short:.1f} times as long")
+
+
+def scaling():
+    """Time and memory against cost"""
+    fresh(_tenfold)
+    for steps in (140, STEPS, 500):
+        time, memory = fresh(_size, steps)
+        print(f"n = {steps}: cost {_plan(steps).cost:.3g}, {time:.2f} s, peak {memory:.0f} MB", flush=True)
+
+
+def _replications():
+    problem, start, method = paper_run()
+    one = lambda key: mlsa.solve(problem, start, method, steps=100, key=key).theta
+    keys, single, batch = jax.random.split(jax.random.key(0), 200), jax.jit(one), jax.jit(jax.vmap(one))
+    alone, eager, together = best(lambda: single(keys[0]), lambda: one(keys[0]), lambda: batch(keys), repeats=2)
+    cost = _plan(100).cost / 1e6
+    print(
+        f"rates: one run under jit {cost / alone:.0f}, eager {cost / eager:.0f}; the batch {200 * cost / together:.0f}"
+    )
+
+
+def replications():
+    """200 runs to n = 100 under vmap"""
+    fresh(_replications)
+
+
+def _on_cores(cores):
+    return best(_solver(paper_run, STEPS, devices=jax.devices() if cores > 1 else None))[0]
+
+
+def devices():
+    """One CPU device on each core, beside one core"""
+    if not hasattr(os, "sched_setaffinity") or fresh(jax.default_backend) != "cpu":
+        return print("This needs Linux, and the CPU backend.")
+    every, times = os.sched_getaffinity(0), []
+    for cores in (1, CORES) * 2:
+        os.sched_setaffinity(0, sorted(every)[:cores])
+        times.append(fresh(_on_cores, cores, cpu_devices=cores))
+    one, several = min(times[::2]), min(times[1::2])
+    print(f"one core {one:.2f} s, {CORES} devices {several:.2f} s: {one / several:.2f} times as fast")
+
+
+def _first_call(kind):
+    problem, start, method = paper_run()
+    key = jax.block_until_ready(jax.random.key(0))
+    options = {"tol": 1e-4} if kind == "tol" else {"method": method, "steps": 20 if "20" in kind else 100}
+    call = lambda key: mlsa.solve(problem, start, key=key, **options).theta
+    call = jax.jit(call) if "jit" in kind else call
+    return seconds(lambda: call(key)) - seconds(lambda: call(key))
+
+
+def compiling():
+    """A first call's time less a second's: the best of three processes"""
+    for kind in ("n = 20", "n = 100", "n = 100, theta alone under jit", "tol"):
+        print(f"{kind}: {min(fresh(_first_call, kind) for _ in range(3)):.1f} s", flush=True)
+
+
+if __name__ == "__main__":
+    timing.main(__doc__, [rivals, second_sde, levels, own_sampler, padding, scaling, replications, devices, compiling])
