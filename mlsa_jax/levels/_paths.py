@@ -81,9 +81,20 @@ class Stepper:
         result = []
         for origin, change, route in zip(base, moved, routes, strict=False):
             for j, step in enumerate(route):
-                change = add(change, self._step(add(origin, change), t + j * dt, len(step) * dt, step))
+                here = _fusible(add(origin, change))
+                change = _fusible(add(change, self._step(here, t + j * dt, len(step) * dt, step)))
             result.append(change)
         return result
+
+
+def _fusible(path: Path) -> Path:
+    """The same numbers, through an operation that rounds nothing.
+
+    XLA ends a kernel at any sum that is needed both before and after a costly operation with two users, such as the
+    square root in a Milstein step. It does not at the result of a unary operation.
+    """
+    same = lambda leaf: jax.lax.reduce_precision(leaf, jnp.finfo(leaf.dtype).nexp, jnp.finfo(leaf.dtype).nmant)
+    return jax.tree.map(same, path)
 
 
 def _packed(paths: list[Path]) -> list[Path]:
