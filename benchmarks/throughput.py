@@ -100,9 +100,9 @@ def _own(theta, key, level):
 
 
 def _own_sampler():
-    _, start, method = paper_run()
-    problem = mlsa.Problem(_own, refinement=4, alpha=1, beta=1, domain=mlsa.Box(0.05, 0.5))
-    steps, key = 100, jax.random.key(0)
+    _, start, growing = paper_run()
+    problem, key = mlsa.Problem(_own, refinement=4, alpha=1, beta=1, domain=mlsa.Box(0.05, 0.5)), jax.random.key(0)
+    large = mlsa.RobbinsMonro(growing.step_size, mlsa.power(1.2e-4, -0.75), mlsa.power(2e-3, -1))
 
     @functools.partial(jax.jit, static_argnums=(1, 2, 3))
     def bare(theta, level, width, draws):
@@ -110,19 +110,19 @@ def _own_sampler():
         add = lambda i, total: total + jax.vmap(lambda key: _own(theta, key, level))(keys(i)).sum()
         return jax.lax.fori_loop(0, -(-draws // width), add, 0.0)
 
-    loops = []
-    for level, draws in enumerate(mlsa.plan(problem, method, steps).counts.sum(axis=0).tolist(), 1):
-        widths = {min(draws, max(1, (1 << size) // 4**level)) for size in range(10, 25, 2)}
-        tried = [functools.partial(bare, 0.2, level, width, draws) for width in widths]
-        loops.append(tried[np.argmin(best(*tried, repeats=2))])
-    ours, theirs = best(
-        lambda: mlsa.solve(problem, start, method, steps=steps, key=key).theta, lambda: [loop() for loop in loops]
-    )
-    print(f"solve {ours:.2f} s, bare loops {theirs:.2f} s, ratio {ours / theirs:.2f}")
+    for name, method, steps in (("two large steps", large, 2), ("the paper's plan to n = 150", growing, 150)):
+        plan, loops = mlsa.plan(problem, method, steps), []
+        for level, draws in enumerate(plan.counts.sum(axis=0).tolist(), 1):
+            widths = {min(draws, max(1, (1 << size) // 4**level)) for size in range(12, 23, 2)}
+            tried = [functools.partial(bare, 0.2, level, width, draws) for width in widths]
+            loops.append(tried[np.argmin(best(*tried, repeats=1))])
+        ours = functools.partial(mlsa.solve, problem, start, method, steps=steps, key=key)
+        rates = plan.cost / 1e6 / np.array(best(ours, lambda loops=loops: [loop() for loop in loops]))
+        print(f"{name}: rate {rates[0]:.0f}, bare loops {rates[1]:.0f}, ratio {rates[0] / rates[1]:.2f}", flush=True)
 
 
 def own_sampler():
-    """A sampler written with jax.random, to n = 100, beside the same draws in bare vmap loops of the best widths"""
+    """A sampler written with jax.random, beside all the same draws in one bare vmap loop a level, of the best width"""
     fresh(_own_sampler)
 
 

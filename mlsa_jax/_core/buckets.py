@@ -13,15 +13,17 @@ from .field import Field
 
 class Policy(NamedTuple):
     work: int  # numbers in flight in one bucket
+    most_work: int  # the same, where the counts are large
     widest: int
     middle: int  # the width for the shallower levels that share a kernel
     deep: int  # the width for the deeper ones
 
 
-CPU = Policy(work=1 << 15, widest=1 << 12, middle=256, deep=8)  # in cache, and little padding
-GPU = Policy(work=1 << 24, widest=1 << 20, middle=1 << 16, deep=1 << 10)  # idle lanes are free
+CPU = Policy(work=1 << 15, most_work=1 << 20, widest=1 << 12, middle=256, deep=8)  # in cache, and little padding
+GPU = Policy(work=1 << 24, most_work=1 << 24, widest=1 << 20, middle=1 << 16, deep=1 << 10)  # idle lanes are free
 
-NARROW = 64  # the widest bucket of a plan whose counts stay small
+FEW, USUAL, MANY = 512, 1 << 12, 1 << 21  # draws of level 1 in a step
+_NARROW = 64  # the widest bucket for few
 _MIDDLE_COST = 64  # in draws of level 1
 _CHUNK_COST = 8
 _DEEP_COST = 1 << 22
@@ -95,8 +97,12 @@ def platform(devices: tuple[Any, ...] | None) -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, narrow: bool = False) -> Buckets:
-    """Buckets for the levels up to `top`, and for any deeper ones that share their kernel."""
+def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, draws: float = USUAL) -> Buckets:
+    """Buckets for the levels up to `top`, and for any deeper ones that share their kernel.
+
+    `draws` is the size of a typical step. Few draws would be mostly padding in the usual buckets. Many repay buckets
+    that XLA shares among the cores, unless the sampler is a builder's, which works in cache.
+    """
     policy = CPU if platform(devices) == "cpu" else GPU
     costs, points, traced_from = field.hierarchy.point_costs, field.hierarchy.points, field.hierarchy.traced_from
     footprints = [max(1.0, size / count) for size, count in zip(field.hierarchy.footprints, points, strict=False)]
@@ -104,11 +110,14 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
         raise ValueError(f"The plan needs level {top}, but the problem has only {len(costs)}. Allow more bias.")
     relative = [cost / costs[0] for cost in costs]
 
+    most_work = policy.most_work if draws >= MANY and traced_from is None and not devices else policy.work
+
     def width(level: int) -> int:
+        work = max(policy.work, most_work / math.sqrt(relative[level - 1]))  # deeper levels have less of the cost
         footprint = points[level - 1] * footprints[0] * (footprints[-1] / footprints[0]) ** (level - 1)
-        by_memory = policy.work / footprint if footprint <= policy.work / 16 else min(16, 32 * policy.work / footprint)
-        by_padding = (NARROW if narrow else policy.work / 4) / (points[level - 1] * relative[level - 1])
-        return _power_of_two(min(by_memory, by_padding, policy.widest))
+        by_memory = work / footprint if footprint <= work / 16 else min(16, 32 * policy.work / footprint)
+        by_padding = (_NARROW if draws <= FEW else work / 4) / (points[level - 1] * relative[level - 1])
+        return _power_of_two(min(by_memory, by_padding, policy.widest * most_work / policy.work))
 
     def kernel(level: int) -> int | str:
         if traced_from is None or level < traced_from:

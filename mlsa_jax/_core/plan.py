@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import checks
+from .buckets import FEW, USUAL
 from .field import deepest_level
 from .methods import Tuned, check_method
 from .problem import Problem, level_costs, level_points
@@ -151,15 +152,15 @@ class Planner:
                 "draws of level 1. Take fewer steps, or let the noise and bias schedules fall more slowly."
             )
 
-    def is_narrow(self) -> bool:
-        """Whether the counts stay so small that wide buckets would be mostly padding. No number of steps changes it."""
+    def typical_draws(self) -> float:
+        """The size of a step, for the choice of buckets. No number of steps changes it, so nor does resuming."""
         if self.rates is None:
-            return False
+            return USUAL
         try:
-            first, last = (self.bounds[0] / evaluate(self.method.noise, np.array([100, 1000]), "noise")) ** 2
+            first, early, late = (self.bounds[0] / evaluate(self.method.noise, np.array([1, 100, 1000]), "noise")) ** 2
         except (ValueError, LookupError):  # a schedule from a short table
-            return False
-        return bool(last <= 4096 and last <= 12 * first)
+            return USUAL
+        return FEW if late <= min(USUAL, 12 * early) else max(USUAL, first / self.rates.refinement)
 
 
 class Survey(NamedTuple):

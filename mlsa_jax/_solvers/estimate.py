@@ -93,7 +93,10 @@ def estimator(
     def z(theta: PyTree, key: jax.Array) -> PyTree:
         (layout, x), seed = Layout.of(theta, "theta"), keys.seed_of(key)
         field, kernel = field_of(problem, layout, "any", len(table))
-        buckets = buckets_for(field, len(table), chosen, narrow=table[0] <= 512).up_to(len(table))
+        costs = np.array(field.hierarchy.costs[: len(table)])
+        buckets = buckets_for(field, len(table), chosen, (table[: len(costs)] * costs).max() / costs[0]).up_to(
+            len(table)
+        )
         return kernel.output.unravel(
             _draw(buckets, len(table), field, x, seed, wide.from_number(widened(table, buckets.top)))
         )

@@ -123,7 +123,7 @@ class Scheme:
                     f"The method was tuned for {len(method.gain)} parameters, not {field.size}. Tune it again."
                 )
             field = field.mapped(cast(method.gain, self.layout.dtype))
-        buckets = buckets_for(field, self.top, self.devices, self.planner.is_narrow())
+        buckets = buckets_for(field, self.top, self.devices, self.planner.typical_draws())
         buckets = buckets.up_to(self.top) if self.adaptive else buckets
         pull = cast(method.pull, self.layout.dtype) if isinstance(method, PolyakRuppert) else None
         optimizer = method.step_size if is_optimizer(method.step_size) else None

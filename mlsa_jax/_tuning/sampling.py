@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._core import counts
-from .._core.buckets import buckets_for
+from .._core.buckets import MANY, USUAL, buckets_for
 from .._core.field import Field
 from .._core.loop import Carry, Loop, Row
 from .._core.plan import widened
@@ -20,6 +20,7 @@ from .._core.trees import pytree
 
 BLOCKS = 4  # the fewest draws in a pilot, of a level whose draws are blocks of points
 COVARIANCES = 128  # the most outputs whose covariance is held as a matrix
+_LONG = 1 << 28  # draws of level 1 that repay a second compilation, with wider buckets
 _compiled_top: collections.OrderedDict[Hashable, int] = collections.OrderedDict()
 
 
@@ -78,15 +79,16 @@ class Lab:
         """The point of the domain that the device will see for x."""
         return self.field.domain.on_host(x, self.dtype).astype(self.dtype).astype(np.float64)
 
-    def _loop(self, field: Field, top: int) -> Loop:
+    def _loop(self, field: Field, count: np.ndarray) -> Loop:
         """The deepest loop that this field has had, so that a shallower need compiles nothing."""
+        top, draws = len(count), MANY if count[0] >= _LONG else USUAL
         if field.hierarchy.traced_from is not None:  # sharing kernels, it has deep levels at no charge
             top = max(top, int(np.searchsorted(self.point_costs, 1e3 * self.point_costs[0], "right")))
         name = jax.tree.structure(field), self.devices  # not its hash, which leaves out the static fields
         _compiled_top[name] = top = max(top, _compiled_top.pop(name, 1))
         if len(_compiled_top) > 256:
             _compiled_top.popitem(last=False)
-        return Loop(field, buckets_for(field, top, self.devices))
+        return Loop(field, buckets_for(field, top, self.devices, draws))
 
     def run(
         self,
@@ -107,7 +109,7 @@ class Lab:
         """
         if self.spent + steps * work * self.cost(count) > self.budget:
             raise Stop(Status.BUDGET_SPENT)
-        loop = self._loop(field, len(count))
+        loop = self._loop(field, count)
         top, zeros = loop.buckets.top, np.zeros(steps, self.dtype)
         table = counts.from_number(np.tile(widened(count, top), (steps, 1)))
         rows = Row(np.arange(n, n + steps, dtype=np.int32), zeros, zeros, table)
