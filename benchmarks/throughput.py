@@ -79,9 +79,8 @@ def _level_rates():
         only = dataclasses.replace(rows, counts=counts.from_number(alone))
         (time,) = best(functools.partial(slices.run_slice, loop, carry, only, np.float32(1e30), False))
         cost = (alone @ loop.costs).sum()
-        print(
-            f"level {level + 1}: {cost / _plan(STEPS).cost:5.1%} of the cost, {time:.2f} s, rate {cost / time / 1e6:.0f}"
-        )
+        share = cost / _plan(STEPS).cost
+        print(f"level {level + 1}: {share:5.1%} of the cost, {time:.2f} s, rate {cost / time / 1e6:.0f}")
 
 
 def levels():

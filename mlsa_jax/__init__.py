@@ -1,6 +1,6 @@
 """Multilevel stochastic approximation: roots of expectations that can only be simulated approximately."""
 
-from . import levels, models
+from . import levels, models, plot
 from ._core.domains import Ball, Box, Simplex
 from ._core.methods import PolyakRuppert, RobbinsMonro
 from ._core.plan import plan
@@ -41,6 +41,7 @@ __all__ = [
     "minimize",
     "models",
     "plan",
+    "plot",
     "power",
     "solve",
     "step",

@@ -133,12 +133,9 @@ def paper(options: argparse.Namespace) -> None:
             name: _experiment(method, steps, replications, path_steps, key, bar)
             for (name, method), key in zip(methods.items(), keys, strict=True)
         }
-    print(
-        f"Section 5 of Dereich and Mueller-Gronbach: {replications} replications to n = {steps}, on {jax.default_backend()}"
-    )
-    print(
-        f"{'':16}{'RMSE':>10}{'cost':>12}{'RMSE ~ n':>10}{'cost ~ n':>10}{'cost ~ RMSE':>13}{f'error at {path_steps}':>14}"
-    )
+    print(f"Section 5 of the paper: {replications} replications to n = {steps}, on {jax.default_backend()}")
+    rates = f"{'RMSE ~ n':>10}{'cost ~ n':>10}{'cost ~ RMSE':>13}"
+    print(f"{'':16}{'RMSE':>10}{'cost':>12}{rates}{f'error at {path_steps}':>14}")
     n = np.arange(1, steps + 1)
     for name, (path, rmse, costs, _) in outcomes.items():
         slopes = f"{_slope(n, rmse):10.2f}{_slope(n, costs):10.2f}{1 / _slope(costs, rmse):13.2f}"

@@ -192,9 +192,9 @@ def _panel_below(ax: "Axes") -> "Axes":
     if (cell := ax.get_subplotspec()) is None:
         below = ax.inset_axes((0, -0.45, 1, 0.4), sharex=ax)
     else:
-        upper, lower = cell.subgridspec(2, 1, height_ratios=(5, 2))  # type: ignore[misc]
-        ax.set_subplotspec(upper)
-        below = ax.figure.add_subplot(lower, sharex=ax)
+        rows = cell.subgridspec(2, 1, height_ratios=(5, 2))
+        ax.set_subplotspec(rows[0])
+        below = ax.figure.add_subplot(rows[1], sharex=ax)
     below.set_label(f"residuals {id(ax)}")
     below.axhline(0, **_GUIDE)
     ax.tick_params(labelbottom=False)

@@ -51,7 +51,7 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), f"{page.name}: {link}"
     listed = (ROOT / "docs" / "api.md").read_text()
-    for prefix, module in (("", mlsa), ("levels.", mlsa.levels), ("models.", mlsa.models)):
+    for prefix, module in (("", mlsa), ("levels.", mlsa.levels), ("models.", mlsa.models), ("plot.", mlsa.plot)):
         assert not [name for name in module.__all__ if f"`{prefix}{name}" not in listed]
 
 

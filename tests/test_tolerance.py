@@ -97,7 +97,9 @@ stuck.traced_from = 2
 
 FAILURES = {
     "its lower bound 1541.516": (
-        mlsa.models.implied_volatility(1529.75, spot=4127.83, strike=2600, maturity=133 / 252, rate=0.01), {}, Status.NO_ROOT
+        mlsa.models.implied_volatility(1529.75, spot=4127.83, strike=2600, maturity=133 / 252, rate=0.01),
+{},
+Status.NO_ROOT,
     ),
     "upper bound 1": (one_level(bounds=(0, 1)), {}, Status.NO_ROOT),
     "cost of about": (paper_problem(), {"tol": 1e-7}, Status.TOO_COSTLY),

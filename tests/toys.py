@@ -10,7 +10,7 @@ power = mlsa.power
 
 
 def line(theta, key, level, root, slope, noise):
-    """f = slope * (root - theta). Level k has the mean -2**-k, but for level 1, and the deviation noise * 2**(1 - k)."""
+    """f = slope * (root - theta). Level k has the mean -2**-k, if k > 1, and the deviation noise * 2**(1 - k)."""
     z = noise * jax.random.normal(key, dtype=theta.dtype)
     return slope * (root - theta) + 0.5 + z if level == 1 else (2 * z - 1) / 2**level
 

@@ -98,7 +98,8 @@ def _snapshot(value: Any, variables: dict[Hashable, Any], depth: int = 0) -> Any
     if callable(value):
         inner(type(value).__call__)
     for name, attribute in getattr(value, "__dict__", {}).items():
-        variables[type(value), name, depth] = (variables.get((type(value), name, depth)), inner(attribute))
+        place: Any = type(value), name, depth
+        variables[place] = variables.get(place), inner(attribute)
     return type(value)
 
 

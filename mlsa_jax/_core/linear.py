@@ -56,7 +56,8 @@ class Moving:
         self.point = join(self.leaves)
         self.tangent = join([given[i] if i in carried else np.zeros(np.shape(a)) for i, a in enumerate(self.leaves)])
 
-    def at(self, vector: Array, leaves: list[Any] | None = None) -> PyTree:
+    def at(self, vector: Array, leaves: list[Any] | None = None) -> tuple[Any, Array]:
+        """(field, x), with `vector` in place of the moving leaves."""
         return self.treedef.unflatten(substitute(leaves or self.leaves, self.which, vector))
 
 

@@ -15,7 +15,7 @@ from .field import Field
 from .moments import Moments, compensated_add
 from .plan import MAX_DRAWS, Rates, depth, level_counts, rounding
 from .status import Status
-from .trees import Array, Layout, detach, namespace, pytree, select, static
+from .trees import Array, Layout, detach, pytree, resized, select, static
 
 _RECENCY = 4  # in `seen`, a draw of step j counts (j / n)**4 after step n
 
@@ -47,9 +47,7 @@ class Carry:
         return cls(stream, zero, zero, zero, x, nothing, x, nothing, optimizer, none, none, empty, empty, x)
 
     def with_levels(self, top: int) -> "Carry":
-        def resize(a: Array) -> Array:
-            return namespace(a).pad(a[:top], [(0, max(0, top - len(a)))] + [(0, 0)] * (a.ndim - 1))
-
+        resize = lambda array: resized(array, top)
         by_level = {name: getattr(self, name) for name in ("draws", "done", "partial", "seen")}
         return self if len(self.draws) == top else dataclasses.replace(self, **jax.tree.map(resize, by_level))
 
@@ -174,7 +172,8 @@ def step(loop: Loop, carry: Carry, row: Row, fuel: Array = None) -> tuple[Carry,
     moved = _move(loop, carry, row, point, jnp.where(jnp.all(finite), z, 0))
     complete = live & jnp.all(stop == count)
     status = jnp.where(complete & ~jnp.all(jnp.isfinite(moved.x)), Status.DIVERGED, status)
-    status, level = select(jnp.all(finite), (status, level), (Status.NOT_FINITE, jnp.argmin(finite) + 1))
+    status = jnp.where(jnp.all(finite), status, Status.NOT_FINITE)
+    level = jnp.where(jnp.all(finite), level, jnp.argmin(finite) + 1)
     status, level = select(due, (status.astype(jnp.int32), level.astype(jnp.int32)), (carry.status, carry.level))
 
     fade = (1 - 1 / row.n.astype(point.dtype)) ** _RECENCY

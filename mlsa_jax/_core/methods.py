@@ -152,7 +152,10 @@ def broken_conditions(problem: Problem, method: Any) -> Iterator[str]:
     if problem.max_level is not None or problem.alpha is None or problem.beta is None:
         return  # a finite hierarchy runs out of bias
     if -exponent("bias") < (1 + r) / 2 - slack:
-        yield f"bias must fall at least as n**-rho with rho = (1 + r)/2 = {(1 + r) / 2:g}, but falls as n**{exponent('bias'):g}"
+        yield (
+            f"bias must fall at least as n**-rho with rho = (1 + r)/2 = {(1 + r) / 2:g}, "
+            f"but falls as n**{exponent('bias'):g}"
+        )
     b = min(problem.beta, 0.5)
     if problem.alpha <= b:
         yield f"the cost bound needs alpha > min(beta, 1/2), but alpha = {problem.alpha:g}"

@@ -157,7 +157,8 @@ def smoothness(field: Field, x: Array, which: tuple[int, ...] | None = None) -> 
 @functools.lru_cache(maxsize=64)
 def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) -> Smoothness:
     def draw(leaves: list[Any], seed: Array) -> Array:
-        return _first_levels(*treedef.unflatten(leaves), seed)
+        field, x = treedef.unflatten(leaves)
+        return _first_levels(field, x, seed)
 
     def pulled(leaves: list[Any], seed: Array) -> Array:
         point = jnp.concatenate([leaves[i].ravel().astype(leaves[-1].dtype) for i in which])

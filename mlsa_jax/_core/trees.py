@@ -37,6 +37,11 @@ def namespace(*values: PyTree) -> Any:
     return jnp if is_traced(values) else np
 
 
+def resized(array: Array, rows: int) -> Array:
+    """Cut or padded with zeros along the first axis."""
+    return namespace(array).pad(array[:rows], [(0, max(0, rows - len(array)))] + [(0, 0)] * (array.ndim - 1))
+
+
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 

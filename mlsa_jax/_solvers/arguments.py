@@ -8,7 +8,7 @@ from .._core.buckets import as_devices
 from .._core.domains import flat_projection, start_inside
 from .._core.plan import check_problem
 from .._core.problem import Problem
-from .._core.trees import Array, Layout, PyTree, detach
+from .._core.trees import Array, Layout, PyTree, detach, is_traced
 from .checkpoint import Checkpoint
 from .derivatives import Implicit, Unrolled
 from .session import Options
@@ -60,3 +60,10 @@ def derivative_of(derivative: Any, stepped: bool = False) -> Any:
 def require_target(tol: Any, budget: Any) -> None:
     if tol is None and budget is None:
         raise ValueError("Say when to stop: give tol=, budget= or both.")
+
+
+def hints(problem: Problem) -> tuple[str, ...]:
+    """What the problem itself can say about a root that is missing."""
+    args = detach(problem.args)
+    said = None if problem.hint is None or is_traced(args) else problem.hint(*args)
+    return (said,) if said else ()

@@ -159,15 +159,17 @@ def calibrate(
         errors = search.errors(status, outputs.size, lambda found: np.sqrt([found.fitted.sampling, found.fitted.bias]))
         loose = (np.abs(directions / search.context.search.scale) > 0.02).any(axis=0)
         if len(directions):
-            names = ", ".join(layout.label(i) for i in np.flatnonzero(loose).tolist())
+            moved = ", ".join(layout.label(i) for i in np.flatnonzero(loose).tolist())
             note = (
-                f"The targets leave {len(directions)} direction{'s' * (len(directions) > 1)} of theta undetermined, which "
-                f"move {names}. Add targets, fix parameters or tighten tol; `undetermined` holds the directions."
+                f"The targets leave {len(directions)} direction{'s' * (len(directions) > 1)} of theta undetermined, "
+                f"moving {moved}. Add targets, fix parameters or tighten tol; `undetermined` holds the directions."
             )
             solution = dataclasses.replace(solution, _stderr=np.where(loose, np.inf, solution._stderr), _notes=(note,))
             if status == Status.OK:
                 alerts.warn(note)
+        names = ("_fitted", "_target", "_weights", "_fitted_stderr", "_fitted_bias", "_directions")
         columns = (np.asarray(a, layout.dtype) for a in (fitted, *numbers, *errors, directions))
-        return Calibration(*(getattr(solution, f.name) for f in dataclasses.fields(solution)), *columns, outputs)  # type: ignore[call-arg]
+        fields: dict[str, Any] = vars(solution) | dict(zip(names, columns, strict=True))
+        return Calibration(**fields, _outputs=outputs)
 
     return _differentiable(search, search.run(result), target, weights, derivative)

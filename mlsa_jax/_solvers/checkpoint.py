@@ -22,9 +22,7 @@ from .._tuning.slope import Recipe
 from .solution import State
 
 VERSION = 1
-_RECORDS: dict[str, Any] = {
-    "partial": Moments, "seen": Moments, "carry": Carry, "stage": Stage, "region": Region, "recipe": Recipe, "first": Batch,
-}  # fmt: skip
+_RECORDS = dict(partial=Moments, seen=Moments, carry=Carry, stage=Stage, region=Region, recipe=Recipe, first=Batch)
 
 
 def _entries(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -44,14 +42,16 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _record(cls: Any, entries: dict[str, Any]) -> Any:
-    in_order = lambda table: [table[str(i)] for i in range(len(table))]
-    values = {}
+    in_order = lambda table: tuple(table[str(i)] for i in range(len(table)))
+    values: dict[str, Any] = {}
     for field in dataclasses.fields(cls):
         name = field.name
-        if name in ("batches", "path", "optimizer"):
-            make = {"batches": lambda item: _record(Batch, item), "path": lambda item: tuple(in_order(item))}
-            values[name] = tuple(map(make.get(name, lambda item: item), in_order(entries.get(name, {})))) or None
-            values[name] = values[name] if name == "optimizer" else values[name] or ()
+        if name == "batches":
+            values[name] = tuple(_record(Batch, item) for item in in_order(entries.get(name, {})))
+        elif name == "path":
+            values[name] = tuple(map(in_order, in_order(entries.get(name, {}))))
+        elif name == "optimizer":
+            values[name] = in_order(entries.get(name, {})) or None
         elif name in _RECORDS:
             values[name] = (
                 _record(_RECORDS[name], entries[name]) if name in entries or field.default is not None else None
@@ -123,11 +123,11 @@ class Checkpoint:
         if self.path is None or jax.process_index() != 0 or not (now or time.monotonic() - self._last >= self.interval):
             return
         current = state()
-        arrays = dict(_entries("search" if isinstance(current._run, Search) else "carry", current._run))
-        header = {"version": np.int64(VERSION), "identity": np.array(json.dumps(dict(current._identity)))}
+        arrays: dict[str, Any] = dict(_entries("search" if isinstance(current._run, Search) else "carry", current._run))
+        arrays |= {"version": np.int64(VERSION), "identity": np.array(json.dumps(dict(current._identity)))}
         try:
             with open(self._scratch, "wb") as stream:
-                np.savez(stream, allow_pickle=False, start=current._start, probe=self.probe, **header, **arrays)
+                np.savez(stream, allow_pickle=False, start=current._start, probe=self.probe, **arrays)
                 stream.flush()
                 os.fsync(stream.fileno())
             os.replace(self._scratch, self.path)

@@ -127,7 +127,6 @@ def _root_motion(inputs: Any, tangents: Any) -> Array:
         return jnp.zeros_like(x)
     own, size = (len(data.leaves) - 1,), x.size
     moving = lambda which: Moving((field, x), tangents, x.dtype, which)
-    free = lambda vector: jax.jvp(field.domain, (beyond,), (vector,))[1]
 
     if size <= DENSE:
         jointly = _by_columns(data)
@@ -146,6 +145,7 @@ def _root_motion(inputs: Any, tangents: Any) -> Array:
         )
     rate = 1 / jnp.where(steepest > 0, steepest, 1)
     beyond = pushed(field, edge, force, rate)
+    free = lambda vector: jax.jvp(field.domain, (beyond,), (vector,))[1]
     right = rate * free(drift) + edge_motion(field, x, tangents, beyond)
 
     if size <= DENSE:

@@ -89,8 +89,8 @@ class Diagnosis:
     def _repr_html_(self) -> str:
         cells = lambda row, tag: "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in row) + "</tr>"
         head, *body = self._table()
-        table = f"<table><thead>{cells(head, 'th')}</thead><tbody>{''.join(cells(row, 'td') for row in body)}</tbody></table>"
-        return table + "<p>" + "<br>".join(map(html.escape, self._summary())) + "</p>"
+        rows, notes = "".join(cells(row, "td") for row in body), "<br>".join(map(html.escape, self._summary()))
+        return f"<table><thead>{cells(head, 'th')}</thead><tbody>{rows}</tbody></table><p>{notes}</p>"
 
 
 def _rate(size: np.ndarray, error: np.ndarray, refinement: float) -> tuple[float, float]:
@@ -103,9 +103,8 @@ def _rate(size: np.ndarray, error: np.ndarray, refinement: float) -> tuple[float
     weights = 1 / np.hypot(error[clear] / size[clear], 0.02)
     (slope, offset), covariance = np.polyfit(clear, np.log(size[clear]), 1, w=weights, cov="unscaled")
     misfit = np.sum((weights * (np.log(size[clear]) - slope * clear - offset)) ** 2) / max(len(clear) - 2, 1)
-    return float(-slope / math.log(refinement)), float(
-        math.sqrt(covariance[0, 0] * max(misfit, 1)) / math.log(refinement)
-    )
+    unit = math.log(refinement)
+    return float(-slope / unit), math.sqrt(covariance[0, 0] * max(misfit, 1)) / unit
 
 
 def _warnings(found: Diagnosis, problem: Problem, halves: np.ndarray | None) -> Iterator[str]:
@@ -114,19 +113,28 @@ def _warnings(found: Diagnosis, problem: Problem, halves: np.ndarray | None) -> 
         a.reshape(top, -1) for a in (found.variance, found.kurtosis, found.consistency, found.mean)
     )
     named = lambda flags: ", ".join(str(k + 1) for k in np.flatnonzero(flags))
-    whole = problem.max_level == top
+    whole, remedy = problem.max_level == top, "Draw both from the same random numbers."
     if top > 1 and halves is not None and ((variance[-1] > 0.6 * halves[-1]) & (halves[-1] > 0)).any():
-        yield "Fine and coarse are not coupled: their difference varies as if they had different noise. Draw both from the same random numbers."
+        yield f"Fine and coarse are not coupled: their difference varies as if they had different noise. {remedy}"
     elif found.beta + 2 * found.beta_stderr < 0.08:
-        yield "The variance does not fall with the level, so fine and coarse seem to have different noise. Draw both from the same random numbers."
+        yield f"The variance does not fall with the level, so fine and coarse seem to have different noise. {remedy}"
     if (flags := (np.nan_to_num(consistency) > 4 + 0.3 * math.log(consistency.size)).any(axis=1)).any():
-        yield f"The levels are not consistent: on level {named(flags)} the coarse half differs in mean from the fine half of the level before. They must have the same law."
+        yield (
+            f"The levels are not consistent: on level {named(flags)} the coarse half differs in mean from the fine "
+            "half of the level before. They must have the same law."
+        )
     if not whole and found.alpha + 2 * found.alpha_stderr < 0.1:
         yield "The means do not fall with the level. A level must be the difference from the one before."
     if (flags := (np.nan_to_num(kurtosis) > np.minimum(found.draws[:, None] / 30, 1000)).any(axis=1)).any():
-        yield f"On level {named(flags)} a few rare draws carry the variance, which is therefore unsure. Take more draws, or smooth the payoff."
+        yield (
+            f"On level {named(flags)} a few rare draws carry the variance, which is therefore unsure. "
+            "Take more draws, or smooth the payoff."
+        )
     if (flags := ~(variance.any(axis=1) | mean.any(axis=1))).any():
-        yield f"Every draw of level {named(flags)} was 0. If the scheme is exact, give max_level; otherwise the events are too rare for these draws."
+        yield (
+            f"Every draw of level {named(flags)} was 0. If the scheme is exact, give max_level; "
+            "otherwise the events are too rare for these draws."
+        )
     for name in ("alpha", "beta"):
         stated, fitted = getattr(problem, name), getattr(found, name)
         if stated is not None and stated > fitted + 3 * getattr(found, f"{name}_stderr") + 0.15:
@@ -175,19 +183,11 @@ def diagnose(
     elif np.ndim(draws) and len(draws) != levels:  # type: ignore[arg-type]
         raise ValueError(f"draws must be one number, or one for each of the {levels} levels.")
     else:
-        count = np.array([checks.whole(n, "draws") for n in np.broadcast_to(draws, levels)[:top].tolist()], float).clip(
-            2
-        )
+        count = np.maximum([checks.whole(n, "draws") for n in np.broadcast_to(draws, levels)[:top].tolist()], 2.0)
 
     with Progress(progress, "diagnose") as bar:
-        lab = Lab(
-            field,
-            layout.dtype,
-            np.asarray(keys.stream(seed, keys.Purpose.PILOT)),
-            as_devices(devices),
-            math.inf,
-            bar.update,
-        )
+        stream = np.asarray(keys.stream(seed, keys.Purpose.PILOT))
+        lab = Lab(field, layout.dtype, stream, as_devices(devices), math.inf, bar.update)
         bar.total, trouble = lab.cost(count), []
         while True:
             try:

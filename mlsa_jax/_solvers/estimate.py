@@ -57,7 +57,8 @@ def estimate(
         value = np.full(field.size, np.nan) if found is None or status == Status.NOT_FINITE else found.value
         rounding = search.lab.eps / 2 * value
         errors = search.errors(status, field.size, lambda f: np.sqrt([f.output.sampling, f.output.bias + rounding**2]))
-        return Estimate(value.astype(layout.dtype), *errors, *search.common(status, level), kernel.output, ())  # type: ignore[call-arg]
+        common = search.common(status, level, errors)
+        return Estimate(_x=value.astype(layout.dtype), _layout=kernel.output, _notes=(), **common)
 
     outcome = search.run(result)
     inputs = (field, x), np.bool_(outcome.ok), search.supply(derivative)

@@ -90,9 +90,8 @@ def init(
 def _step(loop: core.Loop, carry: core.Carry, rows: core.Row) -> core.Carry:
     spent = (carry.step >= len(rows.n)) & (carry.status == Status.OK)
     carry = dataclasses.replace(carry, status=jnp.where(spent, jnp.int32(Status.BUDGET_SPENT), carry.status))
-    return core.step(loop, carry, jax.tree.map(lambda column: column[jnp.minimum(carry.step, len(rows.n) - 1)], rows))[
-        0
-    ]
+    row = jax.tree.map(lambda column: column[jnp.minimum(carry.step, len(rows.n) - 1)], rows)
+    return core.step(loop, carry, row)[0]
 
 
 def step(run: Run, problem: Problem | None = None) -> Run:

@@ -23,9 +23,8 @@ class Progress:
         self.title, self.visible = title, False
         self.spent, self.total, self.error, self.compiling = 0.0, float("nan"), float("nan"), False
         self._over = threading.Event()
-        self._thread = (
-            threading.Thread(target=self._draw, daemon=True) if (_interactive() if wanted is None else wanted) else None
-        )
+        wanted = _interactive() if wanted is None else wanted
+        self._thread = threading.Thread(target=self._draw, daemon=True) if wanted else None
         self._pace: list[tuple[float, float]] = []
 
     def __enter__(self) -> "Progress":
@@ -61,10 +60,7 @@ class Progress:
         with tqdm(desc=self.title, total=1, unit_scale=True, bar_format=layout, leave=False) as bar:
             self.visible = True
             while True:
-                bar.n, bar.total = (
-                    self.spent,
-                    max(self.total, self.spent, 1) if self.total > 0 else max(10 * self.spent, 1),
-                )
+                bar.n, bar.total = self.spent, max(self.total if self.total > 0 else 10 * self.spent, self.spent, 1)
                 bar.set_postfix_str(self._status(tqdm.format_interval))
                 if self._over.wait(_REFRESH):
                     return

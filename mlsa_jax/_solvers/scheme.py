@@ -19,7 +19,7 @@ from .._core.plan import MAX_STEPS, Planner, widened
 from .._core.problem import Problem
 from .._core.schedules import evaluate
 from .._core.smoothness import finds_jump, refuse_jumps, smoothness
-from .._core.trees import Array, Fixed, Layout, cast, detach, is_traced, namespace
+from .._core.trees import Array, Fixed, Layout, cast, detach, is_traced, namespace, resized
 from .._tuning.propagation import has_error_bars
 
 _SPARE_LEVELS = 2  # for a bias bound that grows as theta moves
@@ -115,8 +115,8 @@ class Scheme:
                 _bounds(problem, layout), cast(min(budget / problem.cost(1), 1e37), layout.dtype), planner.rates
             )
 
-    def loop(self, field: Field | None = None, differentiable: bool = False) -> Loop:
-        field, method = field or self.field, self.method
+    def loop(self, differentiable: bool = False) -> Loop:
+        field, method = self.field, self.method
         if isinstance(method, Tuned):
             if np.shape(method.gain) != (field.size,) * 2:
                 raise ValueError(
@@ -136,7 +136,7 @@ class Scheme:
         return Carry.start(stream, self.start, loop.buckets.top, size, has_error_bars(loop, size), optimizer)
 
     def rows(self, size: int, top: int | None = None, after: int = 0) -> Iterator[Row]:
-        """The plan in tables of `size` rows, from the one that holds step `after` + 1. Without `top` it has no counts."""
+        """The plan in tables of `size` rows, from the one with step `after` + 1. Without `top` it has no counts."""
         method, dtype, total = self.method, self.layout.dtype, 0.0
         for first in range(1, self.steps + 1, size):
             n = np.arange(first, min(first + size, self.steps + 1))
@@ -156,5 +156,4 @@ class Scheme:
             else:
                 table = counts.from_number(widened(self.planner.counts(n), top))
             row = Row(n.astype(np.int32), cast(step_size, dtype), cast(weights / totals, dtype), table)
-            spare = lambda a, rows=size - len(n): namespace(a).pad(a, [(0, rows)] + [(0, 0)] * (a.ndim - 1))
-            yield jax.tree.map(spare, row) if top else row
+            yield jax.tree.map(lambda column: resized(column, size), row) if top else row

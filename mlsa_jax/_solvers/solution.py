@@ -16,19 +16,20 @@ _REMEDIES = {
     Status.OK: "",
     Status.NOT_FINITE: "{what} was not finite{when}. theta is the last good point: try problem.level(k) there, and "
     "guard the sampler or narrow the domain.",
-    Status.BUDGET_SPENT: "The budget was spent first.{needed} Raise the budget, or ask for less; resume= keeps the work.",
+    Status.BUDGET_SPENT: "The budget was spent first.{needed} Raise the budget, or ask for less; "
+    "resume= keeps the work.",
     Status.TOO_COSTLY: "The run would cost more than is spent without a budget.{needed} Loosen tol, or give budget=; "
     "resume= keeps the work.",
-    Status.NO_ROOT: "No root was found in the domain: f presses against its edge. Widen the domain, or check the target. "
-    "The paper's schemes also end there if f rises.",
-    Status.DIVERGED: "The iterates diverged{when}. There may be no root. The paper's schemes also need an f that points "
-    "towards its root: change its sign, take smaller steps, or give a domain.",
+    Status.NO_ROOT: "No root was found in the domain: f presses against its edge. Widen the domain, or check the "
+    "target. The paper's schemes also end there if f rises.",
+    Status.DIVERGED: "The iterates diverged{when}. There may be no root. The paper's schemes also need an f that "
+    "points towards its root: change its sign, take smaller steps, or give a domain.",
     Status.SINGULAR: "The Jacobian of f cannot be told from a singular one, or theta is at a saddle. Check that every "
     "parameter matters and that there is a root, or start elsewhere.",
     Status.LEVELS_DIVERGE: "The levels do not converge: their means or variances fail to fall. Run diagnose, and check "
     "that a level is fine minus coarse from one key. If the last level is the target, give max_level.",
-    Status.TOP_LEVEL: "The bias is still too large at the deepest level allowed{level}. Raise top_level or ask for less. "
-    "If that level is the target, give max_level.",
+    Status.TOP_LEVEL: "The bias is still too large at the deepest level allowed{level}. Raise top_level or ask for "
+    "less. If that level is the target, give max_level.",
     Status.PRECISION: "tol is below the spacing of the floats that hold the answer. Use float64, or loosen tol.",
     Status.INTERRUPTED: "The run was interrupted. Pass resume=solution.state to go on.",
 }
@@ -91,7 +92,7 @@ class Ending:
     needed: Array  # the cost that tol would take
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """Some numbers with their errors, and how the run that found them ended."""
 
@@ -120,7 +121,7 @@ class Result:
         """A confidence interval (lower, upper) for each component, which allows for the bias."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-        xp, two_sided, one_sided = namespace(self._x), *scipy.special.ndtri([(1 + level) / 2, level]).tolist()
+        xp, (two_sided, one_sided) = namespace(self._x), scipy.special.ndtri([(1 + level) / 2, level]).tolist()
         half = xp.maximum(two_sided * xp.hypot(self._stderr, self._bias), self._bias + one_sided * self._stderr)
         return self._layout.parameters(self._x - half), self._layout.parameters(self._x + half)
 
@@ -177,9 +178,7 @@ class Result:
         if not self._is_single():
             return f"{title}: a batch of shape {np.shape(self._ending.status)}: {self.message}"
         rows = [("", "value", "stderr", "bias")]
-        for i, (x, stderr, bias) in enumerate(
-            zip(*(np.asarray(a)[:_SHOWN] for a in (self._x, self._stderr, self._bias)), strict=True)
-        ):
+        for i, (x, stderr, bias) in enumerate(np.stack([self._x, self._stderr, self._bias], axis=1)[:_SHOWN]):
             rows.append((self._layout.label(i, self._name), f"{x:.7g}", f"{stderr:.2g}", f"{bias:.2g}"))
         widths = [max(len(row[j]) for row in rows) for j in range(4)]
         lines = [f"{title}: {self.status}, cost {float(self.cost):.3g}"]
@@ -189,7 +188,7 @@ class Result:
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate(Result):
     """The result of `estimate`: `value`, with `stderr`, `bias`, `interval`, `cost`, `status`, `ok` and `state`."""
 
@@ -201,7 +200,7 @@ class Estimate(Result):
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Result):
     """The result of a solver: `theta`, with `stderr`, `bias`, `interval`, `cost`, `status`, `ok` and `state`.
 
@@ -244,7 +243,7 @@ class Solution(Result):
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Calibration(Solution):
     """The result of `calibrate`: a `Solution` that also has the fitted outputs."""
 

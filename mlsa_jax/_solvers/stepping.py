@@ -19,6 +19,7 @@ from .._core.slices import is_compiled, slices
 from .._core.status import Status
 from .._core.trees import Array, cast, detach, is_staging, is_traced, namespace
 from .._tuning.propagation import Outline, Verdict, judge
+from .arguments import hints
 from .derivatives import Implicit, Supply, Unrolled, implicit, unless_failed
 from .progress import Progress
 from .scheme import Scheme
@@ -88,7 +89,8 @@ class Stepping:
                 )
             field = detach(scheme.field)
             bounds = [bound if not callable(bound) else "f" for bound in (problem.noise_bound, problem.bias_bound)]
-            rates = f"M {problem.refinement:g}, alpha {problem.alpha}, beta {problem.beta}, bounds {bounds}, max_level {problem.max_level}"
+            rates = f"M {problem.refinement:g}, alpha {problem.alpha}, beta {problem.beta}, bounds {bounds}"
+            rates += f", max_level {problem.max_level}"
             strict = {
                 "key": digest(self.carry.stream),
                 "start": digest(self.start),
@@ -115,9 +117,7 @@ class Stepping:
             carry = dataclasses.replace(carry, optimizer=_like(self.carry.optimizer, jax.tree.leaves(carry.optimizer)))
         if len(carry.draws) > self.loop.buckets.top:
             scheme.top = len(carry.draws)
-            self.loop = (
-                detach(scheme.loop(differentiable=self.unrolled)) if not self.unrolled else scheme.loop(None, True)
-            )
+            self.loop = scheme.loop(differentiable=True) if self.unrolled else detach(scheme.loop())
         xp = namespace(carry.status)
         passing = (carry.status == Status.BUDGET_SPENT) | (carry.status == Status.TOP_LEVEL)
         status = xp.where(passing, 0, carry.status).astype(np.int32)
@@ -197,10 +197,20 @@ class Stepping:
         xp, carry, dtype = namespace(status, verdict), detach(self.carry), self.scheme.layout.dtype
         stopped = carry.status != Status.OK
         ending = Ending(status, xp.where(stopped, carry.step + 1, 0).astype(np.int32), carry.level, dtype.type(np.nan))
-        errors = verdict.stderr, verdict.bias
-        state = detach(self.state())
-        parts = ending, self._tally(carry.draws), state, self.scheme.layout, notes, self._history(resumed_at)
-        return Solution(x, *errors, *parts, verdict.force, verdict.edge, self.loop.field.domain.is_box)  # type: ignore[call-arg]
+        return Solution(
+            _x=x,
+            _stderr=verdict.stderr,
+            _bias=verdict.bias,
+            _ending=ending,
+            _tally=self._tally(carry.draws),
+            state=detach(self.state()),
+            _layout=self.scheme.layout,
+            _notes=notes,
+            history=self._history(resumed_at),
+            _force=verdict.force,
+            _edge=verdict.edge,
+            _is_box=self.loop.field.domain.is_box,
+        )
 
     def run(self, derivative: Implicit | Unrolled) -> Solution:
         scheme, resumed_at, eager = self.scheme, self.carry.step, not self.traced
@@ -245,9 +255,7 @@ class Stepping:
             draws = counts.to_number(carry.draws[: scheme.top], x.dtype)
             supply = Supply.of(scheme.field, draws, derivative.effort, carry.stream, scheme.devices)
             x = implicit(scheme.field, x, verdict.force, verdict.edge, usable, supply)
-        hint = self.problem.hint
-        lost = eager and status == Status.NO_ROOT and hint and not is_traced(detach(self.problem.args))
-        notes = tuple(filter(None, [hint(*detach(self.problem.args))])) if lost and hint else ()
+        notes = hints(self.problem) if eager and status == Status.NO_ROOT else ()
         solution = self._solution(x, verdict, status, resumed_at, notes)
         solution._warn_if_failed()
         return solution

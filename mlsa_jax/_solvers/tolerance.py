@@ -18,6 +18,7 @@ from .._tuning.pool import Hints
 from .._tuning.refine import Terms
 from .._tuning.sampling import Lab
 from .._tuning.search import Context
+from .arguments import hints
 from .derivatives import Implicit, Supply
 from .progress import Progress
 from .session import Options, digest, hand_over, shape_of
@@ -134,7 +135,8 @@ class Searching:
         known = found is not None and status in _HAS_ERRORS
         return [np.asarray(a, self.layout.dtype) for a in (read(found) if known else np.full((2, size), np.nan))]
 
-    def common(self, status: Status, level: int) -> tuple[Ending, Tally, State]:
+    def common(self, status: Status, level: int, errors: list[np.ndarray]) -> dict[str, Any]:
+        """The fields that every result has."""
         draws, stage = self.lab.draws.copy(), self.driver.saved.stage
         if (
             status == Status.INTERRUPTED
@@ -144,7 +146,8 @@ class Searching:
             draws[: len(stage.carry.draws)] += counts.to_number(stage.carry.draws)
         short = status in (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)
         needed = np.float64(max(self.terms.needed, self.lab.spent) if short else np.nan)
-        return Ending(np.int32(status), np.int32(0), np.int32(level), needed), self._tally(draws), self.state()
+        ending = Ending(np.int32(status), np.int32(0), np.int32(level), needed)
+        return dict(_stderr=errors[0], _bias=errors[1], _ending=ending, _tally=self._tally(draws), state=self.state())
 
     def _tally(self, draws: np.ndarray) -> Tally:
         return Tally(counts.from_number(draws), self.lab.field.hierarchy.costs)
@@ -158,16 +161,23 @@ class Searching:
         """With no derivative yet."""
         found, search, layout = self.driver.found, self.context.search, self.layout
         x = self.lab.point(search.x if found is None else found.step.y).astype(layout.dtype)
-        force, notes = np.zeros(x.size), ()
+        force = np.zeros(x.size)
         if found is not None and self.goal.constrained:
             force = found.step.force
         elif found is not None and status == Status.NO_ROOT:
             force = found.step.excess
-            notes = tuple(filter(None, [self.problem.hint and self.problem.hint(*detach(self.problem.args))]))  # type: ignore[assignment]
+        notes = hints(self.problem) if status == Status.NO_ROOT else ()
         history = None
         if self.options.history:
             xs, draws = zip(*search.path, (x, self.lab.draws), strict=True)
             history = History(np.array(xs, layout.dtype), self._tally(np.array(draws)), layout)
-        errors = self.errors(status, x.size, lambda found: (found.stderr, found.bias))
-        rest = layout, notes, history, force.astype(layout.dtype), x, self.field.domain.is_box
-        return Solution(x, *errors, *self.common(status, level), *rest)  # type: ignore[call-arg]
+        return Solution(
+            _x=x,
+            _layout=layout,
+            _notes=notes,
+            history=history,
+            _force=force.astype(layout.dtype),
+            _edge=x,
+            _is_box=self.field.domain.is_box,
+            **self.common(status, level, self.errors(status, x.size, lambda found: (found.stderr, found.bias))),
+        )

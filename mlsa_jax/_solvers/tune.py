@@ -61,10 +61,8 @@ def tune(
             f"tune makes a dense gain, for at most {_LARGEST} parameters, and theta has {layout.size}. "
             "Use solve with tol=, which needs no matrix, or PolyakRuppert, which needs no gain."
         )
-    options, flat_tol = (
-        options_of(budget, devices=devices, progress=progress, top_level=top_level),
-        tolerances(tol, layout),
-    )
+    options = options_of(budget, devices=devices, progress=progress, top_level=top_level)
+    flat_tol = tolerances(tol, layout)
     field = drift_field(problem, layout, x, descend=False)
     search = Searching(
         "tune", problem, layout, x, field, seed, _LOOSER * flat_tol, options, lambda lab: Root(lab, layout.size)

@@ -27,7 +27,7 @@ def curvature(
         return pull @ Slope(lab, recipe, dense=True).replicates
 
     ahead, behind = (np.array([gradients(y) for y in side]).swapaxes(0, 1) for side in ends)
-    back = np.linalg.pinv(np.subtract(*ends) / span, rtol=1e-6) / span[:, None]
+    back = np.linalg.pinv(np.subtract(ends[0], ends[1]) / span, rtol=1e-6) / span[:, None]
     along = axes @ back @ (ahead - behind) @ axes.T
     along = (along + along.swapaxes(1, 2)) / 2
     mean, error = along.mean(axis=0), along.std(axis=0, ddof=1) / np.sqrt(REPLICATES)

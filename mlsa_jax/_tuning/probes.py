@@ -66,8 +66,9 @@ def doubt(matrices: Array, eps: float) -> Array:
     return xp.nan_to_num(xp.sqrt(noise + rounding**2), nan=np.inf, posinf=np.inf)
 
 
-def _spacing(spacings: Array, slopes: Array, errors: Array, point: Array) -> Array:
+def _spacing(found: tuple[Array, ...], point: Array) -> Array:
     """Lepski's rule: the widest spacing whose slope agrees with those of all narrower ones. The arrays are by rung."""
+    spacings, slopes, errors = found
     rungs = np.arange(len(spacings))
     below = (rungs[None, :] > rungs[:, None])[..., None, None]
     # A narrow rung may see no jump at all, and so no error: it is at least as noisy as the rungs above it.
@@ -111,7 +112,7 @@ def jacobians(
 
     def rung(found: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         climbing = n < _RUNGS
-        spacing = jnp.where(climbing, ladder[jnp.minimum(n, _RUNGS - 1)], _spacing(*found, point))
+        spacing = jnp.where(climbing, ladder[jnp.minimum(n, _RUNGS - 1)], _spacing(found, point))
         ahead, behind = (inside(point[None] + sign * spacing[:, None] * identity) for sign in (1, -1))
         moments = measure(probed(field, ahead, behind, which), n, jnp.where(climbing, 0.5 / _RUNGS, 1 / REPLICATES))
         length = jnp.maximum(jnp.linalg.norm(ahead - behind, axis=1, keepdims=True), jnp.finfo(x.dtype).tiny ** 0.5)
@@ -129,7 +130,7 @@ def jacobians(
 
 
 def probe_draws(draws: Array, hierarchy: Hierarchy, share: Array, least: float) -> Array:
-    """Draws for a Jacobian, from a run's own. A derivative's levels fall off more slowly, and thin ones only add noise."""
+    """Draws for a Jacobian, from a run's own. A derivative's levels fall more slowly, and thin ones add noise."""
     xp = namespace(draws, share)
     costs, points = hierarchy.point_costs, hierarchy.points[: len(draws)].astype(draws.dtype)
     draws, relative = draws * points, (costs[0] / costs[: len(draws)]).astype(draws.dtype)  # `least` is in points

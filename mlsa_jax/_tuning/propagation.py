@@ -17,7 +17,7 @@ from .._core.loop import Carry, Loop
 from .._core.moments import Moments
 from .._core.plan import Planner, Rates, widened
 from .._core.schedules import evaluate
-from .._core.trees import Array, cast, matmul, namespace, pytree, static
+from .._core.trees import Array, cast, matmul, namespace, pytree, resized, static
 from .probes import DENSE, doubt, jacobians, probe_draws
 
 _BLOCKS = 640  # enough for the longest plan
@@ -53,9 +53,8 @@ class Outline:
             xp = namespace(weights)
             share = -xp.expm1(xp.log1p(-weights / xp.cumsum(weights)) / length)
         table = np.stack(planner.targets(n), axis=1) if planner.adaptive else widened(planner.counts(n), top)
-        padded = lambda a: namespace(a).pad(a, [(0, _BLOCKS - len(n))] + [(0, 0)] * (a.ndim - 1))
-        columns = (padded(cast(column, dtype)) for column in (step_size, share, table))
-        doublings = padded(np.log2(length).astype(np.int32))
+        columns = (resized(cast(column, dtype), _BLOCKS) for column in (step_size, share, table))
+        doublings = resized(np.log2(length).astype(np.int32), _BLOCKS)
         return cls(np.int32(len(n)), doublings, *columns, cast(planner.bounds[1], dtype), planner.rates)  # type: ignore[call-arg]
 
 
@@ -188,7 +187,7 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline, size: int) -
     cap = 1e3 * jnp.max(jnp.abs(x) + jnp.abs(start) + 1)
     variance, shift, memory = _propagate(loop, x, outline, slope, covariances, drifts, cap)
 
-    # A start that is not yet forgotten shows in two ways: in the recursion, and as a drift that the last steps still saw.
+    # A start that is not yet forgotten shows in the recursion, and as a drift that the last steps still saw.
     gain = matmul(jnp.linalg.inv(slope - held), free)
     root = carry.centre - matmul(gain, total(seen))
     mean_covariance = jnp.sum(covariances * jnp.where(seen.count > 0, 1 / seen.count, 0)[:, None, None], axis=0)

@@ -26,8 +26,8 @@ class Region:
     centre: np.ndarray
     reach: np.ndarray  # in the quantities that have a tolerance
     span: np.ndarray  # the same in theta
-    bend: np.ndarray  # the linear model's relative error at that distance
-    blocked: np.ndarray  # the root seems to lie beyond the domain, and nothing was tested
+    bend: np.float64  # the linear model's relative error at that distance
+    blocked: np.bool_  # the root seems to lie beyond the domain, and nothing was tested
     curvature: np.ndarray  # of a fit with residuals, and otherwise 0
 
     def drag(self, misfit: float) -> float:

@@ -17,7 +17,7 @@ class Recipe:
 
     x: np.ndarray
     count: np.ndarray  # draws of each level, in one replicate
-    n: np.ndarray
+    n: np.int64
     ahead: np.ndarray  # the spacing of differences in each component; zeros stand for autodiff
     behind: np.ndarray
 

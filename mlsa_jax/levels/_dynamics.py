@@ -24,12 +24,12 @@ def scale(factor: Any, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: factor * leaf, tree)
 
 
-def dot(a: Noise, b: Noise) -> jax.Array:
+def dot(a: Noise, b: Noise) -> Any:
     return sum(jnp.sum(u * v) for u, v in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
 
 
 def _cholesky(matrix: jax.Array) -> Any:
-    """Written out for a few motions, where a library call would cost more than a path, and refuse a correlation of 1."""
+    """Written out for a few motions, where a library call would cost more than a path and refuse a correlation of 1."""
     size = len(matrix)
     if size > FEW:
         return jnp.linalg.cholesky(matrix)
@@ -72,8 +72,8 @@ class Dynamics:
         if [leaf.shape for leaf in found] != shapes:
             remedy = " For a matrix with m columns, say noise=m." if name == "diffusion" and not columns else ""
             raise ValueError(
-                f"The {name} has the shapes {jax.tree.map(np.shape, value)}, but with noise={self.noise!r} it must have "
-                f"{structure.unflatten(shapes)}, like the state. Nothing is broadcast.{remedy}"
+                f"The {name} has the shapes {jax.tree.map(np.shape, value)}, but with noise={self.noise!r} it must "
+                f"have {structure.unflatten(shapes)}, like the state. Nothing is broadcast.{remedy}"
             )
         return structure.unflatten(found)
 
@@ -143,5 +143,6 @@ def check_correlation(correlation: Any) -> None:
     unit = square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
     if not unit or np.linalg.eigvalsh(matrix)[0] < -math.sqrt(np.finfo(float).eps):
         raise ValueError(
-            f"correlation must be a number in [-1, 1], or a positive definite matrix with a unit diagonal, not {correlation}."
+            "correlation must be a number in [-1, 1], or a positive definite matrix with a unit diagonal, "
+            f"not {correlation}."
         )

@@ -145,6 +145,5 @@ def _repeat(body: Callable[[Any, Any], Any], times: Any, carry: Any) -> Any:
         return jax.lax.fori_loop(jnp.int32(0), times, body, carry)
     if times == 1:
         return body(jnp.int32(0), carry)
-    return jax.lax.scan(lambda state, _: ((state[0] + 1, body(*state)), None), (jnp.int32(0), carry), length=times)[0][
-        1
-    ]
+    counted = lambda state, _: ((state[0] + 1, body(*state)), None)
+    return jax.lax.scan(counted, (jnp.int32(0), carry), length=times)[0][1]

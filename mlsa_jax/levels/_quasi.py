@@ -101,7 +101,7 @@ class QuasiSampler:
             own_key = jax.random.wrap_key_data(jnp.stack(own), impl="threefry2x32")
             return plain(theta, own_key, level, *args, normals=lambda dt, motions: normals)
 
-        draws = jax.vmap(path, (0, 2))(np.arange(size, dtype=np.uint32), normals.reshape(steps, motions, size))
+        draws = jax.vmap(path, (0, 2))(jnp.arange(size, dtype=np.uint32), normals.reshape(steps, motions, size))
         return jax.tree.map(lambda leaf: jnp.mean(1.0 * leaf, axis=0), draws)
 
 

@@ -68,8 +68,9 @@ class SDESampler:
         dtype = jnp.promote_types(jnp.result_type(1.0, *floats), jnp.float32) if floats else jnp.result_type(float)
         dtype = jnp.result_type(float) if all(getattr(a, "weak_type", type(a) is float) for a in floats) else dtype
         x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), value(self.x0), is_leaf=lambda a: isinstance(a, list))
-        functions = map(bound, (self.drift, self.diffusion, self.increment))
-        dynamics = Dynamics(*functions, self.scheme != "euler", self.noise, value(self.correlation), x0)  # type: ignore[call-arg]
+        drift, diffusion, increment = map(bound, (self.drift, self.diffusion, self.increment))
+        milstein = self.scheme != "euler"
+        dynamics = Dynamics(drift, diffusion, increment, milstein, self.noise, value(self.correlation), x0)
         times = jnp.asarray(value(self.times), dtype)
         starts, lengths = self.grid.cells(times)
 
@@ -124,8 +125,8 @@ def sde(
     Args:
         drift: `drift(t, x, theta, *args)`, shaped like x.
         diffusion: `diffusion(t, x, theta, *args)`, shaped as `noise` says.
-        payoff: `payoff(x, theta, *args)`, or with `track`, `payoff(x, tracked, theta, *args)`. If `times` is a sequence,
-            x and the tracked values have a first axis for it.
+        payoff: `payoff(x, theta, *args)`, or with `track`, `payoff(x, tracked, theta, *args)`. If `times` is a
+            sequence, x and the tracked values have a first axis for it.
         x0: The state at time 0: a number, an array or a pytree. On a CPU, a tuple or dict of scalars is the fastest.
         times: The final time, or increasing output times. Each lies on the grid of every level.
         scheme: "euler", "milstein" or "antithetic". Milstein's term comes from autodiff, without Levy areas: where the
@@ -136,8 +137,8 @@ def sde(
         refinement: M. Each level splits every step into this many.
         coarsest: The steps of level 1, M by default. They are shared among the intervals between the times, rounded up.
             A sequence gives each interval its own number; use that if several times are traced.
-        increment: `increment(t, dt, x, dW, theta, *args)` is a step of your own, in place of the scheme's. It returns the
-            *change* of x, which keeps deep levels accurate in float32. `drift` and `diffusion` may then be None.
+        increment: `increment(t, dt, x, dW, theta, *args)` is a step of your own, in place of the scheme's. It returns
+            the *change* of x, which keeps deep levels accurate in float32. `drift` and `diffusion` may then be None.
         track: A pytree of running functionals: `mean`, `minimum`, `maximum` and `survival`.
 
     >>> sampler = levels.sde(
@@ -154,7 +155,8 @@ def sde(
     functionals, structure = jax.tree.flatten(track)
     if not all(isinstance(each, Functional) for each in functionals):
         raise TypeError(f"track must hold running functionals, such as levels.mean(), not {track!r}.")
-    needed = {"payoff": payoff} | ({"increment": increment} if increment is not None else {"drift": drift})
+    needed: dict[str, Any] = {"payoff": payoff}
+    needed |= {"drift": drift} if increment is None else {"increment": increment}
     if increment is None or any(each.bridged for each in functionals):
         needed["diffusion"] = diffusion
     for name, function in needed.items():

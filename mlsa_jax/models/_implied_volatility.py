@@ -35,7 +35,7 @@ def _arbitrage(call: dict[str, Any]) -> str | None:
     if price <= least:
         return f"No volatility gives the price {price:.7g}: a call is worth more than its lower bound {least:.7g}."
     if price >= spot:
-        return f"No volatility gives the price {price:.7g}: a call is worth less than its upper bound, the spot {spot:.7g}."
+        return f"No volatility gives the price {price:.7g}: a call is worth less than the spot {spot:.7g}."
     return None
 
 

@@ -1,0 +1,128 @@
+"""Long runs: what slicing costs, how they scale, and how they take Ctrl-C and being killed."""
+
+import pathlib
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+import numpy as np
+import timing
+from problems import paper_run
+from timing import best, fresh, peak_megabytes, seconds
+
+import mlsa_jax as mlsa
+from mlsa_jax._core import slices
+
+
+def _slicing():
+    problem, start, method = paper_run()
+    run, usual = slices.run_slice, slices._SECONDS
+    inside = []
+
+    def timed(*arguments):
+        result = []
+        inside.append(seconds(lambda: result.append(run(*arguments)) or result))
+        return result[0]
+
+    def solve(length):
+        slices._SECONDS = length
+        slices._fuel.update(dict.fromkeys(slices._fuel, 1e30) if length > usual else saved)
+        return mlsa.solve(problem, start, method, steps=300, key=jax.random.key(0)).theta
+
+    saved = {}
+    solve(usual)
+    saved.update(slices._fuel)
+    sliced, whole = best(lambda: solve(usual), lambda: solve(1e9))
+    print(f"sliced {sliced:.2f} s, in one piece {whole:.2f} s; the same theta: {solve(usual) == solve(1e9)}")
+    slices.run_slice = timed
+    total = seconds(lambda: solve(usual))
+    print(f"{len(inside)} slices; {1 - sum(inside) / total:.1%} of the time is outside them, error bars included")
+
+
+def slicing():
+    """The paper's run to n = 300"""
+    fresh(_slicing)
+
+
+def _noisy(theta, key, level):
+    return 1 - theta + jax.random.normal(key, theta.shape)
+
+
+def _sized(steps, size):
+    problem, method = mlsa.Problem(_noisy, max_level=1), mlsa.RobbinsMonro(mlsa.power(1, -1), 1, 1)
+    solve = lambda steps: mlsa.solve(problem, np.zeros(size, np.float32), method, steps=steps, key=jax.random.key(0))
+    solve(2)
+    return min(seconds(lambda: solve(steps)) for _ in range(2)), peak_megabytes()
+
+
+def sizes():
+    """Many steps, and a large theta"""
+    for steps, size in ((10**5, 1), (10**6, 1), (50, 10**5), (50, 10**6)):
+        print("{:9,} steps, {:9,} numbers: {:6.2f} s, peak {:.0f} MB".format(steps, size, *fresh(_sized, steps, size)))
+
+
+# It compiles, says so, and then runs for some tens of seconds.
+_JOB = """
+import sys, jax, mlsa_jax as mlsa
+from problems import paper_run
+problem, start, method = paper_run()
+solve = lambda **options: mlsa.solve(problem, start, key=jax.random.key(0), **options)
+steps = [{"method": method, "steps": n} for n in (200, 480)]
+short, long = steps if sys.argv[1] == "steps" else [{"tol": 1e-3}, {"tol": 6e-6}]
+solve(**short)
+print("ready", flush=True)
+try:
+    solution = solve(**long, checkpoint=sys.argv[2], checkpoint_every=0.05)
+except KeyboardInterrupt as interrupt:
+    solution = interrupt.solution
+print(solution.status, repr(float(solution.theta)), repr(float(solution.stderr)), solution.cost, flush=True)
+"""
+
+
+def _job(kind, path):
+    command = [sys.executable, "-c", _JOB, kind, str(path)]
+    job = subprocess.Popen(command, cwd=pathlib.Path(__file__).parent, stdout=subprocess.PIPE, text=True)
+    job.stdout.readline()
+    return job
+
+
+def kills():
+    """SIGKILL at 20 random moments, with a restart after each"""
+    moments = random.Random(0)
+    for kind in ("steps", "tol"):
+        with tempfile.TemporaryDirectory() as folder:
+            unbroken, started = _job(kind, f"{folder}/unbroken.npz"), time.perf_counter()
+            expected, length = unbroken.communicate()[0], time.perf_counter() - started
+            hits = 0
+            for _ in range(20):
+                job = _job(kind, f"{folder}/run.npz")
+                time.sleep(moments.uniform(0, length / 12))
+                hits += job.poll() is None
+                job.kill()
+                job.communicate()
+            found = _job(kind, f"{folder}/run.npz").communicate()[0]
+        print(f"{kind}: {hits} kills in mid-run. Unbroken: {expected.strip()}. Restarted: {found.strip()}", flush=True)
+        if found != expected:
+            raise SystemExit("The answers differ.")
+
+
+def interrupts():
+    """The time from Ctrl-C to the partial solution"""
+    for kind in ("steps", "tol"):
+        delays = []
+        for wait in (2.1, 4.3, 6.5):
+            with tempfile.TemporaryDirectory() as folder:
+                job = _job(kind, f"{folder}/run.npz")
+                time.sleep(wait)
+                job.send_signal(signal.SIGINT)
+                delays.append(seconds(job.stdout.readline))
+                job.communicate()
+        print(f"{kind}: at most {max(delays):.2f} s in {len(delays)} tries")
+
+
+if __name__ == "__main__":
+    timing.main(__doc__, [slicing, sizes, kills, interrupts])
