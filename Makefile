@@ -9,10 +9,10 @@ demo: $(VENV)/.plot
 	$(BIN)/python -m mlsa_jax paper
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 test-notebooks: $(VENV)/.notebooks
 	$(BIN)/python tests/run_notebooks.py --small

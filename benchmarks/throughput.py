@@ -101,7 +101,7 @@ def _own(theta, key, level):
 def _own_sampler():
     _, start, growing = paper_run()
     problem, key = mlsa.Problem(_own, refinement=4, alpha=1, beta=1, domain=mlsa.Box(0.05, 0.5)), jax.random.key(0)
-    large = mlsa.RobbinsMonro(growing.step_size, mlsa.power(1.2e-4, -0.75), mlsa.power(2e-3, -1))
+    large = mlsa.RobbinsMonro(growing.step_size, mlsa.power(1.2e-4, -0.75), mlsa.power(2e-3, -1.25))
 
     @functools.partial(jax.jit, static_argnums=(1, 2, 3))
     def bare(theta, level, width, draws):

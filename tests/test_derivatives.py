@@ -27,7 +27,12 @@ def closed_form():
 
 
 @pytest.mark.parametrize(
-    "mode, stepped", [(jax.grad, False), (jax.jacfwd, False), pytest.param(jax.grad, True, marks=pytest.mark.slow)]
+    "mode, stepped",
+    [
+        (jax.grad, False),
+        pytest.param(jax.jacfwd, False, marks=pytest.mark.slow),
+        pytest.param(jax.grad, True, marks=pytest.mark.slow),
+    ],
 )
 def test_the_papers_root_responds_to_each_input_as_the_closed_form_does(mode, stepped):
     options = {"method": PAPER["Polyak-Ruppert"], "steps": 120} if stepped else {"tol": 1.5e-4}
@@ -54,7 +59,11 @@ def distance(theta, key, level, a):
     return jnp.sum((theta - a + 0.1 * jax.random.normal(key, (2,))) ** 2)
 
 
-@pytest.mark.parametrize("options", [{"tol": 1e-3}, {"method": monro(), "steps": 50}], ids=["tol", "steps"])
+@pytest.mark.parametrize(
+    "options",
+    [{"tol": 1e-3}, pytest.param({"method": monro(), "steps": 50}, marks=pytest.mark.slow)],
+    ids=["tol", "steps"],
+)
 def test_an_active_bound_is_respected_and_named(options):
     def nearest(a, upper):
         problem = mlsa.Problem(distance, args=(a,), max_level=1, domain=mlsa.Box(0.0, upper))
@@ -67,6 +76,7 @@ def test_an_active_bound_is_respected_and_named(options):
     assert solution.ok and solution.active == ("theta[1] is at its upper bound 1",)
 
 
+@pytest.mark.slow
 def test_the_curvature_of_a_ball_enters_the_derivative():
     def nearest(a):
         return mlsa.minimize(
@@ -162,6 +172,7 @@ def test_a_gradient_takes_the_same_memory_for_any_number_of_steps():
     assert memory(10_000) == memory(100)
 
 
+@pytest.mark.slow
 def test_many_unknowns_and_inputs_need_no_matrix():
     size = 100
     matrix = np.eye(size) - 0.7 * np.roll(np.eye(size), 1, axis=0)

@@ -18,7 +18,11 @@ from mlsa_jax._core import buckets, loop, slices
 MANY = mlsa.RobbinsMonro(mlsa.power(1, -1), mlsa.power(0.01, -0.6), mlsa.power(0.5, -1))
 
 
-@pytest.mark.parametrize("options", [{"method": MANY, "steps": 10}, {"tol": 2e-3}], ids=["steps", "tol"])
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param({"method": MANY, "steps": 10}, marks=pytest.mark.slow), {"tol": 2e-3}],
+    ids=["steps", "tol"],
+)
 def test_two_devices_give_the_answer_and_the_derivative_of_one(options):
     def run(devices):
         solve = lambda slope: (
@@ -53,6 +57,7 @@ for options in ({"tol": 3e-3}, {"method": method, "steps": 5}):
 """
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_answer_of_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -100,6 +105,7 @@ def test_a_solve_with_its_error_bars_and_derivatives_lowers_for_cuda():
     assert_lowers_for_cuda(jax.grad(unrolled), 1.0)
 
 
+@pytest.mark.slow
 def test_the_compiled_parts_of_the_host_solvers_lower_for_cuda(monkeypatch):
     calls = {}
 

@@ -140,6 +140,7 @@ def test_heston_rows_of_any_maturity_come_in_any_order():
     assert_prices(models.heston_calls(*contracts), theta, 2, models.heston_exact(theta, *contracts))
 
 
+@pytest.mark.slow
 def test_heston_derivatives_are_right_and_finite_where_the_variance_touches_zero():
     theta, contracts, _ = heston_case("feller_fails_badly")
     problem = models.heston_calls(*contracts)

@@ -26,8 +26,9 @@ def errors(problem, start, root, method, steps, replications):
     return np.sqrt(np.mean((np.asarray(history.theta, float) - root) ** 2, axis=0)), history.cost[0]
 
 
-@pytest.mark.parametrize("steps", [50, pytest.param(100, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", PAPER)
+@pytest.mark.parametrize(
+    "name, steps", [("Polyak-Ruppert", 50), *(pytest.param(name, 100, marks=pytest.mark.slow) for name in PAPER)]
+)
 def test_errors_match_the_table(name, steps):
     rmse, _ = errors(paper_problem(), 0.1, 0.2, PAPER[name], steps, 400)
     for n, expected in RMSE[name].items():
@@ -65,6 +66,7 @@ class Levels:
 
 
 @pytest.mark.parametrize("beta, exponent, logs", [(0.5, 2, 2), (0.25, 2.5, 0)])
+@pytest.mark.slow
 def test_cost_against_error_follows_the_theorems(beta, exponent, logs):
     problem = mlsa.Problem(Levels(beta), refinement=4, alpha=1, beta=beta)
     method = mlsa.RobbinsMonro(power(3, -1), power(2, -0.6), power(1, -1.1))
@@ -75,7 +77,8 @@ def test_cost_against_error_follows_the_theorems(beta, exponent, logs):
     assert slope == pytest.approx(exponent, abs=0.2)
 
 
-@pytest.mark.parametrize("size", [["--steps", "12", "--replications", "8"], pytest.param([], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [["--steps", "12", "--replications", "8"], []])
+@pytest.mark.slow
 def test_the_command_prints_the_slopes_and_saves_the_figure(size, tmp_path):
     command = [sys.executable, "-m", "mlsa_jax", "paper", "--output", str(tmp_path / "figure.png"), *size]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -160,7 +160,9 @@ def test_a_budget_ends_a_plan():
         assert mlsa.solve(one_level(), 1.0, monro(), steps=30, budget=cost, key=key(0)).cost == cost
 
 
-@pytest.mark.parametrize("method", [monro(2.0), ruppert()], ids=["Robbins-Monro", "Polyak-Ruppert"])
+@pytest.mark.parametrize(
+    "method", [pytest.param(monro(2.0), marks=pytest.mark.slow), ruppert()], ids=["Robbins-Monro", "Polyak-Ruppert"]
+)
 def test_error_bars_match_the_scatter_of_replications(method):
     solve = lambda key: mlsa.solve(three_levels(), 0.0, method, steps=60, key=key)
     batch = jax.vmap(solve)(jax.random.split(key(0), 400))
@@ -186,6 +188,13 @@ def test_bounds_that_depend_on_theta_set_the_counts_and_the_top_level():
     ]
     capped = jax.jit(lambda key: mlsa.solve(problem, 0.0, method, steps=4, key=key, top_level=1).status)(key(0))
     assert capped == mlsa.Status.TOP_LEVEL
+
+
+@pytest.mark.slow
+def test_the_wide_buckets_of_a_large_step_give_the_same_answer():
+    method = mlsa.RobbinsMonro(power(1, -1), power(5e-4, -0.5), 1)
+    solve = lambda key: mlsa.solve(one_level(), 0.0, method, steps=1, key=key).theta
+    assert solve(key(0)) == pytest.approx(float(jax.jit(solve)(key(0))), rel=1e-6)
 
 
 def test_compiled_memory_does_not_grow_with_the_counts():

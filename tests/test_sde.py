@@ -57,14 +57,17 @@ def test_only_the_antithetic_scheme_is_fast_where_noise_does_not_commute(scheme,
 
 
 @pytest.mark.parametrize(
-    ("functional", "rate", "slack"),
-    [(levels.mean(), 1.0, 0.05), (levels.minimum(), 0.95, 0.1), (levels.survival(above=0.85), 0.75, 0.1)],
+    ("functional", "rate", "slack", "last"),
+    [(levels.mean(), 1.0, 0.05, 10), (levels.minimum(), 0.95, 0.1, 10), (levels.survival(above=0.85), 0.75, 0.1, 7)],
     ids=["mean", "minimum", "survival"],
 )
-def test_rates_of_the_functionals(functional, rate, slack):
-    """Giles, Debrabant and Roessler's rates: 1, 1 less a logarithm, and 3/4."""
+def test_rates_of_the_functionals(functional, rate, slack, last):
+    """Giles, Debrabant and Roessler's rates: 1, 1 less a logarithm, and 3/4.
+
+    Past level 7, too few paths end a step near the barrier for their variance to be measured.
+    """
     sampler = geometric(lambda s, value, sigma: value, scheme="milstein", track=functional)
-    assert beta(sampler, 0.2, 3, 10) == pytest.approx(rate, abs=slack)
+    assert beta(sampler, 0.2, 3, last) == pytest.approx(rate, abs=slack)
 
 
 @pytest.mark.parametrize(

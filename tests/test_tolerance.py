@@ -12,7 +12,7 @@ import mlsa_jax as mlsa
 from mlsa_jax import Status
 
 CASES = cases()
-QUICK = ("paper, beta = 1", "95% quantile of an SDE", "10 unknowns, condition 1e6")
+QUICK = ("paper, beta = 1", "95% quantile of an SDE")
 
 
 @pytest.mark.parametrize(
@@ -60,6 +60,7 @@ def test_each_component_has_its_own_tolerance():
     assert "theta['b']" in repr(solution)
 
 
+@pytest.mark.slow
 def test_many_unknowns_need_no_matrix():
     case = CASES["200 unknowns, no matrix"]
     solution = mlsa.solve(case.problem, case.start, tol=0.01, key=key(0))
@@ -129,6 +130,7 @@ def test_a_tighter_tolerance_keeps_the_work_done():
         mlsa.solve(three_levels(2.5), 0.0, tol=1e-3, key=key(0), resume=first.state)
 
 
+@pytest.mark.slow
 def test_a_tuned_solve_is_pure_and_meets_the_tolerance():
     tuned = mlsa.tune(three_levels(slope=-3.0), 0.0, tol=2e-3, key=key(0))
     solve = lambda key, root: mlsa.solve(

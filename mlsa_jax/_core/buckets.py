@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .field import Field
+from .trees import is_staging
 
 
 class Policy(NamedTuple):
@@ -101,7 +102,8 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
     """Buckets for the levels up to `top`, and for any deeper ones that share their kernel.
 
     `draws` is the size of a typical step. Few draws would be mostly padding in the usual buckets. Many repay buckets
-    that XLA shares among the cores, unless the sampler is a builder's, which works in cache.
+    that XLA shares among the cores, unless the sampler is a builder's, which works in cache. A caller's own compiled
+    code keeps the usual ones, and so the same memory for any counts.
     """
     policy = CPU if platform(devices) == "cpu" else GPU
     costs, points, traced_from = field.hierarchy.point_costs, field.hierarchy.points, field.hierarchy.traced_from
@@ -110,7 +112,8 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
         raise ValueError(f"The plan needs level {top}, but the problem has only {len(costs)}. Allow more bias.")
     relative = [cost / costs[0] for cost in costs]
 
-    most_work = policy.most_work if draws >= MANY and traced_from is None and not devices else policy.work
+    shared_out = draws >= MANY and traced_from is None and not devices and not is_staging()
+    most_work = policy.most_work if shared_out else policy.work
 
     def width(level: int) -> int:
         work = max(policy.work, most_work / math.sqrt(relative[level - 1]))  # deeper levels have less of the cost

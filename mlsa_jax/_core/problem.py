@@ -97,7 +97,7 @@ class Problem:
         checks.positive(refinement, "refinement", above=1)
         if built_in is not None and refinement != built_in:
             raise ValueError(f"refinement is {refinement}, but the sampler was built with {built_in}. Leave it out.")
-        if cost is None or isinstance(cost, _Geometric | _OwnCost):
+        if cost is None or isinstance(cost, _Geometric):
             cost = _OwnCost(Fixed(sampler)) if hasattr(sampler, "cost") else _Geometric(float(refinement))
         vars(self).update(
             sampler=sampler,
