@@ -77,6 +77,16 @@ def test_derivatives_use_the_full_hessian():
     np.testing.assert_allclose(found, [in_target, in_weights], atol=0.015)
 
 
+def test_the_derivative_in_args_holds_where_residuals_remain():
+    """Without the Jacobian's own change it would be positive."""
+    times, target = np.arange(4.0), np.array([2.0, 1.6, 0.5, 1.7])
+    model = lambda size, key, level, rate: size * jnp.exp(-rate * times) + 0.1 * jax.random.normal(key, (4,))
+    problem = lambda rate: mlsa.Problem(model, args=(rate,), max_level=1)
+    found = jax.grad(lambda rate: mlsa.calibrate(problem(rate), target, 1.0, tol=1e-3, key=key(0)).theta)(1.0)
+    exact = lambda rate: np.exp(-rate * times) @ target / np.exp(-2 * rate * times).sum()
+    assert found == pytest.approx((exact(1.001) - exact(0.999)) / 0.002, abs=0.005)
+
+
 @pytest.mark.parametrize(
     "options, message",
     [

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.stats import ncx2, norm
 
-from mlsa_jax import calibrate, diagnose, estimate, models
+from mlsa_jax import Implicit, calibrate, diagnose, estimate, models
 from mlsa_jax.models._heston import NAMES, unit_shock
 
 KEY = jax.random.key(7)
@@ -167,7 +167,8 @@ def test_heston_to_a_tolerance(name):
 @pytest.mark.slow
 def test_heston_greeks():
     theta, contracts, _ = heston_case("feller_fails_badly")
-    found = jax.grad(lambda theta: estimate(models.heston_calls(*contracts), theta, tol=3e-3, key=KEY).value[0])(theta)
+    options = {"tol": 0.02, "key": KEY, "derivative": Implicit(effort=8)}
+    found = jax.grad(lambda theta: estimate(models.heston_calls(*contracts), theta, **options).value[0])(theta)
     np.testing.assert_allclose([found[name] for name in NAMES], GRADIENT, rtol=0.1)
 
 

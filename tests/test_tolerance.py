@@ -156,6 +156,33 @@ def test_levels_that_show_only_zeros_are_neither_dropped_nor_nan(chance):
     assert found.ok and abs(found.value - 0.5 - chance / 2) < 4 * found.stderr + found.bias < 1e-3
 
 
+@pytest.mark.slow
+def test_a_period_that_the_first_grids_miss_is_found():
+    drift = lambda t, x, size: size * jnp.cos(2 * jnp.pi * t) ** 2
+    problem = mlsa.Problem(mlsa.levels.sde(drift, lambda *_: 0.3, lambda x, size: x - 4, x0=0.0, times=8.0))
+    solution = mlsa.solve(problem, 0.2, tol=2e-3, key=key(0))
+    assert solution.ok and solution.theta == pytest.approx(1, abs=8e-3)
+    assert "level 5 is far larger" in " ".join(mlsa.diagnose(problem, 0.5, key=key(0)).warnings)
+
+
+@pytest.mark.slow
+def test_a_discrete_quantile_and_a_loss_with_no_minimum_are_flagged():
+    steps = mlsa.Problem(lambda x, key, level: 0.75 - (jax.random.randint(key, (), 0, 10) <= x), max_level=1)
+    with pytest.warns(mlsa.MLSAWarning, match="jumps at its root"):
+        assert mlsa.solve(steps, 3.3, tol=0.05, key=key(0)).cost < 2e9
+    concave = mlsa.Problem(lambda x, key, level: -((x - 1 - jax.random.normal(key)) ** 2), max_level=1)
+    with pytest.warns(mlsa.MLSAWarning, match="DIVERGED"):
+        mlsa.minimize(concave, 0.0, tol=0.01, key=key(0))
+
+
+def test_random_numbers_from_outside_the_key_are_refused():
+    rng = np.random.default_rng(0)
+    for shape in (None, (2,)):
+        problem = mlsa.Problem(lambda theta, key, level, shape=shape: rng.normal(size=shape) - theta, max_level=1)
+        with pytest.raises(ValueError, match="ignores its key"):
+            mlsa.solve(problem, np.zeros(shape or ()), tol=0.1, key=key(0))
+
+
 def test_an_event_too_rare_for_the_pilot_is_found():
     found = mlsa.estimate(
         mlsa.Problem(lambda p, key, level: jax.random.uniform(key) < p, max_level=1), 2e-5, tol=2e-6, key=key(0)

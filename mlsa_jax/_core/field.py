@@ -14,7 +14,21 @@ from . import keys
 from .closures import Closure, remembered
 from .domains import Projection, flat_projection
 from .problem import Coupled, Problem, increment, level_costs, level_points
-from .trees import Array, Fixed, Layout, Skeleton, canonical, cast, describe, is_float, matmul, pytree, split, static
+from .trees import (
+    Array,
+    Fixed,
+    Layout,
+    Skeleton,
+    canonical,
+    cast,
+    describe,
+    is_float,
+    is_traced,
+    matmul,
+    pytree,
+    split,
+    static,
+)
 
 MAX_LEVELS = 128
 
@@ -96,6 +110,23 @@ def _footprint(jaxpr: Any) -> int:
     return max([1, *sizes, *map(_footprint, jax.extend.core.subjaxprs(jaxpr))])
 
 
+def _uses_key(traced: Any) -> bool:
+    """The key is the one result of the first operation on the seed."""
+    users = lambda var: [eqn for eqn in traced.jaxpr.eqns if any(var is each for each in eqn.invars)]
+    return any(users(eqn.outvars[0]) for eqn in users(traced.jaxpr.invars[1]))
+
+
+def _alike(a: Any, b: Any) -> bool:
+    numbers = lambda traced: [np.asarray(c).tobytes() for c in traced.consts if is_float(c) and not is_traced(c)]
+    numbers_inside = lambda traced: [
+        np.asarray(var.val).tobytes()
+        for eqn in traced.jaxpr.eqns
+        for var in eqn.invars
+        if isinstance(var, jax.extend.core.Literal)
+    ]
+    return numbers(a) == numbers(b) and numbers_inside(a) == numbers_inside(b)
+
+
 class _Sampler:
     """The kernel of a user's sampler. Compiled code is cached on this object's identity."""
 
@@ -108,9 +139,15 @@ class _Sampler:
         self.coupled = True
         examples = jax.ShapeDtypeStruct((layout.size,), layout.dtype), jax.ShapeDtypeStruct((2,), jnp.uint32), data
         first = range(1, min(top, 2) + 1)
-        self.closure = Closure(
-            lambda level, x, seed, data: self._draw(x, keys.wrap(seed), level, data), first, *examples
-        )
+        draw = lambda level, x, seed, data: self._draw(x, keys.wrap(seed), level, data)
+        self.closure = Closure(draw, first, *examples)
+        if not _uses_key(traced := self.closure.trace(1)) and not _alike(
+            traced, Closure(draw, [1], *examples).trace(1)
+        ):
+            raise ValueError(
+                "The sampler ignores its key, yet gives other numbers on each call. It is compiled once, so NumPy's or "
+                "Python's random numbers would be drawn once. Draw them from the key, with jax.random."
+            )
         if self.closure.captured:  # these values may be gone by the time that a derivative rule runs
             for level in range(1, top + 1):
                 self.closure.trace(level)
@@ -134,7 +171,13 @@ class _Sampler:
 
     def _draw(self, x: Array, key: jax.Array, level: Any, data: Any, compact: bool = True) -> Array:
         sampler = getattr(self.sampler, "compact", self.sampler) if compact else self.sampler
-        draw = sampler(self.layout.unravel(x), key, level, *self.skeleton.fill(data))
+        try:
+            draw = sampler(self.layout.unravel(x), key, level, *self.skeleton.fill(data))
+        except Exception as error:
+            error.add_note(
+                f"This was in sampler(theta, key, level, *args), with theta and key traced, on level {level}."
+            )
+            raise
         difference = self._ravel(increment(draw), level)
         if not self.halves:
             return difference

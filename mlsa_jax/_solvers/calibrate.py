@@ -9,11 +9,11 @@ import numpy as np
 
 from .._core import alerts, checks
 from .._core.field import field_of
-from .._core.linear import Moving, with_derivative
+from .._core.linear import Moving, no_tangent, with_derivative
 from .._core.problem import Problem
 from .._core.status import Status
 from .._core.trees import Array, Layout, PyTree, describe, detach, is_traced, matmul, namespace
-from .._tuning.curvature import curvature
+from .._tuning.curvature import curvature, stencil
 from .._tuning.driver import scale_of
 from .._tuning.goals import Fit
 from .._tuning.probes import REPLICATES
@@ -70,17 +70,16 @@ def _undetermined(search: Searching) -> np.ndarray:
     return rows / np.abs(rows / goal.scale).max(axis=1, keepdims=True, initial=0)
 
 
-def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Jacobian at the answer, and the full Hessian of half the weighted squares."""
+def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The Jacobian at the answer, the full Hessian of half the weighted squares, and a stencil for gradients there."""
     goal, lab = search.goal, search.lab
     assert isinstance(goal, Fit)
     lab.budget = np.inf  # a derivative's draws are not the run's
     recipe = dataclasses.replace(search.context.slope.recipe, x=np.asarray(x, float), n=np.int64(lab.fresh(REPLICATES)))
     slope, span = Slope(lab, recipe, dense=True), 0.03 * np.clip(np.abs(x), 0.1 * goal.scale, goal.scale)
-    weighted = goal.weights[:, None] * slope.matrix
-    return slope.matrix, weighted.T @ weighted + curvature(
-        goal, slope, residual, np.maximum(recipe.ahead, span), 0.25, 1
-    )
+    weighted, span = goal.weights[:, None] * slope.matrix, np.maximum(recipe.ahead, span)
+    hessian = weighted.T @ weighted + curvature(goal, slope, residual, span, 0.25, 1)
+    return slope.matrix, hessian, *stencil(goal, slope, span)[1:]
 
 
 def _differentiable(search: Searching, fit: Calibration, target: Array, weights: Array, derivative: Any) -> Calibration:
@@ -89,18 +88,23 @@ def _differentiable(search: Searching, fit: Calibration, target: Array, weights:
         return fit
     x, size, dtype = fit._x, fit._x.size, fit._x.dtype
     residual, usable = fit._fitted - fit._target, fit.ok and not len(fit._directions)
-    slope, hessian = _local_model(search, x, residual) if usable else (np.zeros((residual.size, size)), np.eye(size))
+    blank = np.zeros((residual.size, size)), np.eye(size), np.zeros((2, 0, size)), np.zeros((size, 0))
+    slope, hessian, ends, back = _local_model(search, x, residual) if usable else blank
     rate = 1 / (np.abs(hessian).max() or 1.0)
     beyond = np.asarray(pushed(detach(search.field), x, fit._force, rate), float)
     free = search.lab.field.domain.slope_on_host(beyond, np.eye(size), dtype).T
     inverse = np.linalg.inv(np.eye(size) - free + rate * free @ hessian) * (1 if usable else np.nan)
-    to_theta = (-rate * inverse @ free @ slope.T).astype(dtype)
+    to_theta, bend_to_theta = ((-rate * inverse @ free @ matrix).astype(dtype) for matrix in (slope.T, back))
 
     def rule(inputs: Any, tangents: Any) -> tuple[Array, Array]:
         (field, x), _, w, supply = inputs
         d_target, d_weights = (Moving(inputs[i], tangents[i], dtype, (0,)).tangent for i in (1, 2))
         d_model = response(field, x, tangents[0], supply)
         d_theta = matmul(to_theta, w**2 * (d_model - d_target) + 2 * w * d_weights * residual)
+        # The args also change the Jacobian, and so the pull of the residuals. Each point gets the same keys.
+        still, fewer = (tangents[0][0], no_tangent(x)), dataclasses.replace(supply, draws=supply.draws / size)
+        pull = lambda y: jnp.sum(w**2 * residual * response(field, y.astype(dtype), still, fewer))
+        d_theta += matmul(bend_to_theta, jnp.array([pull(a) - pull(b) for a, b in zip(*ends, strict=True)], dtype))
         d_theta += matmul(inverse.astype(dtype), edge_motion(field, x, tangents[0], jnp.asarray(beyond, dtype)))
         return d_theta, d_model + matmul(slope.astype(dtype), d_theta)
 
@@ -125,8 +129,7 @@ def calibrate(
     error of the weighted fitted outputs. `target` and `weights` are arrays, lists, pandas columns or pytrees like the
     sampler's output, matched by position. The further options are those of `solve`.
 
-    The result can be differentiated eagerly in both, with the full Hessian. Its derivative in `args` leaves out the
-    product of the residuals with the Jacobian's own change.
+    The result can be differentiated eagerly in both and in `args`, with the full Hessian.
 
     >>> def line(theta, key, level):
     ...     return theta[0] + theta[1] * jnp.arange(3.0) + jax.random.normal(key)

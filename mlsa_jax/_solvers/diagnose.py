@@ -125,6 +125,13 @@ def _warnings(found: Diagnosis, problem: Problem, halves: np.ndarray | None) -> 
         )
     if not whole and found.alpha + 2 * found.alpha_stderr < 0.1:
         yield "The means do not fall with the level. A level must be the difference from the one before."
+    size, margin = np.abs(mean), 4 * np.sqrt(variance / found.draws[:, None])
+    before = np.maximum.accumulate((size + margin)[1:-1]) + 1e-4 * np.sqrt(variance[0] + mean[0] ** 2)
+    if (flags := np.r_[False, False, ((size - margin)[2:] > 4 * before).any(axis=1)]).any():
+        yield (
+            f"The mean of level {named(flags)} is far larger than those before it, so the first levels miss part of "
+            "the model. Make level 1 finer."
+        )
     if (flags := (np.nan_to_num(kurtosis) > np.minimum(found.draws[:, None] / 30, 1000)).any(axis=1)).any():
         yield (
             f"On level {named(flags)} a few rare draws carry the variance, which is therefore unsure. "

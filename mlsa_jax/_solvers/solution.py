@@ -22,10 +22,10 @@ _REMEDIES = {
     "resume= keeps the work.",
     Status.NO_ROOT: "No root was found in the domain: f presses against its edge. Widen the domain, or check the "
     "target. The paper's schemes also end there if f rises.",
-    Status.DIVERGED: "The iterates diverged{when}. There may be no root. The paper's schemes also need an f that "
-    "points towards its root: change its sign, take smaller steps, or give a domain.",
-    Status.SINGULAR: "The Jacobian of f cannot be told from a singular one, or theta is at a saddle. Check that every "
-    "parameter matters and that there is a root, or start elsewhere.",
+    Status.DIVERGED: "The iterates diverged{when}. There may be no root or minimum: check the sign. The paper's schemes "
+    "also need an f that points towards its root, and steps that are small enough. A domain helps.",
+    Status.SINGULAR: "The Jacobian of f cannot be told from a singular one, f jumps at its root, or theta is at a "
+    "saddle. Check that every parameter matters and that there is a root, or start elsewhere.",
     Status.LEVELS_DIVERGE: "The levels do not converge: their means or variances fail to fall. Run diagnose, and check "
     "that a level is fine minus coarse from one key. If the last level is the target, give max_level.",
     Status.TOP_LEVEL: "The bias is still too large at the deepest level allowed{level}. Raise top_level or ask for "
@@ -131,7 +131,7 @@ class Result:
 
     @property
     def needed_cost(self) -> Array:
-        """For a run that stopped short of `tol`, the total cost that is expected to reach it. Otherwise NaN."""
+        """For a run that stopped short of `tol`, the total cost that is expected to reach it, if that is known."""
         return self._ending.needed
 
     @property

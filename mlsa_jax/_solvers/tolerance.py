@@ -145,7 +145,7 @@ class Searching:
         ):
             draws[: len(stage.carry.draws)] += counts.to_number(stage.carry.draws)
         short = status in (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)
-        needed = np.float64(max(self.terms.needed, self.lab.spent) if short else np.nan)
+        needed = np.float64(self.terms.needed if short and self.terms.needed > self.lab.spent else np.nan)
         ending = Ending(np.int32(status), np.int32(0), np.int32(level), needed)
         return dict(_stderr=errors[0], _bias=errors[1], _ending=ending, _tally=self._tally(draws), state=self.state())
 

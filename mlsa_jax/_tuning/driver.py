@@ -17,6 +17,7 @@ from .search import Context, Region, Search, Stage
 
 _ROUNDS = 150
 _PILOT_LEVELS = 3
+_FAR = 1e12  # from the start, in its own scale
 
 
 def scale_of(lab: Lab, x: np.ndarray) -> np.ndarray:
@@ -132,6 +133,8 @@ class Driver:
                 search.path = (*search.path, (search.x, lab.draws.copy()))
             return Status.DIVERGED, 0
         except Stop as stop:
+            if stop.status == Status.SINGULAR and (np.abs(search.x - search.start) > _FAR * search.scale).any():
+                return Status.DIVERGED, 0
             if stop.status != Status.BUDGET_SPENT:
                 return stop.status, stop.level
             if self.found is None:

@@ -22,6 +22,7 @@ from .search import Context, Stage
 
 _GROWTH = 10  # of the cost, from one stage to the next
 _SLOPE_ERROR = 0.02
+_VANISHING = 1e-4  # a level's size, over the first's
 _SILENT = 1 << 20  # draws, all alike, after which a sampler counts as free of noise
 
 
@@ -33,6 +34,16 @@ class Terms:
     has_budget: bool
     needed: float = math.nan  # the total cost that the tolerance is expected to take
     expected: float = math.nan  # the total cost of this run
+
+
+def _surprise(context: Context, found: Assessment, reach: np.ndarray) -> bool:
+    """Whether a level that the slope leaves out moves the answer farther than the reach, and than those it has."""
+    probed = len(context.slope.recipe.count)
+    if probed >= len(found.pool.count):
+        return False
+    clear = np.abs(found.pool.mean) > 4 * np.sqrt(found.pool.diagonal.clip(0) / found.pool.count[:, None])
+    effects = context.distance(found.step.gain(np.where(clear, found.pool.mean, 0)[1:]), reach)
+    return bool(effects[probed - 1 :].max() > max(1, 2 * effects[: probed - 1].max(initial=0)))
 
 
 def _still_linear(context: Context, found: Assessment) -> bool:
@@ -47,12 +58,23 @@ def _still_linear(context: Context, found: Assessment) -> bool:
     move = found.step.y - region.centre
     if (distance := context.distance(move, region.reach)[0]) <= 1:
         return True
+    if _surprise(context, found, region.reach):
+        return False
     reach, n = np.maximum(region.reach, 1.5 * context.sizes(move)[0]), lab.fresh()
     here = context.measure(region.centre, lab.pilot(search.effort, search.top), n)
     bent = bend(context, found.step, 1.5 * move[None], reach, here, n)
     span = np.maximum(region.span, 1.5 * np.abs(move))
     search.region = dataclasses.replace(region, reach=reach, span=span, bend=np.float64(bent))
     return bent < STRAIGHT and math.isfinite(distance)
+
+
+def _deepest_look(context: Context, found: Assessment) -> int:
+    """Levels that all vanish show no rate. Their grids may have missed something, such as a drift with a period."""
+    lab, size = context.lab, np.sqrt(found.pool.diagonal.clip(0) + found.pool.mean**2)
+    if len(size) < 2 or (size[1:] > _VANISHING * size[:1]).any():
+        return 0
+    reach = 64 if lab.field.hierarchy.traced_from is None else 1000  # in cost; a shared kernel compiles nothing more
+    return int(np.searchsorted(lab.point_costs, reach * lab.point_costs[0], "right"))
 
 
 def _levels_diverge(context: Context, found: Assessment) -> bool:
@@ -67,6 +89,8 @@ def _check_prospects(context: Context, found: Assessment, terms: Terms, squared:
     hopeless = not enough and len(forecast.count) == len(lab.costs) and (found.sampling < found.discretisation).any()
     if hopeless and (found.discretisation > 0.5 * squared).any():
         raise Stop(Status.LEVELS_DIVERGE if _levels_diverge(context, found) else Status.TOP_LEVEL, len(lab.costs))
+    if lab.spent > _SILENT * lab.point_costs[0] and (found.linearisation > squared + 1e4 * found.sampling).any():
+        raise Stop(Status.SINGULAR)  # the noise is long gone, and f is still not linear: it jumps at the root
     if terms.has_budget or terms.needed <= lab.budget:
         return
     if _levels_diverge(context, found):
@@ -91,7 +115,7 @@ def _next_counts(context: Context, found: Assessment, terms: Terms, squared: np.
     # Stages of equal growth end at the total.
     stages = max(1, math.ceil(math.log(total / held) / math.log(_GROWTH)))
     allowed = held * (total / held) ** (1 / stages) - held
-    deepest = len(have) + 2
+    deepest = len(have) + max(2, round(math.log(4, context.hints.refinement)))
     counts = forecast.cheapest(squared, deepest)[0] if terms.has_tol else have
     if not terms.has_tol or forecast.extra_cost(counts) > 1.01 * allowed:
         counts = forecast.affordable(squared, allowed, deepest)
@@ -148,8 +172,9 @@ def refine(context: Context, terms: Terms, keep: Callable[[Stage], None], report
     resolution = lab.eps * np.abs(found.value if still else context.sizes(found.step.y)[0])
     squared = np.maximum(context.tol, 2 * resolution) ** 2
     have = found.pool.count
-    few = (lab.points[: len(have)] > 1) & (have < LEAST)  # a pilot's blocks are too few to give error bars
-    more = np.maximum(LEAST - have, 2)
+    held = widened(have, max(len(have), _deepest_look(context, found)))
+    few = (held == 0) | ((lab.points[: len(held)] > 1) & (held < LEAST))  # a pilot's blocks give no error bars
+    more = np.maximum(LEAST - held, 2)
     silent = not found.pool.kurtosis.any()  # a rare event may not have shown itself yet
     if (
         silent

@@ -85,7 +85,11 @@ class Lab:
         if field.hierarchy.traced_from is not None:  # sharing kernels, it has deep levels at no charge
             top = max(top, int(np.searchsorted(self.point_costs, 1e3 * self.point_costs[0], "right")))
         name = jax.tree.structure(field), self.devices  # not its hash, which leaves out the static fields
-        _compiled_top[name] = top = max(top, _compiled_top.pop(name, 1))
+        before = _compiled_top.pop(name, 0)
+        if top > before:  # each new level compiles all of them again, so a deep hierarchy grows by half
+            near = np.searchsorted(self.point_costs, 8 * self.point_costs[top - 1], "right")
+            top = max(top, min(3 * before // 2, int(near)))
+        _compiled_top[name] = top = max(top, before)
         if len(_compiled_top) > 256:
             _compiled_top.popitem(last=False)
         return Loop(field, buckets_for(field, top, self.devices, draws))
