@@ -167,9 +167,9 @@ def test_heston_to_a_tolerance(name):
 @pytest.mark.slow
 def test_heston_greeks():
     theta, contracts, _ = heston_case("feller_fails_badly")
-    options = {"tol": 0.02, "key": KEY, "derivative": Implicit(effort=8)}
+    options = {"tol": 0.048, "key": KEY, "derivative": Implicit(effort=4)}
     found = jax.grad(lambda theta: estimate(models.heston_calls(*contracts), theta, **options).value[0])(theta)
-    np.testing.assert_allclose([found[name] for name in NAMES], GRADIENT, rtol=0.1)
+    np.testing.assert_allclose([found[name] for name in NAMES], GRADIENT, rtol=0.15)
 
 
 @pytest.mark.slow

@@ -22,8 +22,8 @@ _REMEDIES = {
     "resume= keeps the work.",
     Status.NO_ROOT: "No root was found in the domain: f presses against its edge. Widen the domain, or check the "
     "target. The paper's schemes also end there if f rises.",
-    Status.DIVERGED: "The iterates diverged{when}. There may be no root or minimum: check the sign. The paper's schemes "
-    "also need an f that points towards its root, and steps that are small enough. A domain helps.",
+    Status.DIVERGED: "The iterates diverged{when}. There may be no root or minimum: check the sign. The paper's "
+    "schemes also need an f that points towards its root, and steps that are small enough. A domain helps.",
     Status.SINGULAR: "The Jacobian of f cannot be told from a singular one, f jumps at its root, or theta is at a "
     "saddle. Check that every parameter matters and that there is a root, or start elsewhere.",
     Status.LEVELS_DIVERGE: "The levels do not converge: their means or variances fail to fall. Run diagnose, and check "

@@ -15,7 +15,7 @@ from .sampling import Batch, Stop
 from .search import Context, Region
 
 EFFORT = 1024
-STRAIGHT = 0.3  # the largest relative error of the linear model, four standard errors away
+_STRAIGHT = 0.3  # the largest relative error of the linear model, four standard errors away
 _USABLE, _GOOD = 0.35, 0.15  # relative errors of a slope, to step with and to give error bars with
 _MOST, _MOST_IF_FLAT = 1 << 24, 1 << 18
 
@@ -69,6 +69,11 @@ def bend(context: Context, step: Step, moves: np.ndarray, reach: np.ndarray, her
         else:
             worst = max(worst, float(context.distance(step.gain(miss[None]), reach)[0]))
     return worst
+
+
+def is_straight(context: Context, bent: float, doubt: float) -> bool:
+    """Where draws jump, common random numbers leave the bend noisy, at about twice the slope's own error."""
+    return bent < _STRAIGHT + 3 * min(doubt, _GOOD) * context.search.spacing.any()
 
 
 def _advance(context: Context, here: Batch, n: int, step: Step) -> bool:
@@ -127,8 +132,9 @@ def locate(context: Context) -> Batch:
     reach = np.maximum.reduce([4 * noise, 2 * context.sizes(move)[0], context.tol / 4, least])
     span = np.maximum.reduce([4 * sigma, 2 * np.abs(move), resolution])
     blocked = bool((np.abs(step.excess) > span).any())
-    if search.spacing.any():
-        search.spacing = np.clip(np.maximum(span / (2 - near), 4 * resolution), search.spacing / 16, search.scale * 4)
+    if search.spacing.any():  # narrower differences are noisier, so a doubtful slope narrows them slowly
+        narrowest = search.spacing * (0.7 if local and doubt > _GOOD / 2 else 1 / 16)
+        search.spacing = np.clip(np.maximum(span / (2 - near), 4 * resolution), narrowest, search.scale * 4)
 
     if not near:
         if _advance(context, here, n, step):
@@ -141,7 +147,7 @@ def locate(context: Context) -> Batch:
             moves = moves[(lengths := context.distance(moves, reach)) > 0] / lengths[lengths > 0, None]
             bent = bend(context, step, moves[-1 if search.x.size == 1 else 0 :], reach, here, n)
         content = (reach <= context.tol / 2).all() or lab.spent + 5 * (lab.spent - spent) > lab.budget / 2
-        if blocked or (local and (content or (bent < STRAIGHT and doubt < _GOOD))):
+        if blocked or (local and (content or (is_straight(context, bent, doubt) and doubt < _GOOD))):
             region = Region(search.x, reach, span, np.float64(min(bent, 1.0)), np.bool_(blocked), np.zeros(()))
             if isinstance(goal, Fit) and region.drag(goal.misfit(here.value)) > 0.05:
                 residual = here.value + context.slope.product(move[None])[0] - goal.target

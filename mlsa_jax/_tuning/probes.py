@@ -80,6 +80,16 @@ def _spacing(found: tuple[Array, ...], point: Array) -> Array:
     return jnp.take_along_axis(spacings, widest[None], axis=0)[0] / 3  # the estimate has more draws than the ladder
 
 
+def _summed(levels: Array) -> Array:
+    """Replicates of a derivative's levels, added up. A later level counts only as far as it stands out of its noise.
+
+    A derivative's levels may have a variance that grows, where the function's falls, and their draws follow the latter.
+    """
+    mean, variance = levels.mean(axis=0), levels.var(axis=0, ddof=1) / len(levels)
+    weights = jnp.where(mean**2 > 4 * variance, 1 - 4 * variance / mean**2, variance == 0).at[0].set(1)
+    return jnp.sum(weights[None] * levels, axis=1)
+
+
 def jacobians(
     field: Field, x: Array, which: tuple[int, ...], draws: Array, stream: Array, devices: Any, smooth: bool = False
 ) -> Array:
@@ -99,8 +109,8 @@ def jacobians(
 
     if needs.forward and (smooth or needs.certain):
         probe = probed(field, identity, None, which)
-        rows = jax.lax.map(lambda n: total(measure(probe, n, 1 / REPLICATES)), jnp.arange(REPLICATES))
-        return rows.reshape(REPLICATES, size, field.size).swapaxes(1, 2)
+        levels = jax.lax.map(lambda n: measure(probe, n, 1 / REPLICATES).mean, jnp.arange(REPLICATES))
+        return _summed(levels).reshape(REPLICATES, size, field.size).swapaxes(1, 2)
 
     def inside(points: Array) -> Array:
         return (
@@ -120,13 +130,14 @@ def jacobians(
         slope, error = (a.reshape(size, field.size) / length for a in (total(moments), error))
         new = jnp.minimum(spacing, length[:, 0]), slope, jnp.nan_to_num(error, posinf=0)
         found = tuple(table.at[n].set(row, mode="drop") for table, row in zip(found, new, strict=True))
-        return found, (slope, (ahead - behind) / length)
+        return found, (moments.mean.reshape(-1, size, field.size) / length[None], (ahead - behind) / length)
 
     blank = jnp.zeros((_RUNGS, size, field.size), x.dtype)
-    _, (slopes, directions) = jax.lax.scan(rung, (ladder, blank, blank), jnp.arange(_RUNGS + REPLICATES))
+    _, (levels, directions) = jax.lax.scan(rung, (ladder, blank, blank), jnp.arange(_RUNGS + REPLICATES))
+    slopes = _summed(levels[_RUNGS:])
     if moves_x and not field.domain.is_box:  # the projection has bent the directions
         slopes = matmul(jnp.linalg.pinv(directions[-1], rtol=1e-3)[None], slopes)
-    return slopes[_RUNGS:].swapaxes(1, 2)
+    return slopes.swapaxes(1, 2)
 
 
 def probe_draws(draws: Array, hierarchy: Hierarchy, share: Array, least: float) -> Array:

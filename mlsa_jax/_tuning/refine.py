@@ -15,7 +15,7 @@ from .._core.status import Status
 from .allocation import LEAST
 from .assessment import Assessment, assess
 from .goals import Mean
-from .locate import STRAIGHT, bend
+from .locate import bend, is_straight
 from .probes import REPLICATES
 from .sampling import Stop
 from .search import Context, Stage
@@ -65,7 +65,7 @@ def _still_linear(context: Context, found: Assessment) -> bool:
     bent = bend(context, found.step, 1.5 * move[None], reach, here, n)
     span = np.maximum(region.span, 1.5 * np.abs(move))
     search.region = dataclasses.replace(region, reach=reach, span=span, bend=np.float64(bent))
-    return bent < STRAIGHT and math.isfinite(distance)
+    return is_straight(context, bent, found.doubt) and math.isfinite(distance)
 
 
 def _deepest_look(context: Context, found: Assessment) -> int:
