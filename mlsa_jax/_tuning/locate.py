@@ -16,6 +16,7 @@ from .search import Context, Region
 
 EFFORT = 1024
 _STRAIGHT = 0.3  # the largest relative error of the linear model, four standard errors away
+_MOST_BENT = 4.0
 _USABLE, _GOOD = 0.35, 0.15  # relative errors of a slope, to step with and to give error bars with
 _MOST, _MOST_IF_FLAT = 1 << 24, 1 << 18
 
@@ -71,8 +72,14 @@ def bend(context: Context, step: Step, moves: np.ndarray, reach: np.ndarray, her
     return worst
 
 
-def is_straight(context: Context, bent: float, doubt: float) -> bool:
-    """Where draws jump, common random numbers leave the bend noisy, at about twice the slope's own error."""
+def is_straight(context: Context, bent: float, reach: np.ndarray, doubt: float) -> bool:
+    """Where draws jump, common random numbers leave the bend noisy, at about twice the slope's own error.
+
+    A fit's valley curves along the directions that matter least to its outputs. It is straight enough if the linear
+    model misses them by under half of tol at one standard error, which is a quarter of the reach.
+    """
+    if isinstance(context.goal, Fit) and bent < _MOST_BENT and (bent * reach / 16 < context.tol / 2).all():
+        return True
     return bent < _STRAIGHT + 3 * min(doubt, _GOOD) * context.search.spacing.any()
 
 
@@ -147,8 +154,8 @@ def locate(context: Context) -> Batch:
             moves = moves[(lengths := context.distance(moves, reach)) > 0] / lengths[lengths > 0, None]
             bent = bend(context, step, moves[-1 if search.x.size == 1 else 0 :], reach, here, n)
         content = (reach <= context.tol / 2).all() or lab.spent + 5 * (lab.spent - spent) > lab.budget / 2
-        if blocked or (local and (content or (is_straight(context, bent, doubt) and doubt < _GOOD))):
-            region = Region(search.x, reach, span, np.float64(min(bent, 1.0)), np.bool_(blocked), np.zeros(()))
+        if blocked or (local and (content or (is_straight(context, bent, reach, doubt) and doubt < _GOOD))):
+            region = Region(search.x, reach, span, np.float64(min(bent, _MOST_BENT)), np.bool_(blocked), np.zeros(()))
             if isinstance(goal, Fit) and region.drag(goal.misfit(here.value)) > 0.05:
                 residual = here.value + context.slope.product(move[None])[0] - goal.target
                 extra = curvature(goal, context.slope, residual, np.minimum(span, 0.2 * goal.scale), 0.25, caution=2.5)
@@ -156,7 +163,8 @@ def locate(context: Context) -> Batch:
             search.region, search.batches = region, (here,)
             return here
     search.setbacks += 1
-    if search.setbacks == (4 if near else 2) and not search.spacing.any():  # autodiff may be misleading
+    patience = 2 if not near else 7 if isinstance(goal, Fit) else 4
+    if search.setbacks == patience and not search.spacing.any():  # autodiff may be misleading
         search.spacing = np.minimum(4 * resolution + span, 0.05 * search.scale)
     _try_harder(context, _MOST)
     return here

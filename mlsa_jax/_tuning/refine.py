@@ -65,7 +65,7 @@ def _still_linear(context: Context, found: Assessment) -> bool:
     bent = bend(context, found.step, 1.5 * move[None], reach, here, n)
     span = np.maximum(region.span, 1.5 * np.abs(move))
     search.region = dataclasses.replace(region, reach=reach, span=span, bend=np.float64(bent))
-    return is_straight(context, bent, found.doubt) and math.isfinite(distance)
+    return is_straight(context, bent, reach, found.doubt) and math.isfinite(distance)
 
 
 def _deepest_look(context: Context, found: Assessment) -> int:
