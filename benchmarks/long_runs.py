@@ -31,12 +31,12 @@ def _slicing():
     def solve(length):
         slices._SECONDS = length
         slices._fuel.update(dict.fromkeys(slices._fuel, 1e30) if length > usual else saved)
-        return mlsa.solve(problem, start, method, steps=300, key=jax.random.key(0)).theta
+        return mlsa.solve(problem, start, method, steps=250, key=jax.random.key(0)).theta
 
     saved = {}
     solve(usual)
     saved.update(slices._fuel)
-    sliced, whole = best(lambda: solve(usual), lambda: solve(1e9))
+    sliced, whole = best(lambda: solve(usual), lambda: solve(1e9), repeats=4)
     print(f"sliced {sliced:.2f} s, in one piece {whole:.2f} s; the same theta: {solve(usual) == solve(1e9)}")
     slices.run_slice = timed
     total = seconds(lambda: solve(usual))
@@ -44,7 +44,7 @@ def _slicing():
 
 
 def slicing():
-    """The paper's run to n = 300"""
+    """The paper's run to n = 250"""
     fresh(_slicing)
 
 
@@ -71,8 +71,8 @@ import sys, jax, mlsa_jax as mlsa
 from problems import paper_run
 problem, start, method = paper_run()
 solve = lambda **options: mlsa.solve(problem, start, key=jax.random.key(0), **options)
-steps = [{"method": method, "steps": n} for n in (200, 480)]
-short, long = steps if sys.argv[1] == "steps" else [{"tol": 1e-3}, {"tol": 6e-6}]
+steps = [{"method": method, "steps": n} for n in (130, 400)]
+short, long = steps if sys.argv[1] == "steps" else [{"tol": 1e-3}, {"tol": 9e-6}]
 solve(**short)
 print("ready", flush=True)
 try:
@@ -114,7 +114,7 @@ def interrupts():
     """The time from Ctrl-C to the partial solution"""
     for kind in ("steps", "tol"):
         delays = []
-        for wait in (2.1, 4.3, 6.5):
+        for wait in (2.1, 4.5):
             with tempfile.TemporaryDirectory() as folder:
                 job = _job(kind, f"{folder}/run.npz")
                 time.sleep(wait)

@@ -1,5 +1,6 @@
-"""The speed of the paper's Robbins-Monro run. Rates are millions of fine steps a second, and times the best of five."""
+"""The speed of the paper's Robbins-Monro run. Rates are millions of fine steps a second, and times the best of a few."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -29,28 +30,35 @@ def _plan(steps):
     return mlsa.plan(problem, method, steps)
 
 
-def _contestant(name, run, dtype):
+def _turn(name, run, dtype, steps):
+    """The time of a run, and the peak memory so far. With no `steps`, of the least run that compiles everything."""
     jax.config.update("jax_enable_x64", dtype is np.float64)
     if name.startswith("mlsa_jax"):
-        solve = _solver(run, STEPS, dtype, devices=jax.devices() if "devices" in name else None)
-        once = lambda: solve().theta
+        once = _solver(run, steps or 129, dtype, devices=jax.devices() if "devices" in name else None)
     else:
         import rivals  # only now, so that Numba's memory is not counted against the others
 
-        once = functools.partial(getattr(rivals, name), _plan(STEPS).counts, 0, dtype)
-    first = seconds(once)
-    warm = min(seconds(once) for _ in range(5 if first < 10 else 1))
-    return max(0.0, first - warm), warm, peak_megabytes()
+        table = _plan(STEPS).counts
+        once = functools.partial(getattr(rivals, name), table if steps else np.ones_like(table[:1]), 0, dtype)
+    return seconds(once), peak_megabytes()
 
 
 def _race(run, rivals):
+    """The contestants take turns. One that needs over ten seconds gets only one."""
     print(f"{'':32}{'compile s':>10}{'run s':>8}{'rate':>7}{'peak MB':>9}")
     for dtype in (np.float32, np.float64):
-        for name in (*rivals, "mlsa_jax", "mlsa_jax, all devices"):
-            devices = CORES if "devices" in name else 1
-            compiling, warm, memory = fresh(_contestant, name, run, dtype, cpu_devices=devices)
-            rate = _plan(STEPS).cost / warm / 1e6
-            print(f"{name:23}{dtype.__name__:9}{compiling:10.1f}{warm:8.2f}{rate:7.0f}{memory:9.0f}", flush=True)
+        with contextlib.ExitStack() as stack:
+            names = (*rivals, "mlsa_jax", "mlsa_jax, all devices")
+            own = {name: stack.enter_context(timing.process(CORES if "devices" in name else 1)) for name in names}
+            turn = lambda name, steps, own=own, dtype=dtype: own[name].submit(_turn, name, run, dtype, steps).result()
+            compiling = {name: turn(name, None)[0] - turn(name, None)[0] for name in names}
+            turns = {name: [turn(name, STEPS)] for name in names}
+            for name in names * 2:
+                turns[name] += [turn(name, STEPS)] if turns[name][0][0] < 10 else []
+        for name in names:
+            warm, memory = min(turns[name])[0], turns[name][-1][1]
+            row = f"{compiling[name]:10.1f}{warm:8.2f}{_plan(STEPS).cost / warm / 1e6:7.0f}{memory:9.0f}"
+            print(f"{name:23}{dtype.__name__:9}{row}", flush=True)
 
 
 def rivals():
@@ -146,12 +154,12 @@ def padding():
 
 def _size(steps):
     solve = _solver(paper_run, steps)
-    _solver(paper_run, min(steps, STEPS))()
-    return min(seconds(solve) for _ in range(1 if steps > STEPS else 5)), peak_megabytes()
+    _solver(paper_run, 129)()
+    return seconds(solve), peak_megabytes()
 
 
 def _tenfold():
-    short, long = best(_solver(paper_run, 140), _solver(paper_run, STEPS))
+    short, long = best(_solver(paper_run, 140), _solver(paper_run, STEPS), repeats=3)
     print(f"{_plan(STEPS).cost / _plan(140).cost:.1f} times the cost takes {long / short:.1f} times as long")
 
 
@@ -179,19 +187,17 @@ def replications():
     fresh(_replications)
 
 
-def _on_cores(cores):
-    return best(_solver(paper_run, STEPS, devices=jax.devices() if cores > 1 else None))[0]
-
-
 def devices():
     """One CPU device on each core, beside one core"""
     if not hasattr(os, "sched_setaffinity") or fresh(jax.default_backend) != "cpu":
         return print("This needs Linux, and the CPU backend.")
-    every, times = os.sched_getaffinity(0), []
-    for cores in (1, CORES) * 2:
-        os.sched_setaffinity(0, sorted(every)[:cores])
-        times.append(fresh(_on_cores, cores, cpu_devices=cores))
-    one, several = min(times[::2]), min(times[1::2])
+    every = os.sched_getaffinity(0)
+    with timing.process() as alone, timing.process(CORES) as shared:
+        os.sched_setaffinity(0, [min(every)])
+        alone.submit(int).result()  # which starts it, on that core
+        os.sched_setaffinity(0, every)
+        turn = lambda own, name: lambda: own.submit(_turn, name, paper_run, np.float32, STEPS).result()
+        one, several = best(turn(alone, "mlsa_jax"), turn(shared, "mlsa_jax, all devices"), repeats=3)
     print(f"one core {one:.2f} s, {CORES} devices {several:.2f} s: {one / several:.2f} times as fast")
 
 
@@ -205,9 +211,9 @@ def _first_call(kind):
 
 
 def compiling():
-    """A first call's time less a second's: the best of three processes"""
+    """A first call's time less a second's: the better of two processes"""
     for kind in ("n = 20", "n = 100", "n = 100, theta alone under jit", "tol"):
-        print(f"{kind}: {min(fresh(_first_call, kind) for _ in range(3)):.1f} s", flush=True)
+        print(f"{kind}: {min(fresh(_first_call, kind) for _ in range(2)):.1f} s", flush=True)
 
 
 if __name__ == "__main__":

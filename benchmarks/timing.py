@@ -30,15 +30,19 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _started(function, arguments, cpu_devices):
+def _start(cpu_devices):
     jax.config.update("jax_num_cpu_devices", cpu_devices)
-    return function(*arguments)
+
+
+def process(cpu_devices=1):
+    """A process of its own, to submit calls to. Several may share a GPU."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (cpu_devices,))
 
 
 def fresh(function, *arguments, cpu_devices=1):
-    """`function(*arguments)` in a process of its own."""
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_started, function, arguments, cpu_devices).result()
+    with process(cpu_devices) as own:
+        return own.submit(function, *arguments).result()
 
 
 def machine():
