@@ -1,4 +1,4 @@
-"""The speed of the paper's Robbins-Monro run. Rates are millions of fine steps a second, and times the best of a few."""
+"""The speed of the paper's Robbins-Monro run. Rates are millions of fine steps a second."""
 
 import contextlib
 import dataclasses

@@ -120,7 +120,8 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
         footprint = points[level - 1] * footprints[0] * (footprints[-1] / footprints[0]) ** (level - 1)
         by_memory = work / footprint if footprint <= work / 16 else min(16, 32 * policy.work / footprint)
         by_padding = (_NARROW if draws <= FEW else work / 4) / (points[level - 1] * relative[level - 1])
-        return _power_of_two(min(by_memory, by_padding, policy.widest * most_work / policy.work))
+        by_output = 4 * work / field.size  # a long output fills the vector lanes by itself
+        return _power_of_two(min(by_memory, by_padding, by_output, policy.widest * most_work / policy.work))
 
     def kernel(level: int) -> int | str:
         if traced_from is None or level < traced_from:
