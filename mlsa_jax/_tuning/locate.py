@@ -80,7 +80,7 @@ def is_straight(context: Context, bent: float, reach: np.ndarray, doubt: float) 
     """
     if isinstance(context.goal, Fit) and bent < _MOST_BENT and (bent * reach / 16 < context.tol / 2).all():
         return True
-    return bent < _STRAIGHT + 3 * min(doubt, _GOOD) * context.search.spacing.any()
+    return bent < _STRAIGHT + 3 * min(doubt, _GOOD) * bool(context.search.spacing.any())
 
 
 def _advance(context: Context, here: Batch, n: int, step: Step) -> bool:
