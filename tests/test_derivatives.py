@@ -169,7 +169,7 @@ def test_a_gradient_takes_the_same_memory_for_any_number_of_steps():
         theta = lambda root: mlsa.solve(one_level(root), 0.0, monro(), steps=steps, key=key(0)).theta
         return jax.jit(jax.grad(theta)).lower(2.0).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(10_000) == memory(100)
+    assert abs(memory(10_000) - memory(100)) < 1000  # XLA packs buffers its own way; one byte a step would be 10 kB
 
 
 @pytest.mark.slow
