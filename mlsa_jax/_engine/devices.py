@@ -33,6 +33,15 @@ def on_each(devices: tuple[Any, ...], function: Callable[..., Any], inputs: Any 
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
+def gathered(array: jax.Array, devices: tuple[Any, ...]) -> jax.Array:
+    """This process's copy of an array whose parts lie on the hosts of a cluster."""
+    return jax.jit(_same, out_shardings=sharding(devices, WHOLE))(array).addressable_data(0)
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array
+
+
 def met(moments: Moments, own: Moments) -> Moments:
     """Inside `on_each`: `moments`, merged with every device's own."""
     packed, unpack = ravel_pytree(own)

@@ -17,7 +17,8 @@ from .devices import AXIS, met, on_each
 from .field import Field
 from .linear import Moving, first_order, linear_map, no_tangent
 from .moments import Moments
-from .smoothness import pathwise_factor, smoothness
+from .jumps import pathwise_factor
+from .smoothness import smoothness
 
 
 @pytree

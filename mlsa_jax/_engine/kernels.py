@@ -72,7 +72,7 @@ def draw_level(field: Field, width: int, rows: int, devices: Any, inputs: Inputs
 class Level(NamedTuple):
     """A level, ready to be drawn in pieces. No clock and no count of cores has a say in where they end."""
 
-    number: int
+    number: int  # as `Sampler.signed` gives it
     draw: Compiled
     operations: float  # of one draw
     width: int
@@ -115,7 +115,7 @@ class Code:
         """Compiling starts at once. `operations` are those of one draw, and a `shared` trace serves other levels."""
         field, asked, devices, changes = self.field, self.asked, self.devices, self.inputs[1] is not None
         operations *= asked.hierarchy.operations[0] / field.hierarchy.operations[0]
-        busy, most_steps = shared or number == 1, REPLICATES if changes else 1
+        busy, most_steps = shared or number <= 1, REPLICATES if changes else 1
         width, (rows, _) = width_for(asked, operations, busy, devices), buffer_for(asked.size, devices)
         if width not in self._kernels:
             little_work = changes and not busy  # a Jacobian takes few draws past the first level
@@ -136,7 +136,9 @@ def take_moments(chunk: int, dense: bool, devices: Any, draws: Array, ends: Arra
 
         def add(i: Array, moments: Moments) -> Moments:
             part = jax.lax.dynamic_slice_in_dim(draws, i * chunk, chunk, 1).swapaxes(0, 1).reshape(chunk, -1)
-            if gain is not None:
+            if gain.ndim == 1:
+                part = part * gain[None]
+            else:
                 part = jax.lax.cond(gained, lambda: matmul(part, gain.T), lambda: part)
             first, stop = (jnp.clip(end - i * chunk, 0, chunk) for end in (low, high))
             return moments.add(part, first, stop, fourth=True)
@@ -154,7 +156,7 @@ class Summary:
 
     def __init__(self, changes: int, size: int, dense: bool, dtype: Any, devices: Any, device: Any) -> None:
         self.dense, self.compiled = dense, None
-        self.identity = np.eye(size, dtype=dtype) if dense and size > 1 else None
+        self.identity = np.eye(size, dtype=dtype) if dense and size > 1 else np.ones(changes * size, dtype)
         if devices or device.platform != "cpu" or (dense and size > NARROW):  # the threads of BLAS would take the cores
             (rows, chunk), members = buffer_for(changes * size, devices), len(devices or [None])
             place = sharding(devices, BY_DRAW) if devices else jax.sharding.make_single_device_sharding(device)
@@ -164,15 +166,19 @@ class Summary:
                 take_moments, (chunk, dense, devices), examples, compiling.options(devices, little_work=True)
             )
 
+    @property
+    def ready(self) -> bool:
+        return self.compiled is None or self.compiled.ready
+
     def __call__(self, draws: jax.Array, piece: Piece, gain: np.ndarray | None, spread: bool) -> list[Moments]:
         """For each of the piece's steps. Without `spread` only the means are wanted."""
         ends = [np.stack([piece.low, piece.high], axis=1) + i * piece.stride[0] for i in range(piece.steps[0])]
         if self.compiled is not None:
-            matrix = self.identity if gain is None else gain
+            matrix = self.identity if gain is None else gain if gain.ndim == self.identity.ndim else np.diag(gain)
             return compiling.to_host([self.compiled(draws, each, matrix, np.bool_(gain is not None)) for each in ends])
         table = np.asarray(draws)
         parts = (table[:, low:high] for ((low, high),) in ends)
         if gain is not None:
-            parts = (np.einsum("ij,pkj->pik", gain, part).swapaxes(1, 2) for part in parts)
+            parts = (np.einsum("ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik", gain, p).swapaxes(1, 2) for p in parts)
         with np.errstate(all="ignore"):
             return [Moments.of(part, self.dense, spread) for part in parts]

@@ -41,6 +41,8 @@ def seed_of(key: Any) -> Array:
     if key.ndim != (0 if typed else 1) or (not typed and key.shape[0] not in (2, 4)):
         raise ValueError(f"key must be one key, but has shape {key.shape}. For a batch of keys, use jax.vmap.")
     words = jax.random.key_data(key) if typed else key
+    if words.shape == (1,):  # Philox-2x32 has one
+        return jnp.pad(words, (1, 0))
     return words if words.shape == (2,) else words[:2] ^ jnp.roll(words[2:], 1) * jnp.uint32(0x9E3779B9)
 
 

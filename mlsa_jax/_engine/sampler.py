@@ -1,5 +1,6 @@
 """A problem's sampler during one call of an entry point. Each level is traced once, when it is first needed."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -22,6 +23,14 @@ from .workload import Workload, workload
 
 _SHARED = 0  # stands for the levels that one trace serves, which gets its level as data
 _LARGE = 1 << 10  # numbers in a constant that is worth holding only once
+_FOOTPRINT, _EQUATIONS = 1 << 20, 1 << 10  # the largest array and trace of a level that is drawn only for a look
+
+
+def _signed(level: Any, first: int) -> Any:
+    """The sampler's own number for a level of a hierarchy that starts at `first`. Minus k asks for F_k itself."""
+    if first == 1:
+        return level
+    return -first if isinstance(level, int) and level == 1 else level + (first - 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +38,13 @@ class _Levels:
     """The kernel of a user's sampler. Its data are the traced values that it closes over, args, and other constants."""
 
     programs: tuple[tuple[int, Program, tuple[int | None, ...]], ...]  # level, program, which traced value is where
+    first: int = 1  # the sampler's own number for level 1
 
     def __call__(self, x: Array, key: jax.Array, level: Any, data: Any) -> Array:
         captured, args, constants = data
         levels = [each for each, _, _ in self.programs]
-        which = levels.index(level if isinstance(level, int) and level in levels else _SHARED)
+        level = _signed(level, self.first)
+        which = levels.index(abs(level) if isinstance(level, int) and abs(level) in levels else _SHARED)
         _, program, places = self.programs[which]
         own = tuple(each if i is None else captured[i] for i, each in zip(places, constants[which], strict=True))
         draw = lambda seed: Traced(own, program)(x, seed, jnp.asarray(level, jnp.int32), args)
@@ -60,7 +71,7 @@ class _Flat:
     def __init__(self, problem: Problem, skeleton: Skeleton, layout: Layout, output: str, halves: bool) -> None:
         self.sampler, self.skeleton, self.layout = problem.sampler, skeleton, layout
         self.scalar, self.halves = output == "scalar", halves
-        self.coupled = True  # whether the levels traced so far return their halves
+        self.bare: set[int] = set()  # the traces so far that do not return their halves
         if output == "theta":
             self.output = layout
 
@@ -79,16 +90,19 @@ class _Flat:
     def draw(self, level: int, where: str, x: Array, seed: Array, traced_level: Array, args: Any) -> Array:
         key = keys.wrap(seed)
         try:
-            found = self.sampler(self.layout.unravel(x), key, level or traced_level, *self.skeleton.fill(args))
+            found = self.sampler(self.layout.unravel(x), key, level or abs(traced_level), *self.skeleton.fill(args))
         except Exception as error:
             error.add_note(f"This was in sampler(theta, key, level, *args), with theta and key traced, {where}.")
             raise
-        difference = self._ravel(increment(found), where)
-        if not self.halves:
-            return difference
-        self.coupled &= isinstance(found, Coupled) or level == 1
-        fine = self._ravel(found.fine, where) if isinstance(found, Coupled) else difference
-        return jnp.concatenate([difference, fine, fine - difference])
+        difference = self._ravel(change := increment(found), where)
+        fine = difference
+        if isinstance(found, Coupled) and change is not found.fine:
+            fine = self._ravel(found.fine, where)
+        elif level != 1:
+            self.bare.add(level)
+        if self.halves:
+            return jnp.concatenate([difference, fine, fine - difference])
+        return difference if fine is difference or level == 1 else jax.lax.select(traced_level < 0, fine, difference)
 
 
 class Sampler:
@@ -107,10 +121,11 @@ class Sampler:
         leaves, skeleton = split(jax.tree.map(plain, problem.args))
         self.problem, self.layout, self.args = problem, layout, tuple(map(settled, leaves))
         self._flat, self._descends = _Flat(problem, skeleton, layout, output, halves), False
+        self.loss: Sampler | None = None  # of which this is minus the gradient
         self._recordings: dict[int, Recording] = {}
         self._traces: dict[tuple[int, int], Traced] = {}
         self._large: list[np.ndarray] = []
-        self.costs, self.domain = known_costs(problem), flat_projection(problem.domain, layout)
+        self._costs, self.first, self.domain = known_costs(problem), 1, flat_projection(problem.domain, layout)
         self.traced_from: int | None = getattr(problem.sampler, "traced_from", None)
         if self.traced_from is not None and len(self.costs) <= max(2, self.traced_from):
             self.traced_from = None  # no two levels could share a trace
@@ -118,8 +133,30 @@ class Sampler:
         self.output = self._flat.output
 
     @property
+    def costs(self) -> tuple[float, ...]:
+        return self._costs[self.first - 1 :]
+
+    @property
     def coupled(self) -> bool:
-        return self._flat.coupled
+        """Whether the levels traced so far return their halves."""
+        return not self._flat.bare
+
+    def has_halves(self, level: int) -> bool:
+        self._traced(self.variant(level), 0)
+        return self.variant(level) not in self._flat.bare
+
+    def starting_at(self, first: int) -> "Sampler":
+        """The same f, with this level's fine half as level 1, and the levels after it renumbered. Traces are shared."""
+        if first > len(self.costs) or not self.has_halves(first):
+            raise ValueError(f"The run starts at level {first}, so the sampler must return Coupled(fine, coarse) there.")
+        other = copy.copy(self)
+        other.first = self.first + first - 1
+        other._first = [other._workload(level) for level in (1, 2)[: len(other.costs)]]
+        return other
+
+    def signed(self, level: int) -> int:
+        """The number that a kernel of `level` is called with."""
+        return _signed(level, self.first)
 
     def _record(self, level: int) -> Recording:
         where = f"on level {level}" if level else f"on a traced level, which traced_from = {self.traced_from} allows"
@@ -158,19 +195,37 @@ class Sampler:
 
     def variant(self, level: int) -> int:
         """Equal for the levels that share a trace."""
+        level += self.first - 1
         return _SHARED if self.traced_from is not None and level >= max(2, self.traced_from) else level
+
+    def is_shared(self, level: int) -> bool:
+        return self.variant(level) == _SHARED
 
     def _workload(self, level: int) -> Workload:
         own = workload(self._traced(self.variant(level), 0).program)
         if self.variant(level) != _SHARED or not own.open_ended:
             return own
         before = max(1, (self.traced_from or 1) - 1)
-        return own._replace(
-            operations=self._workload(before).operations * self.costs[level - 1] / self.costs[before - 1]
-        )
+        operations = workload(self._traced(before, 0).program).operations
+        return own._replace(operations=operations * self.costs[level - 1] / self._costs[before - 1])
 
     def operations(self, level: int) -> float:
         return self._workload(level).operations
+
+    def deepest_within(self, level: int, known: int, operations: float) -> int:
+        """The deepest level from `known` up to `level` that can be traced, and whose draws take at most `operations`.
+
+        A trace may itself grow with the level, so its size is forecast from the levels `known` - 1 and `known`.
+        """
+        last, before = self._workload(known), self._workload(max(1, known - 1))
+        for k in range(level, known, -1):
+            guess = [a * (a / b) ** (k - known) for a, b in zip(last[:3], before[:3], strict=True)]
+            limits = max(_FOOTPRINT, last.footprint), operations, max(_EQUATIONS, 2 * last.equations)
+            if (self.is_shared(k) and self.is_shared(known)) or all(np.less_equal(guess, limits)):
+                with contextlib.suppress(Exception):  # a sampler need not have levels that no run has asked for
+                    if self.operations(k) <= operations:
+                        return k
+        return known
 
     def _data(self, variants: list[int], orders: int) -> tuple[list[Any], Any]:
         captured: dict[int, Any] = {}
@@ -187,8 +242,8 @@ class Sampler:
     def size(self) -> int:
         return self.layout.size if self._descends else self.output.size * (3 if self._flat.halves else 1)
 
-    def _field(self, programs: list[Any], data: Any, domain: Any, hierarchy: Hierarchy, reversible: bool) -> Field:
-        field = Field(data, domain, _Levels(tuple(programs)), self.size, hierarchy, reversible)
+    def _field(self, kernel: _Levels, data: Any, domain: Any, hierarchy: Hierarchy, reversible: bool) -> Field:
+        field = Field(data, domain, kernel, self.size, hierarchy, reversible)
         return field.descent(self.size) if self._descends else field
 
     def field(self, top: int = 2, *, reverse: bool = False, orders: int = 1) -> Field:
@@ -197,29 +252,31 @@ class Sampler:
         Reverse mode cannot pass a loop of traced length, so with `reverse` each of them has a trace of its own too.
         """
         levels = range(1, min(max(top, 2), len(self.costs)) + 1)
-        variants = list(dict.fromkeys([*(levels if reverse else ()), *map(self.variant, levels)]))
+        variants = list(dict.fromkeys([*(k + self.first - 1 for k in levels if reverse), *map(self.variant, levels)]))
         operations = tuple(map(self.operations, range(1, len(self.costs) + 1) if _SHARED in variants else levels))
         footprints, calls_back = (
             tuple(each.footprint for each in self._first),
             any(self._workload(level).calls_back for level in levels),
         )
-        blocks = getattr(self.problem.sampler, "points", ())
-        hierarchy = Hierarchy(
-            self.costs, footprints, operations, self.traced_from and max(2, self.traced_from), blocks, calls_back
-        )
-        return self._field(*self._data(variants, orders), self.domain, hierarchy, reverse or _SHARED not in variants)
+        blocks = tuple(getattr(self.problem.sampler, "points", ()))[self.first - 1 :]
+        traced_from = self.traced_from and max(2, self.traced_from - self.first + 1)
+        hierarchy = Hierarchy(self.costs, footprints, operations, traced_from, blocks, calls_back)
+        programs, data = self._data(variants, orders)
+        kernel = _Levels(tuple(programs), self.first)
+        return self._field(kernel, data, self.domain, hierarchy, reverse or _SHARED not in variants)
 
     def level(self, level: int, orders: int = 0) -> Field:
         """One level, with no trace of its number or of the rest of the problem, so that equal levels share code."""
         ((_, program, places),), data = self._data([self.variant(level)], orders)
         own = workload(program)
         hierarchy = Hierarchy((1.0,), (own.footprint,), (own.operations,), calls_back=own.calls_back)
-        return self._field([(_SHARED, program, places)], data, flat_projection(None, self.layout), hierarchy, False)
+        kernel = _Levels(((_SHARED, program, places),))
+        return self._field(kernel, data, flat_projection(None, self.layout), hierarchy, False)
 
     def descent(self) -> "Sampler":
         """The sampler of minus the gradient of this one, which is a scalar loss."""
         other = copy.copy(self)
-        other._descends, other.traced_from = True, None
+        other._descends, other.traced_from, other.loss = True, None, self
         return other
 
     def identity(self) -> Hashable:

@@ -1,7 +1,7 @@
-"""Whether a pathwise derivative can be trusted.
+"""What a sampler's operations say of its derivative.
 
 Autodiff of a draw that jumps, as an indicator does, misses the jump's part of the derivative and gives no sign of it.
-So the sampler's jaxpr is read for the operations that can jump. Where that leaves doubt, a bisection looks for one.
+The operations can show that no draw jumps. Where they leave doubt, `jumps.py` looks for evidence in the draws.
 """
 
 import dataclasses
@@ -17,47 +17,35 @@ import jax.numpy as jnp
 from .._problem.caches import remembered
 from .._problem.jaxprs import scan_sizes
 from .._problem.trees import Array
-from . import compiling, keys
+from . import keys
 from .field import Field
-from .linear import Moving, substitute
+from .linear import substitute
 
 
 class _Mark(enum.Flag):
-    """How a value depends on the moving inputs."""
+    """How a value depends on the moving inputs, and on the key."""
 
     NONE = 0
+    RANDOM = enum.auto()
     MOVES = enum.auto()  # through a derivative
-    STEPS = enum.auto()  # through a piecewise constant term
+    STEPS = enum.auto()  # through a term that a comparison switches
     BRANCHES = enum.auto()  # through pieces that may or may not meet
+    ANYWHERE = enum.auto()  # the key has a say in where it steps or branches
+    KINKED = enum.auto()  # it may touch 0 at a kink, as abs does
+    POLE = enum.auto()  # it may pass through infinity, at a place in which the key has a say
     REVERSE_ONLY = enum.auto()
     OPAQUE = enum.auto()
 
 
+_DEPENDS = _Mark.MOVES | _Mark.STEPS | _Mark.BRANCHES
+_COMPARING = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "sign"}
 _ROUNDING = {"floor", "ceil", "round", "sign"}
 _CHOOSING = {
-    "select_n",
-    "gather",
-    "dynamic_slice",
-    "dynamic_update_slice",
-    "scatter",
-    "scatter-add",
-    "mul",
-    "dot_general",
+    *("select_n", "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "mul", "dot_general")
 }
-_CONTINUOUS = {
-    "elu",
-    "selu",
-    "celu",
-    "leaky_relu",
-    "hard_tanh",
-    "clip",
-    "ndtr",
-    "_ndtr",
-    "_interp",
-    "sinc",
-    "norm",
-    "hypot",
-}
+_CUT = {"rem", "atan2", "eig", "eigh", "svd", "qr", "geqrf", "lu", "schur"}  # at a branch cut, a sign or a pivot
+_KINKS = {"abs", "sqrt", "cbrt", "max", "min", "reduce_max", "reduce_min"}
+_BOUNDING = {"atan", "tanh", "erf", "erfc", "logistic", "exp", "max", "min", "clamp"}  # these turn a pole into a jump
 
 
 def _union(marks: Sequence[_Mark]) -> _Mark:
@@ -91,8 +79,23 @@ def _chosen(chooser: _Mark, mark: _Mark) -> _Mark:
     return mark | chooser
 
 
+def _doubt(eqn: Any, given: list[_Mark]) -> _Mark:
+    """What an operation on floats adds to the marks of its inputs."""
+    name, joint = eqn.primitive.name, _union(given)
+    branches = _Mark.BRANCHES | (_Mark.ANYWHERE if _Mark.RANDOM in joint else _Mark.NONE)
+    if name in _CUT or (name == "sort" and len(given) > 1) or (name in _BOUNDING and _Mark.POLE in joint):
+        return branches
+    divides = name in ("div", "rsqrt", "pow") or (name == "integer_pow" and eqn.params["y"] < 0)
+    divisor = given[-1 if name == "div" else 0]
+    if divides and _Mark.MOVES | _Mark.RANDOM in divisor:
+        return branches if name in ("rsqrt", "pow") or _Mark.KINKED in divisor else _Mark.POLE
+    return _Mark.KINKED if name in _KINKS else _Mark.NONE
+
+
 def _outputs(eqn: Any, given: list[_Mark]) -> list[_Mark]:
     name, params, joint = eqn.primitive.name, eqn.params, _union(given)
+    if not joint & _DEPENDS:
+        return [joint] * len(eqn.outvars)
     if name == "scan":
         fixed, carried = scan_sizes(eqn)
         return _looped(params["jaxpr"], given[:fixed], given[fixed : fixed + carried], given[fixed + carried :])
@@ -105,7 +108,7 @@ def _outputs(eqn: Any, given: list[_Mark]) -> list[_Mark]:
         branches = [_walk(branch, given[1:]) for branch in params["branches"]]
         return [_chosen(given[0], _union(marks)) for marks in zip(*branches, strict=True)]
     inner = params.get("jaxpr") or params.get("call_jaxpr")
-    if inner is not None and not name.startswith("custom_") and params.get("name") not in _CONTINUOUS:
+    if inner is not None and not name.startswith("custom_"):
         return _walk(inner, given)
     if name == "is_finite" or (name == "ne" and eqn.invars[0] is eqn.invars[1]):  # guards against NaN
         return [_Mark.NONE]
@@ -113,29 +116,34 @@ def _outputs(eqn: Any, given: list[_Mark]) -> list[_Mark]:
         joint |= _Mark.REVERSE_ONLY
     elif "callback" in name or name == "ffi_call":
         joint |= _Mark.OPAQUE
-    elif name == "rem":
-        joint |= _Mark.BRANCHES
     elif name in _CHOOSING:
         choosers = [mark for mark in given if _Mark.MOVES not in mark]
         joint = _chosen(_union(choosers), _union([mark for mark in given if _Mark.MOVES in mark]))
+    elif _Mark.MOVES in joint:
+        joint = (joint & ~_Mark.KINKED if name == "exp" else joint) | _doubt(eqn, given)
+    discrete = joint & ~(_Mark.MOVES | _Mark.REVERSE_ONLY)
+    if _Mark.MOVES in joint:
+        discrete |= _Mark.STEPS if name in _COMPARING else _Mark.BRANCHES
+        discrete |= _Mark.ANYWHERE if _Mark.RANDOM in joint else _Mark.NONE
     whole = lambda var: name in _ROUNDING or not jnp.issubdtype(var.aval.dtype, jnp.inexact)
-    return [(joint & _Mark.OPAQUE) | _Mark.STEPS if whole(var) else joint for var in eqn.outvars]
+    return [discrete if whole(var) else joint for var in eqn.outvars]
 
 
 @dataclasses.dataclass(frozen=True)
 class Smoothness:
-    jumps: bool  # a draw has a piecewise constant term
+    steps: bool  # a draw has a term that a comparison switches, as an indicator is
     branches: bool  # it is made of pieces that may not meet
+    anywhere: bool  # the key has a say in where, so that f may be smooth where draws are not
     forward: bool  # which modes of autodiff work
     reverse: bool
 
     @property
     def certain(self) -> bool:
         """Whether autodiff is right, with no need to look further."""
-        return not (self.jumps or self.branches) and (self.forward or self.reverse)
+        return not (self.steps or self.branches) and (self.forward or self.reverse)
 
 
-def _first_levels(field: Field, x: Array, seed: Array) -> Array:
+def first_levels(field: Field, x: Array, seed: Array) -> Array:
     return sum(field(x, keys.wrap(seed), level) for level in (1, 2)[: len(field.hierarchy.costs)])
 
 
@@ -150,14 +158,14 @@ def smoothness(field: Field, x: Array, which: tuple[int, ...] | None = None) -> 
 def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) -> Smoothness:
     def draw(leaves: list[Any], seed: Array) -> Array:
         field, x = treedef.unflatten(leaves)
-        return _first_levels(field, x, seed)
+        return first_levels(field, x, seed)
 
     def pulled(leaves: list[Any], seed: Array) -> Array:
         point = jnp.concatenate([leaves[i].ravel().astype(leaves[-1].dtype) for i in which])
         return jax.grad(lambda point: draw(substitute(leaves, which, point), seed).sum())(point)
 
     examples = list(types), jax.ShapeDtypeStruct((2,), jnp.uint32)
-    inputs = [_Mark.MOVES if i in which else _Mark.NONE for i in range(len(types) + 1)]
+    inputs = [_Mark.MOVES if i in which else _Mark.NONE for i in range(len(types))] + [_Mark.RANDOM]
     jaxpr = jax.make_jaxpr(draw)(*examples)
     (mark,) = _walk(jaxpr, inputs)
     reverse = _Mark.OPAQUE not in mark
@@ -167,73 +175,10 @@ def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) ->
         except (ValueError, TypeError, NotImplementedError):
             reverse = False
     forward = not mark & (_Mark.OPAQUE | _Mark.REVERSE_ONLY)
-    return Smoothness(_Mark.STEPS in mark, _Mark.BRANCHES in mark, forward, reverse)
+    return Smoothness(_Mark.STEPS in mark, _Mark.BRANCHES in mark, _Mark.ANYWHERE in mark, forward, reverse)
 
 
 def _has_while(jaxpr: Any) -> bool:
     return any(eqn.primitive.name == "while" for eqn in jaxpr.eqns) or any(
         map(_has_while, jax.extend.core.subjaxprs(jaxpr))
     )
-
-
-_SEGMENTS = 512
-_BISECTIONS = 15
-
-
-def finds_jump(field: Field, x: Array, seed: Array, which: tuple[int, ...] | None = None) -> Array:
-    return compiling.call(_bisect, which or (len(jax.tree.leaves(field)),), field, x, seed)
-
-
-def _bisect(which: tuple[int, ...], field: Field, x: Array, seed: Array) -> Array:
-    """Follow many draws along random segments, each time into the half that bends more. Only a jump keeps its size."""
-    leaves, treedef = jax.tree.flatten((field, x))
-    point = jnp.concatenate([leaves[i].ravel().astype(x.dtype) for i in which])
-
-    def follow(key: jax.Array) -> tuple[Array, Array]:
-        draw_key, direction_key = jax.random.split(key)
-        draw_seed = jax.random.key_data(draw_key)
-        reach = jnp.where(point == 0, 1, jnp.abs(point)) * jax.random.uniform(
-            direction_key, point.shape, x.dtype, -1, 1
-        )
-
-        def at(t: Array) -> Array:
-            moved, y = treedef.unflatten(substitute(leaves, which, point + t * reach))
-            return _first_levels(moved, moved.domain(y), draw_seed)
-
-        def bisect(carry: tuple[Array, Array], width: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            left, span = carry
-            values = jax.vmap(at)(left + width * jnp.linspace(0, 1, 5, dtype=x.dtype))
-            bends = jnp.abs(values[0:3:2] - 2 * values[1:4:2] + values[2:5:2])
-            span = jnp.maximum(span, jnp.ptp(values, axis=0) + 1e-3 * jnp.abs(values[0]))
-            half = jnp.argmax(jnp.max(bends / jnp.where(span > 0, span, 1)[None], axis=1))
-            return (left + half.astype(x.dtype) * width / 2, span), (bends[half], span)
-
-        widths = 0.5 ** jnp.arange(1, _BISECTIONS + 1, dtype=x.dtype)
-        _, (bends, spans) = jax.lax.scan(bisect, (-widths[1], jnp.zeros(field.size, x.dtype)), widths)
-        return jnp.nan_to_num(bends[-1]), jnp.nan_to_num(spans[-1])
-
-    segment_keys = jax.random.split(keys.wrap(keys.stream(seed, keys.Purpose.CONTINUITY)), _SEGMENTS)
-    bends, spans = jax.lax.map(follow, segment_keys, batch_size=8)
-    return jnp.any(jnp.max(bends, axis=0) > jnp.max(spans, axis=0) / 64)
-
-
-def refuse_jumps(needs: Smoothness, remedy: str) -> None:
-    if needs.jumps:
-        raise TypeError(
-            "The sampler jumps, as an indicator or a rounding does, so its pathwise derivative would miss a term. "
-            + remedy
-        )
-    if not (needs.forward or needs.reverse):
-        raise TypeError(f"JAX cannot differentiate the sampler, which may call back to Python. {remedy}")
-
-
-def pathwise_factor(moving: Moving, seed: Array) -> Array:
-    """1 if the pathwise derivative in the moving leaves of (field, x) is right, and NaN if a jump turns up."""
-    field, x = moving.at(moving.point)
-    needs = smoothness(field, x, moving.which)
-    refuse_jumps(
-        needs, "Smooth the sampler, or use the default derivative of solve or estimate, which takes differences."
-    )
-    if needs.certain:
-        return jnp.ones((), x.dtype)
-    return jnp.where(finds_jump(field, x, seed, moving.which), jnp.nan, 1).astype(x.dtype)

@@ -1,41 +1,38 @@
 """The engine as the host sees it: the moments of f or of its Jacobian, at this point, with these counts and keys."""
 
 import contextlib
+import copy
 import dataclasses
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from .._problem.trees import detach
-from . import cores, kernels, keys
+from . import cores, counts, kernels, keys
+from .devices import gathered
+from .jumps import finds_jump
 from .kernels import Code, Inputs, Level, Piece, Summary
 from .moments import Moments
 from .sampler import Sampler
-from .smoothness import finds_jump, smoothness
+from .smoothness import smoothness
 
 COVARIANCES = 128  # the most outputs whose covariance is held as a matrix
 _REPORT_EVERY = 0.1  # seconds
 
 Report = Callable[[list[Moments], bool], None]
-"""report(each step's moments so far, whether compiling is next)"""
-
-
-class Means(NamedTuple):
-    count: np.ndarray  # type: ignore[assignment]
-    mean: np.ndarray
+"""report(each replicate's moments so far, whether compiling is next)"""
 
 
 class Source:
     """Draws from one stream of keys. Step n and a count of each level name them: the same names, the same draws."""
 
     def __init__(self, sampler: Sampler, stream: np.ndarray, devices: Any, top_level: int | None = None) -> None:
-        self.sampler, self.stream, self.devices = sampler, stream, devices
-        self._first = detach(sampler.field(orders=0))
+        self.stream, self.devices, self._top_level = stream, devices, top_level
+        self._use(sampler)
         self.size, self.dtype, self.domain = sampler.size, sampler.layout.dtype, self._first.domain
-        self.costs, self.points = np.array(sampler.costs[:top_level]), self._first.hierarchy.points[:top_level]
         self.has_covariances, self.shares_code = self.size <= COVARIANCES, sampler.traced_from is not None
         held = [a for a in jax.tree.leaves(self._first.data) if isinstance(a, jax.Array) and a.committed]
         self._device = min(held[0].devices(), key=lambda device: device.id) if held else _default_device()
@@ -44,42 +41,86 @@ class Source:
         self._levels: dict[tuple[Any, ...], Level] = {}
         self._moments: dict[tuple[int, int, bool], Summary] = {}
 
+    def _use(self, sampler: Sampler) -> None:
+        top = self._top_level and self._top_level - sampler.first + 1
+        self.sampler, self._first = sampler, detach(sampler.field(orders=0))
+        self.costs, self.points = np.array(sampler.costs[:top]), self._first.hierarchy.points[:top]
+        self.operations = self._first.hierarchy.operations[0]
+
+    def starting_at(self, first: int) -> "Source":
+        """With this level's fine half as level 1. The two sources share their compiled code."""
+        other = copy.copy(self)
+        other._use(self.sampler.starting_at(first))
+        return other
+
+    def has_halves(self, level: int) -> bool:
+        return self.sampler.has_halves(level)
+
+    def deepest_within(self, level: int, known: int, operations: float) -> int:
+        return self.sampler.deepest_within(level, known, operations)
+
     def _upload(self, leaf: Any) -> Any:
         """Once for the whole call. In a cluster that would be a collective, so there JAX is left to do it."""
         if id(leaf) not in self._uploads:
             self._uploads[id(leaf)] = leaf, leaf if self.devices else jax.device_put(leaf, self._device)
         return self._uploads[id(leaf)][1]
 
-    def _level(self, number: int, rows: np.ndarray | None, differences: bool) -> Level:
-        """Of f, or of its changes along so many rows."""
-        kind = None if rows is None else len(rows), differences
-        if (number, *kind) not in self._levels:
+    def _level(self, number: int, rows: np.ndarray | None = None, differences: bool = False) -> Level:
+        """Of f, or of its changes along so many rows. Compiling starts at once."""
+        signed, kind = self.sampler.signed(number), (None if rows is None else len(rows), differences)
+        if (signed, *kind) not in self._levels:
             variant = self.sampler.variant(number)
             if (variant, *kind) not in self._traces:
                 field = self.sampler.level(number, orders=int(rows is not None and not differences))
                 inputs = np.zeros(self.sampler.layout.size, self.dtype), rows, rows if differences else None
                 self._traces[variant, *kind] = Code(jax.tree.map(self._upload, detach(field)), inputs, self.devices)
             code, operations = self._traces[variant, *kind], self.sampler.operations(number)
-            self._levels[number, *kind] = code.level(number, operations, shared=variant != number)
-        return self._levels[number, *kind]
+            self._levels[signed, *kind] = code.level(signed, operations, self.sampler.is_shared(number))
+        return self._levels[signed, *kind]
 
-    def _prepared(
-        self, numbers: Sequence[int], rows: np.ndarray | None, differences: bool, dense: bool
-    ) -> tuple[dict[int, Level], Summary]:
-        levels = {k: self._level(k, rows, differences) for k in numbers}
-        shape = 1 if rows is None else len(rows), self.size, dense
-        if shape not in self._moments:
+    def _summary(self, rows: int, dense: bool) -> Summary:
+        if (shape := (rows, self.size, dense)) not in self._moments:
             self._moments[shape] = Summary(*shape, self.dtype, self.devices, self._device)
-        return levels, self._moments[shape]
+        return self._moments[shape]
 
-    def prepare(self, top: int, rows: int, differences: bool) -> None:
-        """Start to compile the first levels of f, and of its changes along so many rows, for use soon."""
-        shared = [k for k in range(top + 1, len(self.costs) + 1) if self.sampler.variant(k) != k]
-        numbers = [*range(1, top + 1), *shared[:1]]  # one kernel that serves all deep levels is sure to be of use
-        self._prepared(numbers, None, False, self.has_covariances)
-        self._prepared(numbers, np.zeros((rows, self.sampler.layout.size), self.dtype), differences, False)
+    def prepare(self, levels: Sequence[int], rows: int = 0, differences: bool = False) -> None:
+        """Start to compile these levels of f, or of its changes along so many rows, for use soon."""
+        for number in levels:
+            self._level(number, np.zeros((rows, self.sampler.layout.size), self.dtype) if rows else None, differences)
+        self._summary(rows or 1, self.has_covariances and not rows)
 
-    def _draw(
+    def _pieces(
+        self,
+        inputs: Inputs,
+        seeds: np.ndarray,
+        done: np.ndarray,
+        count: np.ndarray,
+        take: Callable[[jax.Array, Piece], Any],
+        compiling: Callable[[bool], None],
+    ) -> Iterator[tuple[int, int, Any]]:
+        """For each piece of the draws done ... count - 1: its level's row, its first replicate, and what `take` makes.
+
+        `seeds` is by replicate and level. The pieces come in order, so threads change no digit.
+        """
+        levels = {k: self._level(k + 1, inputs[1], inputs[2] is not None) for k in np.flatnonzero(count).tolist()}
+        compiling(not all(level.draw.ready for level in levels.values()))
+        for level in levels.values():
+            level.draw.wait()
+        tasks = (
+            (k, *piece) for k, level in levels.items() for piece in level.pieces(seeds[:, k], int(done[k]), int(count[k]))
+        )
+        launch = lambda task: (*task, levels[task[0]].draw(inputs, task[2]))
+        finish = lambda task: (task[0], task[1], take(task[3], task[2]))
+        operations = len(seeds) * sum(max(count[k], each.width) * each.operations for k, each in levels.items())
+        usable = cores.usable(self.devices, any(each.calls_back for each in levels.values()))
+        return cores.in_order(launch, finish, tasks, usable if operations > kernels.PIECE / 16 else 1)
+
+    def _seeds(self, n: int, count: np.ndarray, replicates: int = 1) -> np.ndarray:
+        """Each replicate takes the next `count` draws of step n."""
+        firsts = counts.from_number(np.arange(replicates)[:, None] * count)
+        return keys.moved_on(keys.level_seeds(self.stream, np.int64(n), len(count))[None], firsts)
+
+    def _sums(
         self,
         inputs: Inputs,
         count: np.ndarray,
@@ -89,39 +130,18 @@ class Source:
         spread: bool = False,
         gain: Any = None,
     ) -> list[Moments]:
-        """Continue the sums of the steps n, n + 1, ... Pieces are merged in order, so threads change no digit.
+        """Continue the sums of each replicate.
 
         Without `spread` only the means are wanted, and each of them is finished even if another is not finite.
         """
-        levels, take = self._prepared(
-            (1 + np.flatnonzero(count)).tolist(), inputs[1], inputs[2] is not None, sums[0].dense
-        )
-        code = [level.draw for level in levels.values()] + ([take.compiled] if take.compiled else [])
-        report(sums, not all(each.ready for each in code))
-        for each in code:
-            each.wait()
-        seeds = keys.level_seeds(self.stream, np.arange(n, n + len(sums))[:, None], len(count))
-
-        def launch(task: tuple[Level, int, Piece]) -> tuple[Level, int, Piece, jax.Array]:
-            return *task, task[0].draw(inputs, task[2])
-
-        def finish(launched: tuple[Level, int, Piece, jax.Array]) -> tuple[int, int, list[Moments]]:
-            level, step, piece, draws = launched
-            return level.number - 1, step, take(draws, piece, gain, spread)
-
-        done = sums[0].count.astype(np.int64).tolist()
-        tasks = (
-            (level, *piece)
-            for k, level in levels.items()
-            for piece in level.pieces(seeds[:, k - 1], done[k - 1], int(count[k - 1]))
-        )
-        operations = len(sums) * sum(max(count[k - 1], each.width) * each.operations for k, each in levels.items())
-        usable = cores.usable(self.devices, any(each.calls_back for each in levels.values()))
-        threads, reported = usable if operations > kernels.PIECE / 16 else 1, time.monotonic()
-        with contextlib.closing(cores.in_order(launch, finish, tasks, threads)) as results, np.errstate(all="ignore"):
-            for row, first, parts in results:
-                for step, part in enumerate(parts, first):
-                    sums[step] = _merged(sums[step], row, part)
+        summary = self._summary(1 if inputs[1] is None else len(inputs[1]), sums[0].dense)
+        take = lambda draws, piece: summary(draws, piece, gain, spread)
+        seeds, compiling = self._seeds(n, count, len(sums)), lambda flag: report(sums, flag or not summary.ready)
+        pieces, reported = self._pieces(inputs, seeds, sums[0].count, count, take, compiling), time.monotonic()
+        with contextlib.closing(pieces), np.errstate(all="ignore"):  # type: ignore[type-var]
+            for row, first, parts in pieces:
+                for replicate, part in enumerate(parts, first):
+                    sums[replicate] = _merged(sums[replicate], row, part)
                 if spread and not all(np.isfinite(part.mean).all() for part in parts):
                     return sums
                 if time.monotonic() - reported > _REPORT_EVERY:
@@ -138,13 +158,29 @@ class Source:
         A call with moments that were reported as `start` goes on from there, to the same result.
         """
         sums = Moments.empty(len(count), self.size, self.has_covariances, np.float64) if start is None else start
-        gain = None if gain is None or (gain == np.eye(len(gain))).all() else gain.astype(self.dtype)
-        return self._draw((x.astype(self.dtype), None, None), count, n, [sums], report, True, gain)[0]
+        gain = None if gain is None else gain.astype(self.dtype)
+        return self._sums((x.astype(self.dtype), None, None), count, n, [sums], report, True, gain)[0]
+
+    def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
+        """The same draws themselves, as a table for each level."""
+        parts: list[list[np.ndarray]] = [[np.zeros((0, self.size))] for _ in count]
+        inputs, compiling = (x.astype(self.dtype), None, None), lambda flag: report([], flag)
+        pieces = self._pieces(inputs, self._seeds(n, count), 0 * count, count, self._on_host, compiling)
+        with contextlib.closing(pieces):  # type: ignore[type-var]
+            for row, _, draws in pieces:
+                parts[row].append(draws)
+        with np.errstate(all="ignore"):
+            return [np.concatenate(each) for each in parts]
+
+    def _on_host(self, draws: jax.Array, piece: Piece) -> np.ndarray:
+        table = np.asarray(draws if draws.is_fully_addressable else gathered(draws, self.devices))
+        blocks = table.reshape(len(piece.low), -1, self.size)
+        return np.concatenate([block[low:high] for block, low, high in zip(blocks, piece.low, piece.high, strict=True)])
 
     def value(self, x: np.ndarray, count: np.ndarray) -> np.ndarray:
         """The multilevel estimate of step 1."""
         sums = [Moments.empty(len(count), self.size, False, np.float64)]
-        return self._draw((x, None, None), count, 1, sums, lambda sums, compiling: None)[0].mean.sum(axis=0)
+        return self._sums((x, None, None), count, 1, sums, lambda sums, compiling: None)[0].mean.sum(axis=0)
 
     def changes(
         self,
@@ -152,20 +188,23 @@ class Source:
         ahead: np.ndarray,
         behind: np.ndarray | None,
         count: np.ndarray,
-        steps: range,
+        n: int,
+        replicates: int,
         report: Report,
-    ) -> list[Means]:
-        """For each step, the means of f(ahead[j]) - f(behind[j]) for all j, or of the slopes along `ahead` at x."""
+    ) -> np.ndarray:
+        """The means of f(ahead[j]) - f(behind[j]), or of the slopes along ahead[j] at x, by replicate, level and j."""
         inputs = jax.tree.map(lambda a: a.astype(self.dtype), (x, ahead, behind))
-        sums = [Moments.empty(len(count), len(ahead) * self.size, False, np.float64)] * len(steps)
-        return [Means(each.count, each.mean) for each in self._draw(inputs, count, steps[0], sums, report)]
+        sums = [Moments.empty(len(count), len(ahead) * self.size, False, np.float64)] * replicates
+        means = np.array([each.mean for each in self._sums(inputs, count, n, sums, report)])
+        return means.reshape(replicates, len(count), len(ahead), self.size)
 
-    def is_smooth(self, x: np.ndarray) -> bool:
-        """Whether forward-mode autodiff gives the slope."""
-        needs, point = smoothness(self._first, x.astype(self.dtype)), x.astype(self.dtype)
-        return (
-            needs.forward and not needs.jumps and not (needs.branches and finds_jump(self._first, point, self.stream))
-        )
+    def is_smooth(self, x: np.ndarray, scale: np.ndarray) -> bool:
+        """Whether forward-mode autodiff gives the slope, within about `scale` of x."""
+        point, reach = x.astype(self.dtype), scale.astype(self.dtype)
+        needs = smoothness(self._first, point)
+        if not needs.forward or not needs.anywhere or needs.certain:
+            return needs.forward
+        return not needs.steps and not finds_jump(self._first, point, self.stream, reach=reach)
 
 
 def _default_device() -> Any:

@@ -19,13 +19,14 @@ _WEIGHTS = {  # in additions
 class Workload(NamedTuple):
     footprint: int  # the size of the largest array
     operations: float
+    equations: int  # in the trace
     open_ended: bool  # it has a loop of unknown length
     calls_back: bool
 
 
 def _measure(jaxpr: Any) -> Workload:
     size = lambda var: math.prod(getattr(var.aval, "shape", ()))
-    parts = [Workload(1, 1.0, False, False)]
+    parts = [Workload(1, 1.0, 1, False, False)]
     for eqn in jaxpr.eqns:
         name, largest = eqn.primitive.name, max(map(size, eqn.outvars), default=1)
         inner = [_measure(each) for each in jax.extend.core.jaxprs_in_params(eqn.params)]
@@ -38,10 +39,10 @@ def _measure(jaxpr: Any) -> Workload:
             )
         elif name == "dot_general":
             operations *= math.prod(eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0])
-        parts += [Workload(largest, operations, name == "while", "callback" in name)]
+        parts += [Workload(largest, operations, 1, name == "while", "callback" in name)]
         parts += [each._replace(operations=0) for each in inner]
-    footprints, counts, open_ended, calls_back = zip(*parts, strict=True)
-    return Workload(max(footprints), sum(counts), any(open_ended), any(calls_back))
+    footprints, counts, equations, open_ended, calls_back = zip(*parts, strict=True)
+    return Workload(max(footprints), sum(counts), sum(equations), any(open_ended), any(calls_back))
 
 
 @remembered

@@ -1,19 +1,20 @@
 """A Jacobian is estimated several times over, and the scatter tells how far it can be trusted."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from .trees import Array, matmul, namespace
-
-DENSE = 64  # the most parameters for which a Jacobian is held as a matrix
+DENSE = 64  # the most parameters for which compiled code holds a Jacobian as a matrix
 REPLICATES = 8
 
 
-def doubt(matrices: Array, eps: float) -> Array:
+def inverse_error(matrices: Any, eps: float, matmul: Callable[[Any, Any], Any] = np.matmul) -> Any:
     """The relative error in the inverse of the mean of some replicates, in a measure that no scaling changes.
 
     It is large or infinite if the mean cannot be told from a singular matrix, for noise or for rounding.
     """
-    xp, mean = namespace(matrices), matrices.mean(axis=0)
+    xp, mean = matrices.__array_namespace__(), matrices.mean(axis=0)
     try:
         inverse = xp.linalg.inv(mean)
     except np.linalg.LinAlgError:

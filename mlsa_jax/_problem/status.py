@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     TOP_LEVEL = 8
     PRECISION = 9
     INTERRUPTED = 10
+    HEAVY_TAILS = 11
 
     def __str__(self) -> str:
         return self.name

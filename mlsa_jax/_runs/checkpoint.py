@@ -13,43 +13,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine import cores, counts
+from .._engine import cores
 from .._engine.moments import Moments
 from .._problem import alerts, checks
 from .._schemes.loop import Carry
-from .._search.sampling import Batch
-from .._search.search import Region, Search, Stage
-from .._search.slope import Recipe
+from .._search import state as search
+from .._search.draws import Batch
+from .migration import from_version_1
 from .state import State
 
-VERSION = 1
-
-
-@dataclasses.dataclass(frozen=True)
-class _StoredStage:
-    """The format holds a stage under way as a step under way."""
-
-    count: np.ndarray
-    carry: Carry
-
-    @classmethod
-    def of(cls, search: Search, stage: Stage) -> "_StoredStage":
-        moments, done = stage.partial, counts.from_number(stage.partial.count)
-        blank = Carry.start(search.stream, search.x, len(done), moments.mean.shape[1], moments.dense)
-        return cls(
-            stage.count, dataclasses.replace(blank, step=np.int32(search.calls), draws=done, done=done, partial=moments)
-        )
-
-    def stage(self) -> Stage:
-        carry = self.carry.with_levels(len(self.count))
-        moments = jax.tree.map(np.float64, carry.partial if carry.done.any() else carry.seen)  # a finished step's
-        mean = moments.mean + moments.residue
-        return Stage(self.count, Moments(counts.to_number(carry.draws), mean, 0 * mean, moments.square, moments.fourth))
-
-
-_RECORDS = dict(
-    partial=Moments, seen=Moments, carry=Carry, stage=_StoredStage, region=Region, recipe=Recipe, first=Batch
-)
+VERSION = 2
+_RECORDS = {"partial": Moments, "seen": Moments, "stage": search.Stage, "witness": Batch}
 
 
 def _entries(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -57,8 +31,6 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         leaves = jax.tree.leaves(value)
         typed = lambda leaf: jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         value = tuple(jax.random.key_data(leaf) if typed(leaf) else leaf for leaf in leaves)
-    if isinstance(value, Search) and value.stage is not None:
-        value = dataclasses.replace(value, stage=_StoredStage.of(value, value.stage))  # type: ignore[arg-type]
     if dataclasses.is_dataclass(value):
         for field in dataclasses.fields(value):
             yield from _entries(f"{name}.{field.name}", getattr(value, field.name))
@@ -70,25 +42,29 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         yield name, array.astype(np.float32) if array.dtype.kind == "V" else array  # NumPy cannot store bfloat16
 
 
+def _tree(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for name, array in arrays.items():
+        *parents, last = name.split(".")
+        node = tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[last] = array
+    return tree
+
+
 def _record(cls: Any, entries: dict[str, Any]) -> Any:
-    in_order = lambda table: tuple(table[str(i)] for i in range(len(table)))
-    values: dict[str, Any] = {}
-    for field in dataclasses.fields(cls):
-        name = field.name
-        if name == "batches":
-            values[name] = tuple(_record(Batch, item) for item in in_order(entries.get(name, {})))
-        elif name == "path":
-            values[name] = tuple(map(in_order, in_order(entries.get(name, {}))))
-        elif name == "optimizer":
-            values[name] = in_order(entries.get(name, {})) or None
-        elif name in _RECORDS:
-            values[name] = (
-                _record(_RECORDS[name], entries[name]) if name in entries or field.default is not None else None
-            )
-        else:
-            values[name] = entries[name].item() if cls is Search and not entries[name].ndim else entries[name]
-    record = cls(**values)
-    return record.stage() if cls is _StoredStage else record
+    """What is None, or an empty tuple, has no entry."""
+
+    def value(name: str, entry: Any) -> Any:
+        if name in _RECORDS:
+            return _record(_RECORDS[name], entry)
+        if isinstance(entry, dict):
+            return tuple(value("witness" if name == "batches" else "", entry[str(i)]) for i in range(len(entry)))
+        return entry.item() if cls in (search.State, search.Stage) and not entry.ndim else entry
+
+    absent = {"optimizer": None} if cls is Carry else {}
+    return cls(**absent | {name: value(name, entry) for name, entry in entries.items()})
 
 
 def _uninterrupted(function: Callable[..., None], *arguments: Any) -> None:
@@ -150,14 +126,10 @@ class Checkpoint:
                 version = int(file["version"])
                 arrays = dict(file) if version <= VERSION else {}
             if arrays:
-                tree: dict[str, Any] = {}
-                for name, array in arrays.items():
-                    *parents, last = name.split(".")
-                    node = tree
-                    for parent in parents:
-                        node = node.setdefault(parent, {})
-                    node[last] = array
-                run = _record(Search, tree["search"]) if "search" in tree else _record(Carry, tree["carry"])
+                tree = _tree(arrays)
+                if version == 1 and "search" in tree:
+                    tree["search"] = from_version_1(tree["search"])
+                run = _record(search.State, tree["search"]) if "search" in tree else _record(Carry, tree["carry"])
                 state = State(run, tree["start"], tuple(json.loads(str(tree["identity"])).items()))
         except (OSError, ValueError, KeyError, EOFError, TypeError, AttributeError, zipfile.BadZipFile) as error:
             raise self.refuse(f"is truncated, damaged or not a checkpoint ({type(error).__name__})") from error
@@ -173,7 +145,7 @@ class Checkpoint:
         if self.path is None or jax.process_index() != 0 or not (now or time.monotonic() - self._last >= self.interval):
             return
         current = state()
-        arrays: dict[str, Any] = dict(_entries("search" if isinstance(current._run, Search) else "carry", current._run))
+        arrays: dict[str, Any] = dict(_entries("carry" if isinstance(current._run, Carry) else "search", current._run))
         arrays |= {"version": np.int64(VERSION), "identity": np.array(json.dumps(dict(current._identity)))}
         try:
             _uninterrupted(self._write, arrays | {"start": current._start, "probe": self.probe})

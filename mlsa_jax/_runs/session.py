@@ -59,6 +59,7 @@ class Options:
     progress: bool | None
     checkpoint: Checkpoint
     top_level: int | None
+    rarest: float | None
 
     def restored(self, identity: dict[str, str], strict: dict[str, str]) -> State | None:
         """The state to go on from. It must match `identity`, and one from a file must match `strict` too."""

@@ -4,11 +4,10 @@ import dataclasses
 from typing import Any
 
 from .._problem.trees import Array, pytree, static
-from .._search.sampling import Batch
-from .._search.search import Region, Search, Stage
-from .._search.slope import Recipe
+from .._search import state as search
+from .._search.draws import Batch
 
-for _record in (Search, Region, Recipe, Stage, Batch):  # a state is a pytree, though the search knows nothing of JAX
+for _record in (search.State, search.Stage, Batch):  # a state is a pytree, though the search knows nothing of JAX
     pytree(_record)
 
 

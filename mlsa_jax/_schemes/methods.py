@@ -107,7 +107,8 @@ class Tuned(Method):
     draws: tuple[float, ...]
     floor: float
     remainder: Array  # the bias of the deepest level, in the units of theta
-    _planned = ("draws", "floor")
+    first: int = 1  # the problem's level whose fine half is drawn as level 1
+    _planned = ("draws", "floor", "first")
 
     def effort(self, n: Any) -> Any:
         return n**2 + self.floor

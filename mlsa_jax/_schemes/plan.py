@@ -87,6 +87,7 @@ class Planner:
         check_method(method)
         self.problem, self.method = problem, method
         self.rates = None if isinstance(method, Tuned) else rates_of(problem)
+        self.first = method.first if isinstance(method, Tuned) else 1
         bounds = {name: getattr(problem, name) for name in ("noise_bound", "bias_bound")}
         self.adaptive = self.rates is not None and any(map(callable, bounds.values()))
         self.bounds = [
@@ -129,7 +130,7 @@ class Planner:
             self._refuse_excess(steps, rough, slack=2.0)
         done, draws = 0, np.zeros(0)
         for counts in self.blocks(min(steps, MAX_STEPS)):
-            spent = self.cost(draws) + np.cumsum(counts @ level_costs(self.problem, counts.shape[1]))
+            spent = self.cost(draws) + np.cumsum(counts @ self.costs(counts.shape[1]))
             affordable = int(np.searchsorted(spent, budget, side="right")) if budget < math.inf else len(counts)
             new = np.trim_zeros(counts[:affordable].sum(axis=0), "b")
             top = max(len(draws), len(new))
@@ -140,7 +141,10 @@ class Planner:
         return Survey(done, max(len(draws), 1), self.cost(draws))
 
     def cost(self, draws: np.ndarray) -> float:
-        return float(draws @ level_costs(self.problem, len(draws)))
+        return float(draws @ self.costs(len(draws)))
+
+    def costs(self, top: int) -> np.ndarray:
+        return level_costs(self.problem, top + self.first - 1)[self.first - 1 :]
 
     def _refuse_excess(self, steps: int, draws: np.ndarray, slack: float = 1.0) -> None:
         cost, most = self.cost(draws), draws.max(initial=0)

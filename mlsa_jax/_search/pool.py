@@ -1,111 +1,80 @@
-"""All the draws that a search has near its answer, level by level, and the errors that they leave."""
+"""All the draws that a search has near its answer, level by level, and the variances that they show."""
 
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._problem.trees import widened
-from .linear_model import Rows
-from .rates import Tail, guarded, variance_rate
-from .sampling import Batch, Lab
+from .draws import TINY, Batch, Draws, diagonals, padded
+from .goals import Goal, norms
 
-SKETCH = 32  # sample errors of Z, which stand for its covariance where that is too large to hold
+_ROWS = 32, 1024  # draws of a level that stand for its covariance where that is too large to hold: the fewest and most
+_UNSEEN = 3.0  # events that a level is expected to have, before its own draws are believed
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool:
     count: np.ndarray
-    mean: np.ndarray
-    centre: np.ndarray  # of each level's draws
-    covariance: np.ndarray  # of one draw, or its diagonal
-    kurtosis: np.ndarray  # the largest among the outputs
+    shares: np.ndarray  # of each level's draws, by batch and level
+    mean: np.ndarray  # wherever the draws were made
+    variance: np.ndarray  # of one draw, by level and output
+    kurtosis: np.ndarray
+    rows: list[np.ndarray]  # for each level, rows whose products add up to the covariance of one draw
 
     @classmethod
-    def of(cls, batches: Sequence[Batch]) -> "Pool":
+    def of(cls, batches: Sequence[Batch], draws: Draws, goal: Goal) -> "Pool":
         top = max(len(batch.count) for batch in batches)
-        stacked = lambda name: np.array([widened(getattr(batch, name).T, top).T for batch in batches])
-        count, square, kurtosis = stacked("count"), stacked("square"), stacked("kurtosis").max(axis=2)
-        total = np.maximum(count.sum(axis=0), 1)
-        share, freedom = count / total, np.maximum((count - 1).clip(0).sum(axis=0), 1)
-        size = np.abs(square.reshape(*count.shape, -1)).sum(axis=2)
-        part = size / np.maximum(size.sum(axis=0), 1e-300)
-        return cls(
-            count.sum(axis=0),
-            np.einsum("bk,bko->ko", share, stacked("mean")),
-            share.T @ np.array([batch.x for batch in batches]),
-            (square.sum(axis=0).T / freedom).T,
-            total * (kurtosis * part**2 / np.maximum(count, 1)).sum(axis=0),
-        )
+        stacked = lambda name: np.array([padded(getattr(batch, name), top) for batch in batches])
+        counts, squares = stacked("count"), stacked("square")
+        count, freedom = counts.sum(axis=0), np.maximum((counts - 1).clip(0).sum(axis=0), 1)
+        covariance, shares = (squares.sum(axis=0).T / freedom).T, counts / np.maximum(count, 1)
+        variance, parts = diagonals(covariance).clip(0), np.array([diagonals(square) for square in squares])
+        parts = parts / np.maximum(parts.sum(axis=0), TINY)
+        kurtosis = (stacked("kurtosis") * parts**2 / np.maximum(shares, TINY)[..., None]).sum(axis=0)
+        if covariance.ndim == 3:
+            rows = [_factor(each) for each in covariance]
+        elif goal.moves:
+            sizes = np.clip(draws.counts(_ROWS[goal.dense], top), _ROWS[0], np.maximum(count, 2))
+            rows = list(map(_matched, draws.sample(batches[-1].x, sizes, draws.fresh()), variance))
+        else:
+            rows = list(np.sqrt(variance)[:, None])
+        return cls(count, shares, np.einsum("bk,bko->ko", shares, stacked("mean")), variance, kurtosis, rows)
 
-    @property
-    def diagonal(self) -> np.ndarray:
-        return np.diagonal(self.covariance, axis1=1, axis2=2) if self.covariance.ndim == 3 else self.covariance
-
-    def errors(self, sketch: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
-        """Sample errors of Z, as rows. A sketch is such rows for other counts, and those counts."""
-        if sketch is not None:
-            rows, count = sketch
-            size = self.diagonal.sum(axis=1)
-            return rows * np.sqrt(np.sum(size / self.count) / max(np.sum(size[: len(count)] / count), 1e-300))
-        covariance = (self.covariance.T / self.count).T.sum(axis=0)
-        normals = np.random.default_rng(0).standard_normal((SKETCH, len(covariance)))
-        normals /= np.sqrt(np.mean(normals**2, axis=0))
-        if covariance.ndim == 1:
-            return normals * np.sqrt(covariance)
-        root = np.sqrt(np.diagonal(covariance).clip(1e-300))
-        values, vectors = np.linalg.eigh(covariance / np.outer(root, root))
-        return (normals * np.sqrt(values.clip(0))) @ vectors.T * root
-
-    def variances(self, image: Rows, diagonal: bool, mapped_errors: np.ndarray | None) -> np.ndarray:
-        """By level, the variance of one draw's image under a linear map."""
-        if diagonal:
-            return image(np.sqrt(self.diagonal.clip(0))) ** 2
-        if mapped_errors is not None:
-            size = self.diagonal.sum(axis=1)
-            return np.outer(size / max(np.sum(size / self.count), 1e-300), np.mean(mapped_errors**2, axis=0))
-        transposed = image(np.eye(self.mean.shape[1]))
-        return ((self.covariance @ transposed) * transposed).sum(axis=1).clip(0)
+    def errors(self, weights: np.ndarray) -> np.ndarray:
+        """Rows whose products add up to the covariance of the weighted sum of the levels' means."""
+        return np.vstack([w * rows / np.sqrt(n) for w, rows, n in zip(weights, self.rows, self.count, strict=True)])
 
 
-def sketch(lab: Lab, x: np.ndarray, count: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    values = np.array([lab.measure(x, count, n + j).value for j in range(SKETCH)])
-    return (values - values.mean(axis=0)) * np.sqrt(SKETCH / (SKETCH - 1)), count
+def _factor(covariance: np.ndarray) -> np.ndarray:
+    deviation = np.sqrt(covariance.diagonal().clip(0))
+    unit = np.where(deviation > 0, deviation, 1)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    return (vectors * np.sqrt(values.clip(0))).T * deviation
 
 
-@dataclasses.dataclass(frozen=True)
-class Hints:
-    """What the problem says of its levels."""
-
-    refinement: float
-    alpha: float | None
-    end: float  # max_level, or infinity
-    points: np.ndarray  # in one draw of each level
+def _matched(table: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A few draws for their correlations, scaled to the variances of all. What never varied in them gets a row."""
+    rows = table - table.mean(axis=0)
+    sizes = norms(rows)
+    return np.vstack([rows * np.sqrt(variance) / np.where(sizes > 0, sizes, np.inf), np.sqrt(variance) * (sizes == 0)])
 
 
-@dataclasses.dataclass(frozen=True)
-class Errors:
-    """Of some linear image of Z."""
+def guarded(variance: np.ndarray, count: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
+    """Variances by level and quantity, raised where few draws or rare events may have hidden some.
 
-    variance: np.ndarray  # of one draw, by level
-    sampling: np.ndarray  # the variance of the estimate
-    tail: Tail
-    beta: float
+    Count over kurtosis is the number of draws that carry a variance. A level that has few of them is credited with one
+    more, as large as such a draw of its own or of the level before.
+    """
+    variance, large = variance.copy(), np.zeros(variance.shape[1])
+    for k, (n, peak) in enumerate(zip(count, kurtosis, strict=True)):
+        own = variance[k] * peak
+        events = np.where(own > 0, n / np.maximum(peak, 1), 0)
+        variance[k] += np.maximum(large, own) * np.exp(-events / _UNSEEN) / n
+        large = np.where(own > 0, own, large)
+    return variance
 
-    @classmethod
-    def of(cls, pool: Pool, image: Rows, variance: np.ndarray, hints: Hints) -> "Errors":
-        points = hints.points[: len(variance), None]
-        variance = variance * points  # levels are compared point for point
-        lively = variance.max(axis=0) > 0
-        relative = (variance[:, lively] / variance[:, lively].max(axis=0)).sum(axis=1)
-        beta = variance_rate(relative, hints.refinement) if relative[1:][-4:].all() else np.nan
-        variance = guarded(variance, pool.count, pool.kurtosis) / points
-        errors = variance / pool.count[:, None]
-        guess = hints.alpha or float(np.clip(2 * np.nan_to_num(beta, nan=0.5), 0.6, 1.0))
-        tail = Tail.fit(image(pool.mean), np.sqrt(errors), hints.refinement, guess, hints.end)
-        return cls(variance, errors.sum(axis=0), tail, beta)
 
-    @property
-    def bias(self) -> np.ndarray:
-        """Squared."""
-        return self.tail.square(len(self.variance))
+def variance_errors(variance: np.ndarray, count: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
+    """By level and quantity, its part of the squared relative error of the estimate's variance."""
+    parts = variance / count[:, None]
+    return (parts / np.maximum(parts.sum(axis=0), TINY)) ** 2 * (kurtosis - 1).clip(0) / count[:, None]

@@ -5,36 +5,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-
-class Means(Protocol):
-    """Of some draws, in float64, with a row for each level."""
-
-    @property
-    def count(self) -> np.ndarray: ...
-
-    @property
-    def mean(self) -> np.ndarray: ...
-
-
-class Moments(Means, Protocol):
-    @property
-    def square(self) -> np.ndarray:
-        """The sum of centred products, or without covariances its diagonal."""
-
-    @property
-    def fourth(self) -> np.ndarray:
-        """The sum of centred fourth powers."""
-
-
 Report = Callable[[Sequence[Any], bool], None]
-"""report(each step's moments so far, whether compiling is next) is called now and then while draws are made."""
+"""report(each replicate's moments so far, whether compiling is next) is called now and then while draws are made."""
 
 
 class Source(Protocol):
-    """A step number n and a count for each level name a set of draws. The same names give the same random numbers.
-
-    Drawing may stop at the first draw that is not finite, which then shows in its level's mean.
-    """
+    """A step number n and a count for each level name a set of draws. The same names give the same random numbers."""
 
     stream: np.ndarray  # of keys, from which all of them come
     size: int  # of f
@@ -42,27 +18,38 @@ class Source(Protocol):
     domain: Any  # a `Projection`
     costs: np.ndarray  # of one draw of every level that may be used
     points: np.ndarray  # that such a draw averages
+    operations: float  # roughly, in a draw of level 1
     has_covariances: bool
     shares_code: bool  # whether a deeper level compiles nothing more
 
-    def moments(
-        self, x: np.ndarray, count: np.ndarray, n: int, gain: np.ndarray | None, start: Any, report: Report
-    ) -> Moments:
-        """Of f's draws at x, each multiplied by any `gain`. Given reported moments as `start`, it goes on from them."""
+    def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
+        """For each level, a table of f's draws at x."""
+
+    def moments(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any, start: Any, report: Report) -> Any:
+        """By level, the `count`, `mean`, and centred sums `square` and `fourth` of the draws times any `gain`.
+
+        Given reported moments as `start`, it goes on from them. It may stop at the first draw that is not finite.
+        """
 
     def changes(
-        self,
-        x: np.ndarray,
-        ahead: np.ndarray,
-        behind: np.ndarray | None,
-        count: np.ndarray,
-        steps: range,
-        report: Report,
-    ) -> Sequence[Means]:
-        """For each step, of F(ahead[j]) - F(behind[j]), or with no `behind` of the slope along ahead[j], end to end."""
+        self, x: np.ndarray, ahead: np.ndarray, behind: Any, count: np.ndarray, n: int, replicates: int, report: Report
+    ) -> np.ndarray:
+        """Means of F(ahead[j]) - F(behind[j]), or with no `behind` of slopes along ahead[j], by replicate, level and j.
 
-    def is_smooth(self, x: np.ndarray) -> bool:
-        """Whether those slopes, which come from autodiff, can be trusted."""
+        Each replicate takes the next `count` draws of step n.
+        """
 
-    def prepare(self, top: int, rows: int, differences: bool) -> None:
-        """A hint that the levels up to `top` are wanted soon, and their changes along so many rows."""
+    def is_smooth(self, x: np.ndarray, scale: np.ndarray) -> bool:
+        """Whether those slopes, which come from autodiff, seem right within `scale` of x."""
+
+    def has_halves(self, level: int) -> bool:
+        """Whether the sampler gives F_level itself, and not only its difference from the level before."""
+
+    def starting_at(self, first: int) -> "Source":
+        """The same f, with F_first as its level 1."""
+
+    def deepest_within(self, level: int, known: int, operations: float) -> int:
+        """The deepest level from `known` up to `level` whose draws take at most so many operations."""
+
+    def prepare(self, levels: Sequence[int], rows: int = 0, differences: bool = False) -> None:
+        """A hint that these levels are wanted soon, or their changes along so many rows."""

@@ -31,9 +31,12 @@ def options_of(
     checkpoint: Any = None,
     checkpoint_every: float = 60.0,
     top_level: Any = None,
+    rarest: Any = None,
 ) -> Options:
     budget = math.inf if budget is None else checks.positive(budget, "budget")
     top_level = None if top_level is None else checks.whole(top_level, "top_level")
+    if rarest is not None and not (rarest := checks.positive(rarest, "rarest")) < 1:
+        raise ValueError(f"rarest is a probability, such as 1e-6, so it must be below 1, not {rarest:g}.")
     return Options(
         budget,
         bool(history),
@@ -42,6 +45,7 @@ def options_of(
         progress,
         Checkpoint(checkpoint, checkpoint_every),
         top_level,
+        rarest,
     )
 
 

@@ -1,6 +1,8 @@
 """`calibrate`: weighted least squares of f(theta) against targets."""
 
 import dataclasses
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,14 +16,15 @@ from .._problem.problem import Problem
 from .._problem.replicates import REPLICATES
 from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, describe, detach, is_traced, matmul, namespace
-from .._search.curvature import curvature, stencil
-from .._search.driver import scale_of
+from .._search.draws import Stop
 from .._search.goals import Fit
-from .._search.slope import Slope
+from .._search.jacobian import curvature, stencil
 from .arguments import derivative_of, options_of, point_of, require_target
-from .derivatives import edge_motion, pushed, response
-from .solution import Calibration
+from .derivatives import Implicit, edge_motion, pushed, response
+from .solution import Calibration, State
 from .tolerance import Searching, require_eager
+
+_LEAST_POINTS = 1 << 14  # of the first level, for the Jacobian of a derivative
 
 
 def _column(values: Any, outputs: Layout, name: str, allowed: Any, remedy: str) -> Array:
@@ -57,29 +60,35 @@ def _column(values: Any, outputs: Layout, name: str, allowed: Any, remedy: str) 
     return flat
 
 
-def _undetermined(search: Searching) -> np.ndarray:
-    """As rows, the free directions that change the fit by no more than the slope's own noise or rounding."""
-    goal, found = search.goal, search.driver.found
+def _undetermined(search: Searching) -> tuple[np.ndarray, np.ndarray]:
+    """The free directions that change the fit by no more than the Jacobian's own noise or rounding, as rows.
+
+    Also which parameters they move.
+    """
+    goal, answer = search.goal, search.answer
     assert isinstance(goal, Fit)
-    if found is None:
-        return np.zeros((0, goal.size))
-    values, noise, directions = goal.spectrum(
-        search.context.slope, held=(found.step.force != 0) & search.lab.domain.is_box
-    )
-    rows = directions[values < 2 * noise + goal.floor(values)] * goal.scale
-    return rows / np.abs(rows / goal.scale).max(axis=1, keepdims=True, initial=0)
+    if answer is None:
+        return np.zeros((0, goal.size)), np.zeros(goal.size, bool)
+    jacobian, bounds = answer.found.jacobian, search.draws.domain.bounds or (0, 1)
+    held = ((answer.found.step.force != 0) & search.draws.domain.is_box) | (bounds[0] == bounds[1])
+    values, errors, directions, unit = goal.spectrum(jacobian, held)
+    rows = directions[values < 2 * errors]
+    lengths = np.abs(rows * unit / jacobian.scale).max(axis=1, keepdims=True, initial=0)
+    return rows * unit / lengths, (np.abs(rows) > 0.02).any(axis=0)
 
 
 def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, ...]:
     """The Jacobian at the answer, the full Hessian of half the weighted squares, and a stencil for gradients there."""
-    goal, lab = search.goal, search.lab
+    goal, last, count = search.goal, search.answer.found.jacobian, search.search.state.slope
     assert isinstance(goal, Fit)
-    lab.budget = np.inf  # a derivative's draws are not the run's
-    recipe = dataclasses.replace(search.context.slope.recipe, x=np.asarray(x, float), n=np.int64(lab.fresh(REPLICATES)))
-    slope, span = Slope(lab, recipe, dense=True), 0.03 * np.clip(np.abs(x), 0.1 * goal.scale, goal.scale)
-    weighted, span = goal.weights[:, None] * slope.matrix, np.maximum(recipe.ahead, span)
-    hessian = weighted.T @ weighted + curvature(goal, slope, residual, span, 0.25, 1)
-    return slope.matrix, hessian, *stencil(goal, slope, span)[1:]
+    with search.search.unbilled():
+        n, span = search.draws.fresh(), np.maximum(last.spacing, 0.03 * np.maximum(np.abs(x), 0.1 * last.scale))
+        count = np.maximum(count, search.draws.counts(_LEAST_POINTS, len(count)))
+        jacobian = dataclasses.replace(last, x=np.asarray(x, float), count=count, n=n).dense()
+        moves, fewer = goal.axes(jacobian, span), dataclasses.replace(jacobian, count=np.maximum(count // 4, REPLICATES))
+        weighted = goal.weights[:, None] * jacobian.matrix
+        hessian = weighted.T @ weighted + curvature(fewer, goal.weights**2 * residual, moves, 1)
+    return jacobian.matrix, hessian, *stencil(jacobian, moves)
 
 
 def _differentiable(search: Searching, fit: Calibration, target: Array, weights: Array, derivative: Any) -> Calibration:
@@ -93,7 +102,7 @@ def _differentiable(search: Searching, fit: Calibration, target: Array, weights:
     slope, hessian, ends, back = _local_model(search, x, residual) if usable else blank
     rate = 1 / (np.abs(hessian).max() or 1.0)
     beyond = np.asarray(pushed(detach(field), x, fit._force, rate), float)
-    free = search.lab.domain.slope_on_host(beyond, np.eye(size), dtype).T
+    free = search.draws.domain.slope_on_host(beyond, np.eye(size), dtype).T
     inverse = np.linalg.inv(np.eye(size) - free + rate * free @ hessian) * (1 if usable else np.nan)
     to_theta, bend_to_theta = ((-rate * inverse @ free @ matrix).astype(dtype) for matrix in (slope.T, back))
 
@@ -122,13 +131,21 @@ def calibrate(
     weights: PyTree = None,
     tol: float | None = None,
     budget: float | None = None,
-    **options: Any,
+    history: bool = False,
+    devices: Sequence[Any] | None = None,
+    resume: State | None = None,
+    derivative: Implicit | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    top_level: int | None = None,
+    rarest: float | None = None,
 ) -> Calibration:
-    """Minimise |weights * (f(theta) - target)|**2 over the domain, by damped Gauss-Newton steps.
+    """Minimise |weights * (f(theta) - target)|**2 over the domain, by Gauss-Newton steps under a trust region.
 
     Residuals and Jacobians come from independent draws, so that their product has no bias. `tol` is the RMS simulation
     error of the weighted fitted outputs. `target` and `weights` are arrays, lists, pandas columns or pytrees like the
-    sampler's output, matched by position. The further options are those of `solve`.
+    sampler's output, matched by position. The further arguments are those of `solve`.
 
     The result can be differentiated eagerly in both and in `args`, with the full Hessian.
 
@@ -141,7 +158,7 @@ def calibrate(
     layout, x, seed = point_of(problem, theta0, key)
     require_target(tol, budget)
     flat_tol = np.array([0.0 if tol is None else checks.positive(tol, "tol")])
-    derivative = derivative_of(options.pop("derivative", None))
+    chosen = derivative_of(derivative)
     sampler = Sampler(problem, layout, "any")
     outputs = sampler.output
     target = _column(target, outputs, "target", np.isfinite, "Drop that row from the problem and the targets.")
@@ -152,28 +169,27 @@ def calibrate(
     numbers = [np.asarray(detach(column), np.float64) for column in (target, weights)]
     if not numbers[1].any():
         raise ValueError("All weights are 0. Give at least one target a positive weight.")
-    settings = options_of(budget, **options)
-    start = settings.resume._start if settings.resume is not None and hasattr(settings.resume, "_start") else detach(x)
-    make_goal = lambda lab: Fit(lab, scale_of(lab, np.asarray(start, np.float64)), *numbers)
-    search = Searching("calibrate", sampler, x, seed, flat_tol, settings, make_goal, numbers)
+    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
+    make_goal = lambda draws: Fit(draws, layout.size, *numbers)
+    search = Searching("calibrate", sampler, x, seed, flat_tol, options, make_goal, numbers)
 
-    def result(status: Status, level: int) -> Calibration:
-        solution, found, directions = search.solution(status, level), search.driver.found, _undetermined(search)
-        fitted = np.full(outputs.size, np.nan) if found is None else found.value
-        errors = search.errors(status, outputs.size, lambda found: np.sqrt([found.fitted.sampling, found.fitted.bias]))
-        loose = (np.abs(directions / search.context.search.scale) > 0.02).any(axis=0)
+    def result(stop: Stop) -> Calibration:
+        solution, (directions, loose) = search.solution(stop), _undetermined(search)
+        fitted = np.full(outputs.size, np.nan) if search.answer is None else search.answer.found.at.value
+        errors = search.errors(stop, outputs.size, lambda found: np.sqrt([found.outputs.sampling, found.outputs.bias]))
         if len(directions):
             moved = ", ".join(layout.label(i) for i in np.flatnonzero(loose).tolist())
             note = (
                 f"The targets leave {len(directions)} direction{'s' * (len(directions) > 1)} of theta undetermined, "
                 f"moving {moved}. Add targets, fix parameters or tighten tol; `undetermined` holds the directions."
             )
-            solution = dataclasses.replace(solution, _stderr=np.where(loose, np.inf, solution._stderr), _notes=(note,))
-            if status == Status.OK:
+            stderr = np.where(loose, np.inf, solution._stderr)
+            solution = dataclasses.replace(solution, _stderr=stderr, _notes=(*solution._notes, note))
+            if stop.status == Status.OK:
                 alerts.warn(note)
         names = ("_fitted", "_target", "_weights", "_fitted_stderr", "_fitted_bias", "_directions")
         columns = (np.asarray(a, layout.dtype) for a in (fitted, *numbers, *errors, directions))
         fields: dict[str, Any] = vars(solution) | dict(zip(names, columns, strict=True))
         return Calibration(**fields, _outputs=outputs)
 
-    return _differentiable(search, search.run(result), target, weights, derivative)
+    return _differentiable(search, search.run(result), target, weights, chosen)

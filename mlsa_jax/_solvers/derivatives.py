@@ -14,9 +14,10 @@ from .._engine.estimator import Draws, pathwise
 from .._engine.field import Field
 from .._engine.linear import Moving, krylov_solve, linear_map, with_derivative
 from .._engine.probes import jacobians, probe_draws
-from .._engine.smoothness import finds_jump, pathwise_factor, smoothness
+from .._engine.jumps import finds_jump, pathwise_factor
+from .._engine.smoothness import smoothness
 from .._problem import caches, checks
-from .._problem.replicates import DENSE, doubt
+from .._problem.replicates import DENSE, inverse_error
 from .._problem.trees import Array, is_staging, is_traced, matmul, pytree, static
 
 _FEW = 16  # inputs that are probed one by one even where reverse mode could take them at once
@@ -74,11 +75,14 @@ class Supply:
         field, x = moving.at(moving.point)
         needs = smoothness(field, x, moving.which)
         traced = is_traced((field, x, self)) or is_staging()
-        unsure = needs.branches and not needs.jumps and not traced
-        smooth = unsure and not finds_jump(field, x, self.stream, moving.which)
         stream = keys.stream(self.stream, keys.Purpose.DERIVATIVE)
-        measure = caches.jit(jacobians) if traced else jacobians
-        return measure(field, x, moving.which, self.draws, stream, self.devices, smooth)
+        measure = functools.partial(
+            caches.jit(jacobians) if traced else jacobians, field, x, moving.which, self.draws, stream, self.devices
+        )
+        if needs.steps or not needs.branches or not needs.forward:
+            return measure(False)
+        jumps = finds_jump(field, x, self.stream, moving.which)
+        return jax.lax.cond(jumps, lambda: measure(False), lambda: measure(True)) if traced else measure(not jumps)
 
 
 def _by_columns(moving: Moving) -> bool:
@@ -150,7 +154,7 @@ def _root_motion(inputs: Any, tangents: Any) -> Array:
     if size <= DENSE:
         projector = jax.jacfwd(field.domain)(beyond)
         systems = (jnp.eye(size, dtype=x.dtype) - projector)[None] - rate * matmul(projector[None], slopes)
-        usable &= doubt(systems, float(jnp.finfo(x.dtype).eps)) < _DOUBTFUL
+        usable &= inverse_error(systems, float(jnp.finfo(x.dtype).eps), matmul) < _DOUBTFUL
         return matmul(jnp.where(usable, jnp.linalg.inv(systems.mean(axis=0)), jnp.nan), right)
     # The derivative of an orthogonal projection is symmetric.
     solve = functools.partial(krylov_solve, lambda v: (v - free(v)) - rate * free(forward(v)))

@@ -17,7 +17,7 @@ from .._problem import checks
 from .._problem.problem import Problem
 from .._problem.trees import PyTree
 from .._runs.progress import Progress
-from .._search.sampling import Batch, Lab, Stop
+from .._search.draws import Batch, Draws, NotFinite, diagonals
 from .arguments import point_of
 from .tolerance import require_eager
 
@@ -151,10 +151,9 @@ def _warnings(found: Diagnosis, problem: Problem, halves: np.ndarray | None) -> 
 
 
 def _moments(batch: Batch) -> tuple[np.ndarray, ...]:
-    square = np.diagonal(batch.square, axis1=1, axis2=2) if batch.square.ndim == 3 else batch.square
     parts = (
         batch.mean,
-        square / np.maximum(batch.count - 1, 1)[:, None],
+        diagonals(batch.square) / np.maximum(batch.count - 1, 1)[:, None],
         np.where(batch.kurtosis > 0, batch.kurtosis, np.nan),
     )
     return tuple(part.reshape(len(part), 3, -1).swapaxes(0, 1) for part in parts)
@@ -197,13 +196,13 @@ def diagnose(
 
     with Progress(progress, "diagnose") as bar:
         stream = np.asarray(keys.stream(seed, keys.Purpose.PILOT))
-        lab = Lab(Source(sampler, stream, as_devices(devices)), math.inf, bar.update)
-        bar.total, trouble = lab.cost(count), []
+        source = Draws(Source(sampler, stream, as_devices(devices)), math.inf, bar.update)
+        bar.total, trouble = source.cost(count), []
         while True:
             try:
-                batch = lab.measure(np.asarray(x, float), count, 2)
+                batch = source.batch(np.asarray(x, float), count, 2)
                 break
-            except Stop as stop:
+            except NotFinite as stop:
                 if stop.level == 1:
                     raise ValueError(
                         "A draw of level 1 is not finite at this theta. Try problem.level(1) there."
@@ -214,7 +213,7 @@ def diagnose(
     (mean, fine, coarse), (variance, fine_variance, coarse_variance), (kurtosis, _, _) = _moments(batch)
     n, consistency = count[:, None], np.full_like(mean, np.nan)
     if sampler.coupled:
-        error = np.sqrt(coarse_variance[1:] / n[1:] + fine_variance[:-1] / n[:-1]) + 8 * lab.eps * np.abs(fine[:-1])
+        error = np.sqrt(coarse_variance[1:] / n[1:] + fine_variance[:-1] / n[:-1]) + 8 * source.eps * np.abs(fine[:-1])
         consistency[1:] = np.abs(coarse[1:] - fine[:-1]) / np.maximum(error, 1e-300)
     unit = np.sqrt(variance + mean**2).max(axis=0).clip(1e-300)
     errors = np.sqrt((variance / n / unit**2).sum(axis=1))
@@ -225,6 +224,6 @@ def diagnose(
         spread, spread * np.sqrt((np.nan_to_num(kurtosis, nan=1).max(axis=1) - 1) / count) / 2, problem.refinement
     )
     columns = (a[:, 0] if a.shape[1] == 1 else a for a in (mean, variance, kurtosis, consistency))
-    found = Diagnosis(*columns, lab.costs[:top], count.astype(np.int64), problem.refinement, *alpha, *beta, ())  # type: ignore[call-arg]
+    found = Diagnosis(*columns, source.costs[:top], count.astype(np.int64), problem.refinement, *alpha, *beta, ())  # type: ignore[call-arg]
     halves = fine_variance + coarse_variance if sampler.coupled and points[top - 1] == 1 else None
     return dataclasses.replace(found, warnings=(*trouble, *_warnings(found, problem, halves)))

@@ -1,6 +1,7 @@
 """Multilevel Monte Carlo for f(theta): to a tolerance, or as a pure function with given counts."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,10 +23,11 @@ from .._problem.problem import Problem, check_problem
 from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced
 from .._schemes.plan import MAX_DRAWS
-from .._search.goals import Mean
+from .._search.draws import Stop
+from .._search.goals import Goal
 from .arguments import derivative_of, options_of, point_of, require_target
-from .derivatives import response
-from .solution import Estimate
+from .derivatives import Implicit, response
+from .solution import Estimate, State
 from .tolerance import Searching, tolerances
 
 
@@ -35,12 +37,25 @@ def _motion(inputs: Any, tangents: Any) -> Array:
 
 
 def estimate(
-    problem: Problem, theta: PyTree, *, key: jax.Array, tol: PyTree = None, budget: float | None = None, **options: Any
+    problem: Problem,
+    theta: PyTree,
+    *,
+    key: jax.Array,
+    tol: PyTree = None,
+    budget: float | None = None,
+    devices: Sequence[Any] | None = None,
+    resume: State | None = None,
+    derivative: Implicit | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    top_level: int | None = None,
+    rarest: float | None = None,
 ) -> Estimate:
     """f(theta), to an RMSE of `tol` in each component. The sampler's output may have any shape.
 
     It can be differentiated eagerly in theta, in `args` and in closed-over values, which gives Greeks. The further
-    options are those of `solve`, without `history`.
+    arguments are those of `solve`.
 
     >>> problem = models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
     >>> abs(estimate(problem, 0.2, tol=2e-3, key=jax.random.key(0)).value.item()) < 0.01
@@ -48,27 +63,23 @@ def estimate(
     """
     layout, x, seed = point_of(problem, theta, key, "theta")
     require_target(tol, budget)
-    derivative = derivative_of(options.pop("derivative", None))
-    settings = options_of(budget, False, **options)
+    chosen = derivative_of(derivative)
+    options = options_of(budget, False, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
     sampler = Sampler(problem, layout, "any")
-    search = Searching(
-        "estimate", sampler, x, seed, tolerances(tol, sampler.output), settings, lambda lab: Mean(lab, 1)
-    )
+    flat_tol = tolerances(tol, sampler.output)
+    search = Searching("estimate", sampler, x, seed, flat_tol, options, lambda draws: Goal(draws, layout.size))
 
-    def result(status: Status, level: int) -> Estimate:
-        found = search.driver.found
-        value = np.full(sampler.size, np.nan) if found is None or status == Status.NOT_FINITE else found.value
-        rounding = search.lab.eps / 2 * value
-        errors = search.errors(
-            status, sampler.size, lambda f: np.sqrt([f.output.sampling, f.output.bias + rounding**2])
-        )
-        common = search.common(status, level, errors)
-        return Estimate(_x=value.astype(layout.dtype), _layout=sampler.output, _notes=(), **common)
+    def result(stop: Stop) -> Estimate:
+        known = search.answer is not None and stop.status != Status.NOT_FINITE
+        value = search.answer.found.at.value if known else np.full(sampler.size, np.nan)
+        rounding = search.draws.eps / 2 * value
+        errors = search.errors(stop, sampler.size, lambda answer: np.sqrt([answer.sampling, answer.bias + rounding**2]))
+        return Estimate(_x=value.astype(layout.dtype), _layout=sampler.output, **search.common(stop, errors))
 
     outcome = search.run(result)
     if not (sampler.is_traced or is_traced(x)):
         return outcome
-    field, supply = search.for_derivative(derivative)
+    field, supply = search.for_derivative(chosen)
     inputs = (field, x), np.bool_(outcome.ok), supply
     return dataclasses.replace(outcome, _x=with_derivative(_motion, outcome._x, inputs))
 

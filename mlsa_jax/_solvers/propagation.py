@@ -14,7 +14,7 @@ from .._engine import counts, keys
 from .._engine.estimator import total
 from .._engine.moments import Moments
 from .._engine.probes import jacobians, probe_draws
-from .._problem.replicates import DENSE, doubt
+from .._problem.replicates import DENSE, inverse_error
 from .._problem.trees import Array, cast, matmul, namespace, pytree, resized, static, widened
 from .._schemes.loop import Carry, Loop
 from .._schemes.plan import Planner, Rates
@@ -180,7 +180,8 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
     free = jax.jacfwd(field.domain)(beyond)
     held = (jnp.eye(size, dtype=x.dtype) - free) * jnp.maximum(jnp.max(jnp.abs(slopes)), 1e-20)
     slopes = matmul(matmul(free[None], slopes), free[None])
-    slope, doubtful = slopes.mean(axis=0), doubt(slopes - held[None], float(jnp.finfo(x.dtype).eps)) > 0.5
+    slope, eps = slopes.mean(axis=0), float(jnp.finfo(x.dtype).eps)
+    doubtful = inverse_error(slopes - held[None], eps, matmul) > 0.5
     covariances = matmul(matmul(free[None], covariances), free.T[None])
     drifts = jnp.zeros_like(x) if outline.rates is None else matmul(free, _level_bias(seen, variances, outline))
     cap = 1e3 * jnp.max(jnp.abs(x) + jnp.abs(start) + 1)

@@ -1,7 +1,5 @@
 """A problem and a method, made ready for the loop."""
 
-import contextlib
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +12,8 @@ from .._engine import counts, keys
 from .._engine.buckets import buckets_for
 from .._engine.field import Field
 from .._engine.sampler import Sampler
-from .._engine.smoothness import finds_jump, refuse_jumps, smoothness
+from .._engine.jumps import require_continuity
+from .._engine.smoothness import smoothness
 from .._problem import alerts
 from .._problem.problem import Problem, deepest_level
 from .._problem.tracing import Traced, trace
@@ -28,23 +27,22 @@ from .propagation import has_error_bars
 _SPARE_LEVELS = 2  # for a bias bound that grows as theta moves
 
 
+def require_continuous_loss(loss: Sampler, x: Array) -> Array:
+    """Whether the loss jumps near x, where only a trace can tell. Otherwise None, or an error."""
+    remedy = "minimize needs a loss that is continuous in theta: smooth it, or integrate the jump out."
+    return require_continuity(loss.field(reverse=True), x, np.zeros(2, np.uint32), remedy)
+
+
 def drift_sampler(problem: Problem, layout: Layout, x: Array, descend: bool) -> tuple[Sampler, Array]:
     """The sampler whose root is wanted: the problem's own, or that of minus the gradient of the loss that it draws.
 
-    Also whether that loss jumps, where only a trace can tell. Otherwise None, or an error.
+    Also what `require_continuous_loss` gives for that loss.
     """
     sampler = Sampler(problem, layout, "scalar" if descend else "theta")
     if not descend:
         return sampler, None
-    field, jumps = sampler.field(reverse=True), None
-    needs, concrete = smoothness(field, x), detach((field, x))
-    if needs.branches and not needs.jumps:
-        with contextlib.nullcontext() if is_traced(concrete) else jax.ensure_compile_time_eval():
-            jumps = finds_jump(*concrete, np.zeros(2, np.uint32))
-        if not is_traced(jumps):
-            needs, jumps = dataclasses.replace(needs, jumps=bool(jumps)), None
-    refuse_jumps(needs, "minimize needs a loss that is continuous in theta: smooth it, or integrate the jump out.")
-    if not needs.reverse:
+    jumps = require_continuous_loss(sampler, x)
+    if not smoothness(sampler.field(reverse=True), x).reverse:
         raise TypeError("minimize needs reverse-mode autodiff, which cannot pass the sampler's while loop. Use a scan.")
     return sampler.descent(), jumps
 
@@ -100,8 +98,8 @@ class Scheme:
         self.cut_short = steps is not None and self.steps < steps
         if planner.adaptive:
             self.top = int(top_level and self.deepest or min(self.top + _SPARE_LEVELS, self.deepest))
-        elif self.top > self.deepest:
-            raise ValueError(f"The plan needs level {self.top}, but the deepest is {self.deepest}. Allow more bias.")
+        elif (last := self.top + planner.first - 1) > self.deepest:
+            raise ValueError(f"The plan needs level {last}, but the deepest is {self.deepest}. Allow more bias.")
         for _ in self.rows(1 << 16):  # every step size and weight is checked before anything compiles
             pass
         if broken := [] if isinstance(method, Tuned) else list(broken_conditions(problem, method)):
@@ -110,6 +108,8 @@ class Scheme:
             )
 
         self.sampler, self._jumps = drift_sampler(problem, layout, x, descend)
+        if self.planner.first > 1:
+            self.sampler = self.sampler.starting_at(self.planner.first)
         self._update: Traced | None = None
         self._state = None
         if is_optimizer(method.step_size):

@@ -12,6 +12,7 @@ from .._problem import alerts
 from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, is_traced, namespace, pytree, static
 from .._runs.state import State
+from .._search.planning import EVENTS
 
 _SHOWN = 12
 _REMEDIES = {
@@ -22,8 +23,8 @@ _REMEDIES = {
     "resume= keeps the work.",
     Status.TOO_COSTLY: "The run would cost more than is spent without a budget.{needed} Loosen tol, or give budget=; "
     "resume= keeps the work.",
-    Status.NO_ROOT: "No root was found in the domain: f presses against its edge. Widen the domain, or check the "
-    "target. The paper's schemes also end there if f rises.",
+    Status.NO_ROOT: "No root was found in the domain. Widen it if theta is on its edge, check the target, or start "
+    "elsewhere. The paper's schemes also end on the edge if f rises.",
     Status.DIVERGED: "The iterates diverged{when}. There may be no root or minimum: check the sign. The paper's "
     "schemes also need an f that points towards its root, and steps that are small enough. A domain helps.",
     Status.SINGULAR: "The Jacobian of f cannot be told from a singular one, f jumps at its root, or theta is at a "
@@ -34,6 +35,8 @@ _REMEDIES = {
     "less. If that level is the target, give max_level.",
     Status.PRECISION: "tol is below the spacing of the floats that hold the answer. Use float64, or loosen tol.",
     Status.INTERRUPTED: "The run was interrupted. Pass resume=solution.state to go on.",
+    Status.HEAVY_TAILS: "The variance of the draws{of_level} does not settle: ever larger ones keep coming, so no error "
+    "bar holds. Bound or transform the output, use a quantile, or integrate the tail out.",
 }
 
 
@@ -79,6 +82,7 @@ class Ending:
     step: Array  # at which the run failed; 0 if it has no steps to speak of
     level: Array
     needed: Array  # the cost that tol would take
+    points: Array  # of the first level, that the result rests on
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -124,6 +128,15 @@ class Result:
         return self._ending.needed
 
     @property
+    def rarest(self) -> Array:
+        """An event of this probability or more has shown in the draws, except once in 22,000 runs.
+
+        A rarer one may have been missed, and then the error bars know nothing of it. `rarest=` asks for more draws.
+        """
+        points = self._ending.points
+        return EVENTS / namespace(points).maximum(points, EVENTS)
+
+    @property
     def status(self) -> Any:
         """A `Status`; an array of their codes under `jit` or from `vmap`."""
         code = self._ending.status
@@ -150,6 +163,7 @@ class Result:
         step, level, needed = int(self._ending.step), int(self._ending.level), float(self._ending.needed)
         remedy = _REMEDIES[self.status].format(
             what=f"A draw of level {level}" if level else "noise_bound or bias_bound was not positive, or",
+            of_level=f" of level {level}" if level else "",
             when=f" at step {step}" if step else "",
             level=f" (level {level} is not enough, or is missing)" if level else "",
             needed=f" tol would take a cost of about {needed:.2g}." if needed > 0 else "",
@@ -170,7 +184,8 @@ class Result:
         for i, (x, stderr, bias) in enumerate(np.stack([self._x, self._stderr, self._bias], axis=1)[:_SHOWN]):
             rows.append((self._layout.label(i, self._name), f"{x:.7g}", f"{stderr:.2g}", f"{bias:.2g}"))
         widths = [max(len(row[j]) for row in rows) for j in range(4)]
-        lines = [f"{title}: {self.status}, cost {float(self.cost):.3g}"]
+        rare = f", events rarer than {float(self.rarest):.1g} may be missed" * bool(self.rarest < 1)
+        lines = [f"{title}: {self.status}, cost {float(self.cost):.3g}{rare}"]
         lines += ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
         lines += [f"  ... and {self._x.size - _SHOWN} more"] * (self._x.size > _SHOWN)
         return "\n".join(filter(None, [*lines, self.message]))

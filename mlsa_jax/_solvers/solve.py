@@ -7,19 +7,27 @@ from typing import Any
 
 import jax
 
+from .._engine.sampler import Sampler
 from .._problem import checks
 from .._problem.problem import Problem
 from .._problem.status import Status
-from .._problem.trees import PyTree
+from .._problem.trees import PyTree, detach, is_staging, is_traced
 from .._runs.session import Options
 from .._schemes.methods import Method, Tuned, check_method
 from .._search.goals import Minimum, Root
 from .arguments import derivative_of, options_of, point_of
 from .derivatives import Implicit, Unrolled, implicit
-from .scheme import Scheme, drift_sampler
+from .scheme import Scheme, drift_sampler, require_continuous_loss
 from .solution import Solution, State
 from .stepping import Stepping
 from .tolerance import Searching, tolerances
+
+
+def _continuous_at(solution: Solution, sampler: Sampler) -> Solution:
+    """A loss may jump near its minimum though it did not near the start."""
+    if sampler.loss is not None and not is_staging() and not is_traced(x := detach(solution._x)) and solution.ok:
+        require_continuous_loss(sampler.loss, x)
+    return solution
 
 
 def _run(
@@ -39,6 +47,8 @@ def _run(
         check_method(method)
         if tol is not None:
             raise ValueError("A method fixes every step, so tol cannot apply. Give steps= with it, or tol= without it.")
+        if options.rarest is not None:
+            raise ValueError("A method fixes every draw, so rarest cannot apply. Give it with tol=, and no method.")
         if steps is None and unlimited:
             raise ValueError("A method needs steps= or budget=.")
         if descend and isinstance(method, Tuned):
@@ -46,7 +56,8 @@ def _run(
         steps = None if steps is None else checks.whole(steps, "steps")
         limits: dict[str, Any] = {"budget": options.budget, "devices": options.devices, "top_level": options.top_level}
         scheme = Scheme(problem, layout, x, method, steps, descend=descend, **limits)
-        return Stepping(problem, scheme, seed, options, descend, isinstance(derivative, Unrolled)).run(derivative)
+        stepping = Stepping(problem, scheme, seed, options, descend, isinstance(derivative, Unrolled))
+        return _continuous_at(stepping.run(derivative), scheme.sampler)
 
     if steps is not None:
         raise ValueError("steps= needs a method, such as RobbinsMonro(...). Without one, give tol= instead.")
@@ -54,8 +65,8 @@ def _run(
         raise ValueError("Say when to stop: give tol= or budget=, or a method and steps=.")
     name, goal = ("minimize", Minimum) if descend else ("solve", Root)
     flat_tol, sampler = tolerances(tol, layout), drift_sampler(problem, layout, x, descend)[0]
-    search = Searching(name, sampler, x, seed, flat_tol, options, lambda lab: goal(lab, layout.size))
-    solution = search.run(search.solution)
+    search = Searching(name, sampler, x, seed, flat_tol, options, lambda draws: goal(draws, layout.size))
+    solution = _continuous_at(search.run(search.solution), sampler)
     if not sampler.is_traced:
         return solution
     field, supply = search.for_derivative(derivative)
@@ -80,6 +91,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60.0,
     top_level: int | None = None,
+    rarest: float | None = None,
 ) -> Solution:
     """Find theta with f(theta) = 0, starting from `theta0`, which is any pytree of floats.
 
@@ -98,6 +110,8 @@ def solve(
         progress: Whether a long eager run shows a bar. By default it does if the output is interactive.
         checkpoint: A file to save to every `checkpoint_every` seconds, and to resume from if it exists.
         top_level: The deepest level to use. A run that needs more ends with the status `TOP_LEVEL`.
+        rarest: With `tol` or `budget`, take draws enough to show an event of this probability. The default is 1e-4 if
+            the sampler is cheap. `Solution.rarest` says what was reached.
 
     >>> def sampler(theta, key, level):
     ...     return 2.0 - theta + jax.random.normal(key)
@@ -105,7 +119,7 @@ def solve(
     >>> solution.ok, round(float(solution.theta), 2)
     (True, 2.0)
     """
-    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level)
+    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
     return _run(False, problem, theta0, method, key, steps, tol, derivative, options)
 
 
@@ -117,7 +131,16 @@ def minimize(
     key: jax.Array,
     steps: int | None = None,
     tol: PyTree = None,
-    **options: Any,
+    budget: float | None = None,
+    history: bool = False,
+    devices: Sequence[Any] | None = None,
+    resume: State | None = None,
+    derivative: Implicit | Unrolled | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    top_level: int | None = None,
+    rarest: float | None = None,
 ) -> Solution:
     """Minimise the mean of a scalar loss over the domain. The arguments are those of `solve`.
 
@@ -131,5 +154,5 @@ def minimize(
     >>> minimize(problem, jnp.zeros(2), tol=1e-2, key=jax.random.key(0)).active
     ('theta[1] is at its upper bound 1',)
     """
-    derivative = options.pop("derivative", None)
-    return _run(True, problem, theta0, method, key, steps, tol, derivative, options_of(**options))
+    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
+    return _run(True, problem, theta0, method, key, steps, tol, derivative, options)

@@ -197,7 +197,9 @@ class Stepping:
     ) -> Solution:
         xp, carry, dtype = namespace(status, verdict), detach(self.carry), self.scheme.layout.dtype
         stopped = carry.status != Status.OK
-        ending = Ending(status, xp.where(stopped, carry.step + 1, 0).astype(np.int32), carry.level, dtype.type(np.nan))
+        points = counts.to_number(carry.draws[0], dtype) * float(self.loop.field.hierarchy.points[0])
+        step = xp.where(stopped, carry.step + 1, 0).astype(np.int32)
+        ending = Ending(status, step, carry.level, dtype.type(np.nan), points)
         return Solution(
             _x=x,
             _stderr=verdict.stderr,

@@ -12,20 +12,17 @@ from .._engine.field import Field
 from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem.status import Status
-from .._problem.trees import Array, Layout, detach, is_staging, is_traced
+from .._problem.trees import Array, Layout, detach, is_staging, is_traced, resized
 from .._runs.progress import Progress
 from .._runs.session import Options, digest, hand_over, problem_digest, shape_of
-from .._search.driver import Driver, begin
-from .._search.goals import Mean, Root
-from .._search.pool import Hints
-from .._search.refine import Terms
-from .._search.sampling import Lab
-from .._search.search import Context
+from .._search.draws import Draws, Stop
+from .._search.goals import Goal
+from .._search.search import Search
+from .._search.state import Settings
 from .arguments import hints
 from .derivatives import Implicit, Supply
 from .solution import Ending, History, Result, Solution, State, Tally
 
-DEFAULT_LIMIT = 1e10  # in draws of level 1
 _HAS_ERRORS = (
     Status.OK,
     Status.BUDGET_SPENT,
@@ -66,7 +63,7 @@ class Searching:
         seed: Array,
         tol: np.ndarray,
         options: Options,
-        make_goal: Callable[[Lab], Root],
+        make_goal: Callable[[Draws], Goal],
         numbers: Any = (),
     ) -> None:
         require_eager(f"{name} with tol or budget", x, sampler.field(orders=0), seed, numbers)
@@ -82,99 +79,101 @@ class Searching:
         self.identity = dict(state._identity) if state else self.identity | strict
 
         self.progress = Progress(options.progress, name)
-        self.terms = Terms(has_tol=bool(tol.any()), has_budget=math.isfinite(options.budget))
         source = Source(sampler, state._run.stream if state else stream, options.devices, options.top_level)
-        budget = options.budget if self.terms.has_budget else DEFAULT_LIMIT * float(source.costs[0] / source.points[0])
-        self.lab = lab = Lab(source, budget, self._listen)
-        self.goal, end = make_goal(lab), problem.max_level or math.inf
-        search = dataclasses.replace(state._run) if state else begin(lab, x, end, not isinstance(self.goal, Mean))
-        hints = Hints(problem.refinement, problem.alpha, end, lab.points)
-        self.context = Context(search, lab, self.goal, hints, tol)
-        self.driver = Driver(self.context, self.terms)
+        if state and np.flatnonzero(state._run.taken).max(initial=0) >= len(source.costs):
+            raise ValueError(f"The run has drawn levels past top_level = {options.top_level}. Raise it, or start anew.")
+        rates = problem.refinement, problem.alpha, problem.max_level or math.inf
+        settings = Settings(tol, options.budget, options.rarest, *rates, extrapolates=name != "tune")
+        self.search = search = Search(source, settings, make_goal, self._listen)
+        self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
 
     def _listen(self, spent: float, compiling: bool) -> None:
         self.progress.update(spent, compiling)
-        self.progress.total, found = self.terms.expected, self.driver.found
-        self.progress.error = math.nan if found is None else float(np.sqrt(found.squared_error.max()))
+        self.progress.total, answer = self.search.expected, self.answer
+        self.progress.error = math.nan if answer is None else float(np.sqrt(answer.squared_error.max()))
         self.options.checkpoint.save(self.state)
 
-    def state(self) -> State:
-        return State(self.driver.saved, self.driver.saved.start, tuple(self.identity.items()))
+    @property
+    def answer(self) -> Any:
+        """The latest that has error bars, or None."""
+        answer = self.search.answer
+        return answer if answer is not None and answer.solved else None
 
-    def run(self, result: Callable[[Status, int], Result]) -> Any:
-        checkpoint = self.options.checkpoint
+    def state(self) -> State:
+        return State(self.search.state, self.search.state.start, tuple(self.identity.items()))
+
+    def run(self, result: Callable[[Stop], Result], warn: bool = True) -> Any:
+        checkpoint, search = self.options.checkpoint, self.search
         try:
             with self.progress:
-                if not self.driver.recognises_problem():
+                if not search.recognises(search.state):
                     reason = "is from a different problem: the sampler now gives other draws"
                     raise (
                         ValueError(f"resume {reason}. Start a new run.")
                         if self.options.resume
                         else checkpoint.refuse(reason)
                     )
-                status, level = self.driver.run()
+                stop = search.run(search.state)
             checkpoint.save(self.state, now=True)
         except KeyboardInterrupt as interrupt:
             checkpoint.save(self.state, now=True)
-            hand_over(interrupt, result(Status.INTERRUPTED, 0))
+            hand_over(interrupt, result(Stop(Status.INTERRUPTED)))
             raise
         finally:
-            self.lab.listener = lambda spent, compiling: None  # with no cycle, the call's traces and data go with it
-        outcome = result(status, level)
-        outcome._warn_if_failed()
+            self.draws.listener = lambda spent, compiling: None  # with no cycle, the call's traces and data go with it
+        outcome = result(stop)
+        if warn:
+            outcome._warn_if_failed()
         return outcome
 
-    def errors(self, status: Status, size: int, read: Callable[[Any], Any]) -> list[np.ndarray]:
+    def errors(self, stop: Stop, size: int, read: Callable[[Any], Any]) -> list[np.ndarray]:
         """Two error estimates of the latest answer, or NaN where the way the run ended leaves them no meaning."""
-        found = self.driver.found
-        known = found is not None and status in _HAS_ERRORS
-        return [np.asarray(a, self.layout.dtype) for a in (read(found) if known else np.full((2, size), np.nan))]
+        known = self.answer is not None and stop.status in _HAS_ERRORS
+        return [np.asarray(a, self.layout.dtype) for a in (read(self.answer) if known else np.full((2, size), np.nan))]
 
-    def common(self, status: Status, level: int, errors: list[np.ndarray]) -> dict[str, Any]:
+    def common(self, stop: Stop, errors: list[np.ndarray], notes: tuple[str, ...] = ()) -> dict[str, Any]:
         """The fields that every result has."""
-        draws, stage = self.lab.draws.copy(), self.driver.saved.stage
-        if (
-            status == Status.INTERRUPTED
-            and stage is not None
-            and self.lab.spent == self.lab.cost(self.driver.saved.draws)
-        ):
-            draws[: len(stage.count)] += stage.partial.count
-        short = status in (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)
-        needed = np.float64(self.terms.needed if short and self.terms.needed > self.lab.spent else np.nan)
-        ending = Ending(np.int32(status), np.int32(0), np.int32(level), needed)
-        return dict(_stderr=errors[0], _bias=errors[1], _ending=ending, _tally=self._tally(draws), state=self.state())
+        search, answer = self.search, self.search.answer
+        taken = np.maximum(self.draws.taken, search.with_partial(search.state).taken)
+        short = stop.status in (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)
+        needed = np.float64(search.needed if short and self.draws.spent < search.needed < math.inf else np.nan)
+        points = 0 if answer is None else answer.pool.count[0] * self.draws.points[0]
+        ending = Ending(np.int32(stop.status), np.int32(0), np.int32(stop.level), needed, np.float64(points))
+        notes = (*filter(None, [stop.note]), *notes)
+        if search.state.first > 1:
+            notes += (f"The run starts at level {search.state.first}: those before it are worse than none.",)
+        fields = {"_stderr": errors[0], "_bias": errors[1], "_ending": ending, "_notes": notes}
+        return fields | {"_tally": self._tally(taken), "state": self.state()}
 
     def _tally(self, draws: np.ndarray) -> Tally:
-        return Tally(counts.from_number(draws), tuple(self.lab.costs.tolist()))
+        return Tally(counts.from_number(draws), tuple(self.draws.whole.costs.tolist()))
 
     def for_derivative(self, derivative: Implicit) -> tuple[Field, Supply]:
         """The levels that the answer rests on, and the draws of each that its derivative may take."""
-        found = self.driver.found
-        draws = (np.ones(1) if found is None else found.pool.count).astype(self.layout.dtype)
-        field = self.sampler.field(len(draws), reverse=True)
-        return field, Supply.of(field, draws, derivative.effort, self.lab.source.stream, self.options.devices)
+        draws = (np.ones(1) if self.answer is None else self.answer.pool.count).astype(self.layout.dtype)
+        first, stream = self.search.state.first, self.draws.source.stream
+        field = (self.sampler.starting_at(first) if first > 1 else self.sampler).field(len(draws), reverse=True)
+        return field, Supply.of(field, draws, derivative.effort, stream, self.options.devices)
 
-    def solution(self, status: Status, level: int) -> Solution:
+    def solution(self, stop: Stop) -> Solution:
         """With no derivative yet."""
-        found, search, layout = self.driver.found, self.context.search, self.layout
-        x = self.lab.point(search.x if found is None else found.step.y).astype(layout.dtype)
+        answer, state, layout = self.search.answer, self.search.state, self.layout
+        x = self.draws.point(state.x if answer is None else answer.x).astype(layout.dtype)
         force = np.zeros(x.size)
-        if found is not None and self.goal.constrained:
-            force = found.step.force
-        elif found is not None and status == Status.NO_ROOT:
-            force = found.step.excess
-        notes = hints(self.problem) if status == Status.NO_ROOT else ()
+        if answer is not None and answer.found.converged and (stop.status == Status.NO_ROOT or not self.goal.has_root):
+            force = answer.found.step.force
         history = None
         if self.options.history:
-            xs, draws = zip(*search.path, (x, self.lab.draws), strict=True)
-            history = History(np.array(xs, layout.dtype), self._tally(np.array(draws)), layout)
+            xs, taken = zip(*state.path, (x, self.draws.taken), strict=True)
+            taken = np.array([resized(each, len(self.draws.taken)) for each in taken])
+            history = History(np.array(xs, layout.dtype), self._tally(taken), layout)
+        errors = self.errors(stop, x.size, lambda answer: (answer.theta_stderr, answer.theta_bias))
         return Solution(
             _x=x,
             _layout=layout,
-            _notes=notes,
             history=history,
             _force=force.astype(layout.dtype),
             _edge=x,
-            _is_box=self.lab.domain.is_box,
-            **self.common(status, level, self.errors(status, x.size, lambda found: (found.stderr, found.bias))),
+            _is_box=self.draws.domain.is_box,
+            **self.common(stop, errors, hints(self.problem) if stop.status == Status.NO_ROOT else ()),
         )

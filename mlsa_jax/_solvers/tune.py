@@ -64,20 +64,19 @@ def tune(
     options = options_of(budget, devices=devices, progress=progress, top_level=top_level)
     flat_tol = tolerances(tol, layout)
     sampler = Sampler(problem, layout, "theta")
-    search = Searching("tune", sampler, x, seed, _LOOSER * flat_tol, options, lambda lab: Root(lab, layout.size))
-    with search.progress:
-        pilot = search.solution(*search.driver.run())
-    found = search.driver.found
-    if not pilot.ok or found is None:
+    search = Searching("tune", sampler, x, seed, _LOOSER * flat_tol, options, lambda draws: Root(draws, layout.size))
+    pilot, answer = search.run(search.solution, warn=False), search.answer
+    if not pilot.ok:
         raise RuntimeError(f"tune failed with {pilot.status}. {pilot.message}")
-    afresh = dataclasses.replace(found.forecast, count=0 * found.forecast.count)
-    totals, enough = afresh.cheapest(flat_tol**2)
+    forecast, state = answer.forecasts[0], search.search.state
+    totals, enough = dataclasses.replace(forecast, count=0 * forecast.count).cheapest(flat_tol**2)
     if not enough:
         raise RuntimeError(f"tune failed with TOP_LEVEL: level {len(totals)} leaves too much bias. Loosen tol.")
     totals, squares = _SPARE * totals, np.arange(1, _STEPS + 1) ** 2
     # Each step has draws enough to stay where f is linear.
-    floor = float(squares.sum() * min(0.5 * search.context.search.effort / (totals[0] * search.lab.points[0]), 0.25))
+    floor = float(squares.sum() * min(2 * state.pilot / (totals[0] * search.draws.points[0]), 0.25))
     draws = tuple((totals / (squares + floor).sum()).tolist())
-    gain, remainder = found.step.gain(np.eye(layout.size)).T, np.sqrt(found.forecast.bias(len(totals)))
-    method = Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype))
-    return Tuning(pilot.theta, method, _STEPS, float(search.lab.spent))
+    with search.search.unbilled():
+        gain, remainder = answer.found.step.gain(np.eye(layout.size)).T, np.sqrt(forecast.bias(len(totals)))
+    method = Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first)
+    return Tuning(pilot.theta, method, _STEPS, search.draws.spent)

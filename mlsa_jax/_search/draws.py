@@ -1,0 +1,146 @@
+"""The search's one source of draws, which hands out keys and counts the cost."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._problem.replicates import REPLICATES
+from .._problem.status import Status
+from .source import Report, Source
+
+TINY = 1e-300
+
+
+class Stop(Exception):
+    """The search cannot go on. `note` gives the cause where the status alone does not."""
+
+    def __init__(self, status: Status, level: int = 0, note: str = "") -> None:
+        self.status, self.level, self.note = status, level, note
+
+
+class NotFinite(Stop):
+    def __init__(self, level: int, note: str = "") -> None:
+        super().__init__(Status.NOT_FINITE, level, note)
+
+
+def padded(table: np.ndarray, top: int) -> np.ndarray:
+    """With rows of zeros for the further levels."""
+    return np.concatenate([table, np.zeros((top - len(table), *table.shape[1:]))])
+
+
+def diagonals(square: np.ndarray) -> np.ndarray:
+    return np.diagonal(square, axis1=1, axis2=2) if square.ndim == 3 else square
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """The moments of some draws at one point, in float64, with a row for each level."""
+
+    x: np.ndarray
+    count: np.ndarray
+    mean: np.ndarray
+    square: np.ndarray  # the sum of centred products, or its diagonal
+    kurtosis: np.ndarray  # of each output; 0 where all draws were alike
+
+    @classmethod
+    def of(cls, x: np.ndarray, moments: Any, gain: np.ndarray | None, dtype: np.dtype) -> "Batch":
+        """From the moments of draws that were multiplied by a matrix or a vector, `gain`."""
+        count, mean, square, diagonal = moments.count[:, None], moments.mean, moments.square, diagonals(moments.square)
+        with np.errstate(all="ignore"):  # a fourth power overflows only if one draw dwarfs the others
+            kurtosis = np.fmin(np.maximum(count * (moments.fourth / diagonal) / diagonal, 1), count)
+        kurtosis = np.where(diagonal > count * (np.finfo(dtype).eps * mean) ** 2, kurtosis, 0)
+        if gain is not None and gain.ndim == 2:
+            back = np.linalg.inv(gain.astype(dtype).astype(np.float64))
+            mean, square = mean @ back.T, back @ square @ back.T
+        elif gain is not None:
+            mean, square = mean / gain, square / (np.outer(gain, gain) if square.ndim == 3 else gain**2)
+        return cls(x, count[:, 0].astype(np.float64), mean, square, kurtosis)
+
+
+class Draws:
+    """Levels are counted from `first`, whose draws are of F_first itself. `taken` has the sampler's own numbering.
+
+    `listener(cost so far, whether compiling is next)` is called now and then while draws are made.
+    """
+
+    def __init__(self, source: Source, budget: float, listener: Callable[[float, bool], None]) -> None:
+        self.whole, self.budget, self.listener = source, budget, listener
+        self.size, self.dtype, self.domain = source.size, source.dtype, source.domain
+        self.eps = float(np.finfo(self.dtype).eps)
+        self.taken = np.zeros(len(source.costs))  # each direction of a slope, or end of a difference, is one draw
+        self.calls, self._sources = 0, {1: source}
+        self.units: np.ndarray | None = None  # the gain of a batch that is given none
+        self.start_at(1)
+
+    def start_at(self, first: int) -> None:
+        if first not in self._sources:
+            self._sources[first] = self.whole.starting_at(first)
+        self.first, self.source = first, self._sources[first]
+        self.costs, self.points = self.source.costs, self.source.points
+        self.point_costs = self.costs / self.points
+
+    def cost(self, count: np.ndarray) -> float:
+        return float(count @ self.costs[: len(count)])
+
+    @property
+    def spent(self) -> float:
+        return float(self.taken @ self.whole.costs)
+
+    @property
+    def left(self) -> float:
+        return self.budget - self.spent
+
+    def fresh(self) -> int:
+        """A step number whose keys no draw has had."""
+        self.calls += 1
+        return self.calls
+
+    def point(self, x: np.ndarray) -> np.ndarray:
+        """The point of the domain that the sampler will see for x."""
+        largest = float(np.finfo(self.dtype).max) / 2
+        return self.domain.on_host(x.clip(-largest, largest), self.dtype).astype(self.dtype).astype(np.float64)
+
+    def counts(self, points: float, top: int, replicates: int = REPLICATES) -> np.ndarray:
+        """For when no variance is known: level 1 gets so many points, and each other level half of their cost."""
+        share = np.where(np.arange(top) > 0, 0.5, 1) * self.point_costs[0] / self.point_costs[:top]
+        return replicates * np.ceil(points * np.minimum(share, 1) / self.points[:top] / replicates)
+
+    def _afford(self, count: np.ndarray, work: int = 1) -> Report:
+        if work * self.cost(count) > self.left:
+            raise Stop(Status.BUDGET_SPENT)
+        so_far = lambda sums: work * sum(self.cost(each.count) for each in sums)
+        return lambda sums, compiling: self.listener(self.spent + so_far(sums), compiling)
+
+    def _pay(self, count: np.ndarray, by_level: Sequence[np.ndarray] | np.ndarray) -> None:
+        self.taken[self.first - 1 :][: len(count)] += count
+        for k, numbers in enumerate(by_level):
+            if not np.isfinite(numbers).all():
+                raise NotFinite(self.first + k)
+
+    def sample(self, x: np.ndarray, count: np.ndarray, n: int, finite: bool = True) -> list[np.ndarray]:
+        """For each level, a table of draws. Unless they must be `finite`, they may be anything."""
+        tables = self.source.sample(x, count, n, self._afford(count))
+        self._pay(count, tables * finite)
+        return tables
+
+    def changes(self, x: np.ndarray, ahead: np.ndarray, behind: Any, count: np.ndarray, n: int, parts: int) -> Any:
+        """`Source.changes`, with the draws dealt to so many replicates."""
+        each, work = np.ceil(count / parts), len(ahead) * (1 if behind is None else 2)
+        means = self.source.changes(x, ahead, behind, each, n, parts, self._afford(parts * each, work))
+        self._pay(work * parts * each, means.swapaxes(0, 1))
+        return means
+
+    def batch(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any = None, start: Any = None, keep: Any = None) -> Batch:
+        """`keep` gets partial moments on the way, and a call with one of them as `start` goes on from there."""
+        listen, gain = self._afford(count), self.units if gain is None else gain
+
+        def report(sums: Sequence[Any], compiling: bool) -> None:
+            if keep:
+                keep(sums[0])
+            listen(sums, compiling)
+
+        found = self.source.moments(x, count, n, gain, start, report)
+        self._pay(found.count, np.hstack([found.mean, diagonals(found.square)]))
+        return Batch.of(x, found, gain, self.dtype)

@@ -1,0 +1,56 @@
+"""What a search is asked for, and where it stands."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from .draws import Batch
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    tol: np.ndarray  # for each quantity that the goal has a tolerance on; zeros if the budget is to be used up
+    budget: float = math.inf
+    rarest: float | None = None  # the probability of the rarest event that must show, if the user gave one
+    refinement: float = 2
+    alpha: float | None = None
+    max_level: float = math.inf
+    extrapolates: bool = True  # whether the levels may have weights
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """A batch that is to be drawn at the state's x."""
+
+    count: np.ndarray
+    n: int
+    gain: np.ndarray | None = None  # by which draws are multiplied before their moments are taken
+    partial: Any = None  # those moments, of the draws so far
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """Each step of a search depends on this and the settings alone, so a resumed run repeats it exactly."""
+
+    stream: np.ndarray  # of keys
+    start: np.ndarray
+    x: np.ndarray
+    scale: np.ndarray  # the size of each component of theta; 0 where nothing has told it yet
+    spacing: np.ndarray  # of differences; zeros stand for autodiff
+    pilot: float  # points of the first level in a pilot
+    slope: np.ndarray  # the draws of each level that the next Jacobian takes; a pilot has as many levels
+    taken: np.ndarray  # all draws so far, by the sampler's own levels
+    slope_x: np.ndarray | None = None  # the point and step number of a Jacobian that is to be used again, if any
+    slope_step: int = 0
+    calls: int = 0  # step numbers used
+    first: int = 1  # the sampler's level that the hierarchy starts with
+    ratio: float = 0.0  # of one level's mean to the one before, if the last level is extrapolated with it
+    pilot_cost: float = 0.0  # of the search up to its first batch
+    witness: Batch | None = None  # some early draws, by which a stored run knows its sampler
+    witness_keys: tuple[int, ...] = (1, 1)  # their first level, and their step number
+    batches: tuple[Batch, ...] = ()  # the pool; it is empty until theta is located
+    stage: Stage | None = None
+    setbacks: tuple[int, ...] = ()  # the status that each would have ended the search with
+    path: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # x and `taken` after each batch
