@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from mlsa_jax._problem.domains import Projection, _clip, _whole_space
-from mlsa_jax._search.goals import Fit, Goal, Minimum, Root
+from mlsa_jax._search.goals import Fit, Minimum, Root, Value
 from mlsa_jax._search.search import Search
 from mlsa_jax._search.state import Settings
 
@@ -97,14 +97,10 @@ class StandIn:
 def search(source, start, tol, goal="root", target=None, weights=1.0, state=None, **settings):
     """A whole search, with how it ended as `stop`."""
     start = np.atleast_1d(np.asarray(start, float))
-    goals = {
-        "value": lambda draws: Goal(draws, start.size),
-        "root": lambda draws: Root(draws, start.size),
-        "minimum": lambda draws: Minimum(draws, start.size),
-        "fit": lambda draws: Fit(draws, start.size, target, weights * np.ones(source.size)),
-    }
     tol = tol * np.ones({"fit": 1, "value": source.size}.get(goal, start.size))
+    data = (np.asarray(target, float), weights * np.ones(source.size)) if goal == "fit" else ()
     settings = {"refinement": source.costs[0], "max_level": 1 if len(source.costs) == 1 else math.inf} | settings
-    run = Search(source, Settings(tol, **settings), goals[goal], lambda spent, compiling: None)
+    make = lambda draws: {"value": Value, "root": Root, "minimum": Minimum, "fit": Fit}[goal](draws, tol, start.size, *data)
+    run = Search(source, Settings(**settings), make, lambda spent, compiling: None)
     run.stop = run.run(state or run.begin(start))
     return run

@@ -23,7 +23,7 @@ from .migration import from_version_1
 from .state import State
 
 VERSION = 2
-_RECORDS = {"partial": Moments, "seen": Moments, "stage": search.Stage, "witness": Batch}
+_RECORDS = {"partial": Moments, "seen": Moments, "stage": search.Stage, "slope": search.Stage, "witness": Batch}
 
 
 def _entries(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -27,11 +27,15 @@ class Forecast:
     top_factor: float = 1.0  # on that level's variance
     fewest: np.ndarray | float = LEAST  # draws of the levels in hand
 
-    def _counts(self, top: int, allowed: np.ndarray) -> np.ndarray:
-        """Giles' rule, N_k in proportion to sqrt(V_k / C_k), where levels that have enough leave more to the others."""
+    def variances(self, top: int) -> np.ndarray:
+        """With further levels up to `top`."""
         last = len(self.count)
         further = self.decay ** np.arange(1, top - last + 1) * self.points[last - 1] / self.points[last:top]
-        variance = np.vstack([self.variance, further[:, None] * self.variance[-1]]) / allowed
+        return np.vstack([self.variance, further[:, None] * self.variance[-1]])
+
+    def _counts(self, top: int, allowed: np.ndarray) -> np.ndarray:
+        """Giles' rule, N_k in proportion to sqrt(V_k / C_k), where levels that have enough leave more to the others."""
+        variance = self.variances(top) / allowed
         variance[-1] *= self.top_factor
         have = np.maximum(padded(np.maximum(self.count, self.fewest), top), LEAST)
         shape, full = np.sqrt(variance.max(axis=1) / self.costs[:top]) + 1e-150, np.zeros(top, bool)
@@ -74,4 +78,4 @@ class Forecast:
                 break
             factor = max(1.0, factor * excess ** (0.8 if factor > 1 else 1))
         have = padded(self.count, len(counts))
-        return np.trim_zeros(have + np.floor((counts - have) * min(1, cost / max(self.extra_cost(counts), 1e-300))), "b")
+        return np.trim_zeros(have + np.floor((counts - have) * min(1, cost / (self.extra_cost(counts) or 1))), "b")

@@ -3,53 +3,59 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .allocation import Forecast
-from .bias import Extrapolation, Tail, decay_rate, level_weights
+from .bias import STALLED, Extrapolation, Tail, decay_rate, level_weights
 from .draws import TINY, Draws
-from .goals import Goal, Point, Root, norms
+from .goals import Goal
 from .jacobian import Jacobian
-from .linear import Rows, signs
-from .locate import Located, is_solved, locate
-from .pilot import Corrected, sketch
-from .pool import Pool, guarded, variance_errors
+from .linear import Rows, norms, signs
+from .locate import descend
+from .pilot import Corrected
+from .pool import Pool, guarded
 from .state import Settings, State
+from .trust_region import Located
 
-_ALLOWANCE = 2.0  # standard errors of a variance, that are added to it
+_ALLOWANCE = 2.0  # standard errors of a variance, that are added to it; this also covers the effect of skew
 _RATES = 1.0, 0.5, 2.0  # alpha, as schemes usually have it
 
 
 @dataclasses.dataclass(frozen=True)
 class Errors:
-    """Of some linear image of the estimate of f."""
+    """Of some linear image of the estimate of f. The tables are by level and quantity."""
 
-    mean: np.ndarray  # by level and quantity
-    variance: np.ndarray  # of one draw, likewise, with its allowances
+    mean: np.ndarray
+    variance: np.ndarray  # of one draw, with its allowances
+    unsettled: np.ndarray  # each level's part in the squared relative error of `sampling`
     sampling: np.ndarray  # the variance of the estimate
-    unsettled: np.ndarray  # each level's part of the squared relative error of that
+    bias: np.ndarray  # squared
     tail: Tail
     beta: float
-    bias: np.ndarray  # squared
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.tail.stalled or 2 * self.beta < STALLED
 
 
 @dataclasses.dataclass(frozen=True)
 class Answer:
+    """If a root is sought and not found, the one quantity is the residual of f over its size."""
+
     pool: Pool
     weights: np.ndarray  # of the levels
     found: Located
-    solved: bool  # if not, the one quantity is the residual of f over its size, and theta has no errors
-    influence: Rows  # from an error in f to the quantities that have a tolerance
+    jacobian_error: float
+    influence: Rows  # from errors in f to the quantities that have a tolerance
     errors: Errors  # of those
     outputs: Errors  # of f itself
     forecasts: tuple[Forecast, ...]  # with plain levels, and with any weights that the data allow
-    jacobian_error: float
     sampling: np.ndarray  # these four are squares, with one entry for each tolerance
     bias: np.ndarray
     scatter: np.ndarray  # from the Jacobian's noise
-    linearisation: np.ndarray  # from moving the draws to the answer
+    transport: np.ndarray  # from moving the draws to the answer
     theta_stderr: np.ndarray
     theta_bias: np.ndarray
 
@@ -59,14 +65,13 @@ class Answer:
 
     @property
     def squared_error(self) -> np.ndarray:
-        return self.sampling + self.bias + self.scatter + self.linearisation
+        return self.sampling + self.bias + self.scatter + self.transport
 
-    def corrected(self, miss: np.ndarray, widening: float) -> "Answer":
-        """With what a test on fresh draws has shown: a squared error, and a factor on the standard errors."""
-        more, widening = (miss - self.linearisation).clip(0), min(widening, 1e10)
-        moved = more if more.shape == self.x.shape else self.theta_stderr**2 * more / np.maximum(self.sampling, TINY)
-        errors = {"theta_stderr": widening * self.theta_stderr, "theta_bias": np.sqrt(self.theta_bias**2 + moved)}
-        return dataclasses.replace(self, sampling=widening**2 * self.sampling, linearisation=self.linearisation + more, **errors)
+    def widened(self, factor: float) -> "Answer":
+        """With standard errors so many times as large."""
+        forecasts = tuple(dataclasses.replace(each, variance=factor**2 * each.variance) for each in self.forecasts)
+        sampling, stderr = factor**2 * self.sampling, factor * self.theta_stderr
+        return dataclasses.replace(self, forecasts=forecasts, sampling=sampling, theta_stderr=stderr)
 
 
 def _level_variances(pool: Pool, image: Rows, by_products: bool) -> np.ndarray:
@@ -79,101 +84,76 @@ def _level_variances(pool: Pool, image: Rows, by_products: bool) -> np.ndarray:
     return np.outer(size / max(np.sum(size / pool.count), TINY), norms(image(rows)) ** 2)
 
 
-def _extrapolation(mean: np.ndarray, noise: np.ndarray, ratio: float, pooled: Any = lambda a: a) -> Extrapolation:
-    squares = (mean[-1] - ratio * mean[-2]) ** 2, noise[-1] + ratio**2 * noise[-2], (ratio * mean[-2]) ** 2
-    return Extrapolation(ratio, *map(pooled, squares))
-
-
-def _errors(
-    draws: Draws, settings: Settings, pool: Pool, mean: np.ndarray, variance: np.ndarray, kurtosis: np.ndarray, ratio: float
-) -> Errors:
-    points, count = draws.points[: len(mean), None], pool.count[:, None]
-    variance = variance * points  # levels are compared point for point
+def _errors(draws: Draws, settings: Settings, pool: Pool, ratio: float, mean: np.ndarray, raw: np.ndarray) -> Errors:
+    """From the levels' means and the variances that their draws show."""
+    top, count, points = len(mean), pool.count[:, None], draws.points[: len(mean), None]
+    kurtosis = pool.kurtosis if raw is pool.variance else pool.kurtosis.max(axis=1, keepdims=True)
+    variance = raw * points  # levels are compared point for point
     beta = decay_rate((variance / np.maximum(variance.max(axis=0), TINY)).sum(axis=1)[1:], settings.refinement) / 2
     variance = guarded(variance, pool.count, kurtosis) / points
     guess = settings.alpha or float(np.clip(2 * np.nan_to_num(beta, nan=0.5), 0.6, 1))  # alpha is never below beta
     tail = Tail.fit(mean, np.sqrt(variance / count), settings.refinement, guess, settings.max_level - draws.first + 1)
-    weights, bias = level_weights(len(mean), ratio)[:, None], tail.square(len(mean))
+    bias, parts = tail.square(top), level_weights(top, ratio)[:, None] ** 2 * variance / count
     if ratio:
-        found = _extrapolation(mean, variance / count, ratio)
+        found = Extrapolation.of(ratio, mean, variance / count, lambda squares: squares)
         bias = found.factor * (found.misfit + found.noise)
-    unsettled = variance_errors(weights**2 * variance, pool.count, kurtosis)
-    variance = variance * (1 + _ALLOWANCE * np.sqrt(unsettled.sum(axis=0)))
-    return Errors(mean, variance, (weights**2 * variance / count).sum(axis=0), unsettled, tail, beta, bias)
+    unsettled = (parts / np.maximum(parts.sum(axis=0), TINY)) ** 2 * (kurtosis - 1).clip(0) / count
+    allowance = 1 + _ALLOWANCE * np.sqrt(unsettled.sum(axis=0))
+    return Errors(mean, allowance * variance, unsettled, allowance * parts.sum(axis=0), bias, tail, beta)
 
 
-def _forecasts(draws: Draws, settings: Settings, pool: Pool, errors: Errors, pooled: Any) -> tuple[Forecast, ...]:
-    decay = settings.refinement ** (-2 * np.clip(np.nan_to_num(errors.beta, nan=0.5), 0, 1))
-    bias, top = functools.cache(lambda top: pooled(errors.tail.square(top))), len(pool.count)
-    plain = Forecast(pool.count, pooled(errors.variance), decay, bias, draws.costs, draws.points)
+def _forecasts(goal: Goal, settings: Settings, count: np.ndarray, errors: Errors) -> Iterator[Forecast]:
+    decay, top = settings.refinement ** (-2 * np.clip(np.nan_to_num(errors.beta, nan=0.5), 0, 1)), len(count)
+    bias: Callable[[int], np.ndarray] = functools.cache(lambda last: goal.pooled(errors.tail.square(last)))
+    yield (plain := Forecast(count, goal.pooled(errors.variance), decay, bias, goal.draws.costs, goal.draws.points))
     if not settings.extrapolates or top < 3 or settings.max_level < math.inf:
-        return (plain,)
-    for alpha in (settings.alpha,) if settings.alpha else _RATES:
-        found = _extrapolation(errors.mean, errors.variance / pool.count[:, None], settings.refinement**-alpha, pooled)
+        return
+    for r in settings.refinement ** -np.array((settings.alpha,) if settings.alpha else _RATES):
+        found = Extrapolation.of(r, errors.mean, errors.variance / count[:, None], goal.pooled)
         if found.is_consistent:
-            r, misfit = found.ratio, (found.misfit - found.noise).clip(0)
-            fewest = np.ceil(pool.count * np.where(np.arange(top) < top - 2, 0, 1.1 * found.shortfall))
-            rest = lambda last, r=r, excess=found.factor * misfit: excess * r ** (2 * (last - top))
-            factor = 1 / (1 - r) ** 2 + 2 * found.factor  # noise also shows as misfit
-            return plain, dataclasses.replace(plain, bias=rest, ratio=r, top_factor=factor, fewest=fewest)
-    return (plain,)
+            break
+    else:
+        return
+    fewest = np.ceil(count * np.where(np.arange(top) < top - 2, 0, 1.1 * found.shortfall))
+    bias = lambda last: found.factor * (found.misfit - found.noise).clip(0) * r ** (2 * (last - top))
+    factor = 1 / (1 - r) ** 2 + 2 * found.factor  # noise also shows as misfit
+    yield dataclasses.replace(plain, bias=bias, ratio=float(r), top_factor=factor, fewest=fewest)
 
 
-def _solve(goal: Root, state: State, base: Jacobian, pool: Pool, rough: Point, weights: np.ndarray) -> tuple[Located, Corrected]:
-    draws = goal.draws
-    # Where draws jump, or only products are known, the Jacobian's own draws are the pilot.
-    small = draws.counts(state.pilot, len(state.slope), 2) if goal.dense and not state.spacing.any() else state.slope
-    model = Corrected(goal, base, np.minimum(small, state.slope), rough, weights)
-    moved = (shares[:, None] * model.change(batch.x) for shares, batch in zip(pool.shares, state.batches, strict=True))
-    model.offset = pool.mean - sum(moved)
-    return locate(model, state.x, base.scale, explore=False), model
-
-
-def assess(draws: Draws, goal: Goal, settings: Settings, state: State, base: Any) -> Answer:
+def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answer:
     """Solve the corrected pilot, and pass the pool's errors through the Jacobian at its answer."""
-    pool = Pool.of(state.batches, draws, goal)
-    weights, zeros = level_weights(len(pool.count), state.ratio), np.zeros_like(state.x)
-    rough = Point(state.x, weights @ pool.mean, sketch(pool.errors(weights), goal), np.sqrt(pool.variance[0]))
-    errors_of = functools.partial(_errors, draws, settings, pool, ratio=state.ratio)
-    found, means, solved, jacobian_error = Located(rough, None, goal.step(rough, None), True), pool.mean, True, 0.0  # type: ignore[arg-type]
-    scatter = transport = zeros[None]
-    if isinstance(goal, Root):
-        found, model = _solve(goal, state, base, pool, rough, weights)
-        means, solved = model.offset + model.change(found.at.x), is_solved(goal, found)
-        if solved:
-            jacobian = goal.with_curvature(found.at, found.jacobian, model.own_jacobian(found.at.x))
-            if jacobian is not found.jacobian:
-                found = dataclasses.replace(found, step=dataclasses.replace(goal.step(found.at, jacobian), y=found.step.y))
-            jacobian_error = goal.relative_error(jacobian, found.step)
-            scatter = goal.scatter(found.at, jacobian, found.step)
-            centre = pool.shares[:, 0] @ np.array([batch.x for batch in state.batches])
-            transport = jacobian.errors(found.at.x - centre)
+    draws, pool = goal.draws, Pool.of(state.batches, goal)
+    weights, pilot = level_weights(len(pool.count), state.ratio), base.count
+    if goal.dense and not state.spacing.any():  # where draws jump, or only products are known, it takes them all
+        pilot = np.minimum(pilot, draws.counts(state.pilot, len(pilot)))
+    model = Corrected(goal, pilot, base, pool, weights)
+    found = descend(model, model.at(state.x), base.scale)
+    at, jacobian, step = found.at, goal.with_curvature(found.at, found.jacobian, pilot), found.step
+    if jacobian is not found.jacobian:
+        step = dataclasses.replace(goal.step(at, jacobian), y=step.y)
+    means, errors_of = model.means(at.x), functools.partial(_errors, draws, settings, pool, state.ratio)
+    outputs, jacobian_error = errors_of(means, pool.variance), goal.relative_error(jacobian, step)
 
-    outputs = errors = theta = errors_of(means, pool.variance, pool.kurtosis)
-    influence, pooled, worst = goal.influence(found.step), goal.pooled, pool.kurtosis.max(axis=1, keepdims=True)
-    if not solved:
-        size = np.sqrt(outputs.sampling + outputs.bias) + draws.eps * np.abs(found.at.value) + TINY
-        residual = draws.domain.along(found.at.value) / size
-        direction = residual / max(residual @ residual, TINY) / size
-        influence, pooled = lambda rows: rows @ draws.domain.along(direction)[:, None], lambda squares: squares
-        errors = errors_of(influence(means), _level_variances(pool, influence, False), worst)
-    elif goal.moves:
-        gain, widening = found.step.gain, 1 + (2 * min(jacobian_error, 1)) ** 2  # it is the inverse of an estimate
-        errors = theta = errors_of(gain(means), widening * _level_variances(pool, gain, not goal.dense), worst)
+    influence, scatter, rest = goal.influence(step), np.zeros((1, goal.size)), np.zeros((1, goal.size))
+    if goal.has_root and not found.solved:
+        size = np.sqrt(outputs.sampling + outputs.bias) + draws.eps * np.abs(at.value) + TINY
+        residual = draws.domain.along(at.value) / size
+        direction = draws.domain.along(residual / max(residual @ residual, TINY) / size)
+        influence = lambda rows: rows @ direction[:, None]
+        theta = errors = errors_of(influence(means), _level_variances(pool, influence, False))
+    else:
+        widening = 1 + (2 * min(jacobian_error, 1)) ** 2  # the gain is the inverse of an estimate
+        theta = errors = errors_of(step.gain(means), widening * _level_variances(pool, step.gain, not goal.dense))
         if not goal.on_theta:
-            errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2, pool.kurtosis)
+            errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2) if goal.moves else outputs
+        moved = jacobian.errors(at.x - pool.shares[:, 0] @ pool.xs) if goal.moves else 0 * means
+        scatter, rest = goal.scatter(at, jacobian, step), np.vstack([step.y - at.x, step.gain(moved)])
 
-    forecasts, bias = _forecasts(draws, settings, pool, errors, pooled), pooled(errors.bias)
-    noise = errors.variance / pool.count[:, None]
-    if state.ratio and not _extrapolation(errors.mean, noise, state.ratio, pooled).is_confirmed:
-        bias = 4 * np.maximum(bias, forecasts[0].bias(len(pool.count)))  # the correction may add to the bias
-    scattered = linearisation = 0 * bias
-    theta_stderr = theta_bias = zeros + (0 if solved else math.nan)
-    if solved and isinstance(goal, Root):
-        rest = np.vstack([found.step.y - found.at.x, found.step.gain(transport)])
-        scattered = pooled(norms(goal.effect(scatter, found.jacobian)) ** 2)
-        linearisation = pooled(norms(np.vstack([goal.effect(rest[:1], found.jacobian), influence(transport)])) ** 2)
-        theta_stderr = np.sqrt(theta.sampling + norms(scatter) ** 2)
-        theta_bias = np.sqrt(theta.bias + norms(rest) ** 2 + (draws.eps / 2 * found.at.x) ** 2)
-    parts = pooled(errors.sampling), bias, scattered, linearisation, theta_stderr, theta_bias
-    return Answer(pool, weights, found, solved, influence, errors, outputs, forecasts, jacobian_error, *parts)
+    forecasts, bias = tuple(_forecasts(goal, settings, pool.count, errors)), goal.pooled(errors.bias)
+    if state.ratio and (forecasts[-1].ratio != state.ratio or (forecasts[-1].fewest > 1.1 * pool.count + 1).any()):
+        bias = 2**2 * np.maximum(bias, forecasts[0].bias(len(pool.count)))  # unconfirmed, it may add to the bias
+    squares = goal.pooled(errors.sampling), bias, *(goal.squares(goal.effect(a, jacobian)) for a in (scatter, rest))
+    stderr = np.sqrt(theta.sampling + norms(scatter) ** 2)
+    theta_bias = np.sqrt(theta.bias + norms(rest) ** 2 + (draws.eps / 2 * at.x) ** 2)
+    found = Located(at, jacobian, step, found.solved)
+    return Answer(pool, weights, found, jacobian_error, influence, errors, outputs, forecasts, *squares, stderr, theta_bias)

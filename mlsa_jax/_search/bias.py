@@ -2,10 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .draws import TINY
+from .linear import positive
 
 STALLED = 0.1  # a rate alpha, or 2 beta, below which levels do not count as converging
 _FITTED = 4  # the last levels, in a fit
@@ -39,7 +42,7 @@ class Tail:
         top, ratios = len(mean), refinement**-_ALPHAS
         mean, error = ((a[1:] if top > 1 else a)[-_FITTED:] for a in (mean, error))
         unit = np.abs(mean).max(axis=0) + error.max(axis=0)
-        mean, error = (a / np.where(unit > 0, unit, 1) for a in (mean, error))
+        mean, error = (a / positive(unit) for a in (mean, error))
         age = np.arange(len(mean))[::-1, None]
         shape = ratios[:, None, None] ** -age
         size = (mean**2 + np.vstack([mean[:1], mean[:-1] / refinement**guess]) ** 2) / 2
@@ -79,25 +82,21 @@ def level_weights(top: int, ratio: float) -> np.ndarray:
 class Extrapolation:
     """How well the last two means, m' and m, bear out a ratio r. All are squares, with one entry for each tolerance."""
 
-    ratio: float
+    factor: float  # were the true ratio m / m', the squared bias would be this times the misfit, to first order
     misfit: np.ndarray  # of m - r m'
     noise: np.ndarray  # its variance
     expected: np.ndarray  # of r m'
 
-    @property
-    def factor(self) -> float:
-        """Were the true ratio m / m', the squared bias would be this times the misfit, to first order."""
-        return (self.ratio / (1 - self.ratio) ** 2) ** 2
+    @classmethod
+    def of(cls, r: float, mean: np.ndarray, noise: np.ndarray, pooled: Callable[[Any], Any]) -> "Extrapolation":
+        squares = (mean[-1] - r * mean[-2]) ** 2, noise[-1] + r**2 * noise[-2], (r * mean[-2]) ** 2
+        return cls((r / (1 - r) ** 2) ** 2, *map(pooled, squares))
 
     @property
     def is_consistent(self) -> bool:
-        return bool((self.misfit <= 2.5**2 * self.noise + self.expected / 25).all())
+        return bool((self.misfit <= 2.5**2 * self.noise + self.expected / 5**2).all())
 
     @property
     def shortfall(self) -> float:
         """The factor by which the noise must still fall, for the clearest r m' to be three standard errors from 0."""
-        return float(np.min(9 * self.noise / np.maximum(self.expected, 1e-30 * self.noise + TINY)))
-
-    @property
-    def is_confirmed(self) -> bool:
-        return self.is_consistent and self.shortfall <= 1
+        return float(np.min(3**2 * self.noise / np.maximum(self.expected, 1e-30 * self.noise + TINY)))

@@ -1,7 +1,9 @@
 """The search's one source of draws, which hands out keys and counts the cost."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,18 +13,18 @@ from .._problem.status import Status
 from .source import Report, Source
 
 TINY = 1e-300
+TABLE = 1 << 22  # the most numbers in a table of fresh draws
 
 
 class Stop(Exception):
-    """The search cannot go on. `note` gives the cause where the status alone does not."""
+    """How a search ends. `note` gives the cause where the status alone does not."""
 
     def __init__(self, status: Status, level: int = 0, note: str = "") -> None:
         self.status, self.level, self.note = status, level, note
 
 
 class NotFinite(Stop):
-    def __init__(self, level: int, note: str = "") -> None:
-        super().__init__(Status.NOT_FINITE, level, note)
+    """A draw of that level."""
 
 
 def padded(table: np.ndarray, top: int) -> np.ndarray:
@@ -45,7 +47,7 @@ class Batch:
     kurtosis: np.ndarray  # of each output; 0 where all draws were alike
 
     @classmethod
-    def of(cls, x: np.ndarray, moments: Any, gain: np.ndarray | None, dtype: np.dtype) -> "Batch":
+    def of(cls, x: np.ndarray, moments: Any, gain: np.ndarray | None, dtype: Any) -> "Batch":
         """From the moments of draws that were multiplied by a matrix or a vector, `gain`."""
         count, mean, square, diagonal = moments.count[:, None], moments.mean, moments.square, diagonals(moments.square)
         with np.errstate(all="ignore"):  # a fourth power overflows only if one draw dwarfs the others
@@ -68,10 +70,8 @@ class Draws:
     def __init__(self, source: Source, budget: float, listener: Callable[[float, bool], None]) -> None:
         self.whole, self.budget, self.listener = source, budget, listener
         self.size, self.dtype, self.domain = source.size, source.dtype, source.domain
-        self.eps = float(np.finfo(self.dtype).eps)
+        self.eps, self.calls, self._sources = float(np.finfo(self.dtype).eps), 0, {1: source}
         self.taken = np.zeros(len(source.costs))  # each direction of a slope, or end of a difference, is one draw
-        self.calls, self._sources = 0, {1: source}
-        self.units: np.ndarray | None = None  # the gain of a batch that is given none
         self.start_at(1)
 
     def start_at(self, first: int) -> None:
@@ -92,6 +92,15 @@ class Draws:
     def left(self) -> float:
         return self.budget - self.spent
 
+    @contextlib.contextmanager
+    def unbilled(self) -> Iterator[None]:
+        """For draws that repeat earlier ones, or that are not the search's."""
+        before, self.budget = (self.budget, self.taken.copy(), self.calls), math.inf
+        try:
+            yield
+        finally:
+            self.budget, self.taken, self.calls = before
+
     def fresh(self) -> int:
         """A step number whose keys no draw has had."""
         self.calls += 1
@@ -102,10 +111,10 @@ class Draws:
         largest = float(np.finfo(self.dtype).max) / 2
         return self.domain.on_host(x.clip(-largest, largest), self.dtype).astype(self.dtype).astype(np.float64)
 
-    def counts(self, points: float, top: int, replicates: int = REPLICATES) -> np.ndarray:
+    def counts(self, points: float, top: int, multiple: int = REPLICATES) -> np.ndarray:
         """For when no variance is known: level 1 gets so many points, and each other level half of their cost."""
         share = np.where(np.arange(top) > 0, 0.5, 1) * self.point_costs[0] / self.point_costs[:top]
-        return replicates * np.ceil(points * np.minimum(share, 1) / self.points[:top] / replicates)
+        return multiple * np.ceil(points * np.minimum(share, 1) / self.points[:top] / multiple)
 
     def _afford(self, count: np.ndarray, work: int = 1) -> Report:
         if work * self.cost(count) > self.left:
@@ -117,13 +126,18 @@ class Draws:
         self.taken[self.first - 1 :][: len(count)] += count
         for k, numbers in enumerate(by_level):
             if not np.isfinite(numbers).all():
-                raise NotFinite(self.first + k)
+                raise NotFinite(Status.NOT_FINITE, self.first + k)
 
-    def sample(self, x: np.ndarray, count: np.ndarray, n: int, finite: bool = True) -> list[np.ndarray]:
-        """For each level, a table of draws. Unless they must be `finite`, they may be anything."""
+    def sample(self, x: np.ndarray, count: np.ndarray, n: int) -> list[np.ndarray]:
+        """For each level, a table of draws."""
         tables = self.source.sample(x, count, n, self._afford(count))
-        self._pay(count, tables * finite)
+        self._pay(count, tables)
         return tables
+
+    def table(self, x: np.ndarray, level: int, count: float) -> np.ndarray:
+        """Fresh draws of one level: so many, if there is room."""
+        count = max(REPLICATES, min(math.ceil(count), TABLE // self.size))
+        return self.sample(x, np.append(np.zeros(level - 1), count), self.fresh())[-1]
 
     def changes(self, x: np.ndarray, ahead: np.ndarray, behind: Any, count: np.ndarray, n: int, parts: int) -> Any:
         """`Source.changes`, with the draws dealt to so many replicates."""
@@ -132,15 +146,10 @@ class Draws:
         self._pay(work * parts * each, means.swapaxes(0, 1))
         return means
 
-    def batch(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any = None, start: Any = None, keep: Any = None) -> Batch:
-        """`keep` gets partial moments on the way, and a call with one of them as `start` goes on from there."""
-        listen, gain = self._afford(count), self.units if gain is None else gain
-
-        def report(sums: Sequence[Any], compiling: bool) -> None:
-            if keep:
-                keep(sums[0])
-            listen(sums, compiling)
-
-        found = self.source.moments(x, count, n, gain, start, report)
+    def batch(self, stage: Any, keep: Callable[[Any], None] = lambda partial: None) -> Batch:
+        """The draws that a `Stage` names. `keep` gets their moments on the way."""
+        listen = self._afford(stage.count)
+        report: Any = lambda sums, compiling: (keep(sums[0]), listen(sums, compiling))
+        found = self.source.moments(stage.x, stage.count, stage.n, stage.gain, stage.partial, report)
         self._pay(found.count, np.hstack([found.mean, diagonals(found.square)]))
-        return Batch.of(x, found, gain, self.dtype)
+        return Batch.of(stage.x, found, stage.gain, self.dtype)

@@ -9,15 +9,10 @@ import scipy.optimize
 from .._problem.replicates import inverse_error
 from .draws import TINY, Draws
 from .jacobian import Jacobian, curvature
-from .linear import Quadratic, Rows, inverse, signs
+from .linear import Quadratic, Rows, inverse, norms, positive, signs
 
 DENSE = 256  # the most parameters for which a Jacobian is held as a matrix
 CLEAR = 4.5  # standard errors beyond which a number is not noise
-
-
-def norms(rows: np.ndarray) -> np.ndarray:
-    """Of each column."""
-    return np.sqrt(np.einsum("ij,ij->j", rows, rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,73 +32,27 @@ class Step:
     force: np.ndarray  # with which y presses on the domain's edge
 
 
-class Goal:
-    """The value of f at a point that stays. The tolerance is on each output."""
+def _cut(x: np.ndarray, y: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    length = np.abs((y - x) / reach).max()
+    return y if length <= 1 else x + (y - x) / length
 
-    moves = False  # whether theta is sought
-    on_theta = False  # whether the tolerance is on theta, and not on f
+
+class Goal:
+    """Unless a goal says otherwise, theta is sought, and the tolerance is on each of its components."""
+
+    moves = on_theta = True
     has_root = False  # whether f must vanish at the answer
     has_squares = False  # whether the answer is the least of a sum of squares
-    dense = True
+    target: np.ndarray | float = 0.0  # that f is measured from
     jacobian_share = 0.05  # of a stage's cost, that a better Jacobian may have
 
-    def __init__(self, draws: Draws, size: int) -> None:
-        self.draws, self.size = draws, size
-
-    def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
-        return False
+    def __init__(self, draws: Draws, tol: np.ndarray, size: int) -> None:
+        """Theta has so many components. `tol` is zeros if the budget is to be used up."""
+        self.draws, self.tol, self.size, self.dense = draws, tol, size, self.moves and size <= DENSE
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
         """To the linear model's answer, or to its best point within `radius` times the Jacobian's scale."""
-        return Step(at.x, lambda rows: np.zeros((len(rows), at.x.size)), 0 * at.x)
-
-    def influence(self, step: Step) -> Rows:
-        """From an error in f to the error that the tolerance is on."""
-        return lambda rows: rows
-
-    def pooled(self, squares: np.ndarray) -> np.ndarray:
-        """From the squares of those errors to one number for each tolerance."""
-        return squares
-
-    def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
-        """Errors of theta that the Jacobian's noise, or these errors in it, cause even at the answer, as rows."""
-        return np.zeros((1, at.x.size))
-
-    def with_curvature(self, at: Point, jacobian: Jacobian, pilot: Jacobian) -> Jacobian:
-        """With any second derivatives that the error bars need, from the pilot's draws."""
-        return jacobian
-
-
-class Root(Goal):
-    """f(theta) = 0, by Newton's method. The tolerance is on each component of theta."""
-
-    moves = on_theta = has_root = has_squares = True
-
-    def __init__(self, draws: Draws, size: int) -> None:
-        self.draws, self.size, self.dense = draws, size, size <= DENSE
-
-    def row_sizes(self, at: Point, jacobian: Jacobian) -> np.ndarray:
-        """A unit for each output: its change over the scale of theta, or failing that its noise or its value."""
-        sizes = norms(jacobian((np.eye(self.size) if self.dense else signs(4, self.size)) * jacobian.scale))
-        sizes = np.where(sizes > 0, sizes, np.hypot(at.spread, at.value))
-        return np.where(sizes > 0, sizes, 1) if self.draws.domain.is_box else np.full(self.size, sizes.max() or 1)
-
-    def residuals(self, at: Point, jacobian: Jacobian) -> tuple[Rows, np.ndarray]:
-        """A linear map and a target, such that the squares of map(f - target) are least at the answer."""
-        sizes = self.row_sizes(at, jacobian)
-        return lambda rows: self.draws.domain.along(rows / sizes), np.zeros(self.size)
-
-    def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
-        along, scale, (scaled, _) = self.draws.domain.along, jacobian.scale, self.residuals(at, jacobian)
-        solve = inverse(lambda rows: rows - along(rows) - scaled(jacobian(scale * along(rows))), self.size, self.dense)
-        gain = lambda rows: scale * solve(scaled(rows))
-        root = at.x + gain(at.value[None])[0]
-        y = self.draws.domain.on_host(root, self.draws.dtype)
-        return Step(self._cut(at.x, y, scale * radius), gain, root - y)
-
-    def _cut(self, x: np.ndarray, y: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        length = np.abs((y - x) / reach).max()
-        return y if length <= 1 else x + (y - x) / length
+        raise NotImplementedError
 
     def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
         """The actual over the predicted reduction. The merit is Deuflhard's natural one: the Newton step's length."""
@@ -111,73 +60,130 @@ class Root(Goal):
         predicted = np.linalg.norm(before) - np.linalg.norm(before - (new.x - at.x) / jacobian.scale)
         return float((np.linalg.norm(before) - np.linalg.norm(after)) / max(float(predicted), TINY))
 
+    def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
+        """It gives each output a unit: its change over the scale of theta, or failing that its noise and value."""
+        sizes = norms(jacobian((np.eye(self.size) if self.dense else signs(4, self.size)) * jacobian.scale))
+        sizes = positive(sizes, np.hypot(at.spread, at.value))
+        sizes = positive(sizes if self.draws.domain.is_box else sizes.max())
+        return lambda rows: self.draws.domain.along(rows / sizes)
+
     def influence(self, step: Step) -> Rows:
+        """From errors in f to errors in the quantities that the tolerance is on."""
         return step.gain
 
     def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
-        """From a change of theta to the change that the tolerance is on."""
+        """From changes of theta to changes in those quantities."""
         return moves
+
+    def pooled(self, squares: np.ndarray) -> np.ndarray:
+        """From the squares of those to one number for each tolerance."""
+        return squares
+
+    def squares(self, rows: np.ndarray) -> np.ndarray:
+        return self.pooled(norms(rows) ** 2)
 
     def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
         """The Jacobian's, from noise and rounding, in the directions that are free. Infinite if it is singular."""
-        if not self.dense:
-            move = signs(1, self.size) * jacobian.scale
-            error, there = step.gain(np.vstack([jacobian.errors(move[0]), jacobian(move)]))
-            back = step.gain(jacobian(there[None]))[0] + there if step.force.any() else there + move[0]
-            return float(np.sqrt(np.mean((error**2 + back**2) / jacobian.scale**2)))
-        free = self.draws.domain.along(np.eye(self.size))
+        domain = self.draws.domain
+        if not self.dense:  # the gain must undo the change that a random move makes
+            move = domain.along(signs(1, self.size)) * jacobian.scale
+            move = -step.gain(jacobian(move)) if step.force.any() else move
+            errors = step.gain(np.vstack([jacobian.errors(move[0]), jacobian(move)])) + [[0], [1]] * move
+            return float(np.sqrt(np.mean((norms(errors) / jacobian.scale) ** 2)))
+        free = domain.along(np.eye(self.size))
         if step.force.any() and not self.has_root:
-            free = self.draws.domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
+            free = domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
         scaled = free @ (jacobian.replicates * jacobian.scale) @ free
-        sizes = np.abs(scaled).max(axis=(0, 2) if self.draws.domain.is_box else None, keepdims=True)
-        held = np.eye(self.size) - free
-        return float(inverse_error(scaled / np.where(sizes > 0, sizes, 1) - held, self.draws.eps))
+        sizes = positive(np.abs(scaled).max(axis=(0, 2) if domain.is_box else None, keepdims=True))
+        return float(inverse_error(scaled / sizes - (np.eye(self.size) - free), self.draws.eps))
+
+    def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
+        """Errors of theta that the Jacobian's noise, or these errors in it, cause even at the answer, as rows."""
+        return np.zeros((1, at.x.size))
+
+    def with_curvature(self, at: Point, jacobian: Jacobian, pilot: np.ndarray) -> Jacobian:
+        """With any second derivatives that the error bars need, from so many of its draws."""
+        return jacobian
+
+    def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
+        return False
 
 
-class Minimum(Root):
+class Value(Goal):
+    """f at a point that stays. The tolerance is on each output."""
+
+    moves = on_theta = False
+
+    def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
+        return Step(at.x, lambda rows: np.zeros((len(rows), at.x.size)), 0 * at.x)
+
+    def influence(self, step: Step) -> Rows:
+        return lambda rows: rows
+
+    def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
+        return np.zeros((len(moves), self.draws.size))
+
+    def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
+        return 0.0
+
+
+class Root(Goal):
+    """f(theta) = 0, by Newton's method."""
+
+    has_root = has_squares = True
+
+    def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
+        along, scale, weigh = self.draws.domain.along, jacobian.scale, self.weigher(at, jacobian)
+        solve = inverse(lambda rows: rows - along(rows) - weigh(jacobian(scale * along(rows))), self.size, self.dense)
+        gain = lambda rows: scale * solve(weigh(rows))
+        root = at.x + gain(at.value[None])[0]
+        y = self.draws.domain.on_host(root, self.draws.dtype)
+        return Step(_cut(at.x, y, scale * radius), gain, root - y)
+
+
+def _damped(hessian: np.ndarray | Rows, force: np.ndarray, scale: np.ndarray, radius: float) -> np.ndarray | Rows:
+    """With the Levenberg-Marquardt term that brings the step to the radius (More, 1978)."""
+    most = float(np.linalg.norm(force * scale)) / radius
+    if not isinstance(hessian, np.ndarray):
+        return lambda rows: hessian(rows) + most / np.sqrt(scale.size) * rows / scale**2
+    values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
+    excess = lambda log: np.linalg.norm(force * scale @ vectors / (values.clip(0) + most * np.exp(log))) - radius
+    log = scipy.optimize.brentq(excess, -70, 0.1, xtol=0.01) if most and excess(-70) > 0 else -np.inf
+    return hessian + np.diag(most * np.exp(log) / scale**2)
+
+
+class Minimum(Goal):
     """f is minus the gradient of a loss, whose minimum may lie on the domain's edge."""
 
-    has_root = has_squares = False
-
-    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows, np.ndarray]:
-        """A convex Hessian, the map from f to minus the gradient, and what f is measured from."""
+    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
+        """A convex Hessian, and the map from f - target to minus the gradient."""
         if not self.dense:
-            return lambda rows: -jacobian(rows), lambda rows: rows, np.zeros(self.size)
-        hessian, scale = -(jacobian.matrix + jacobian.matrix.T) / 2, jacobian.scale
-        unit = np.abs(hessian.diagonal()) ** -0.5 if hessian.diagonal().all() else scale
+            return lambda rows: -jacobian(rows), lambda rows: rows
+        hessian = -(jacobian.matrix + jacobian.matrix.T) / 2
+        unit = np.abs(hessian.diagonal()) ** -0.5 if hessian.diagonal().all() else jacobian.scale
         values, vectors = np.linalg.eigh(hessian * unit * unit[:, None])
         # Curvature counts by its size, so that steps lead away from saddles and maxima.
         least = 1e-12 * (np.abs(values).max() or np.abs(unit * np.hypot(at.value, at.spread)).max() or 1)
-        convex = (vectors * np.maximum(np.abs(values), least)) @ vectors.T / unit / unit[:, None]
-        return convex, lambda rows: rows, np.zeros(self.size)
-
-    def _damped(self, hessian: np.ndarray | Rows, force: np.ndarray, scale: np.ndarray, radius: float) -> np.ndarray | Rows:
-        """With the Levenberg-Marquardt term that brings the step to the radius (More, 1978)."""
-        most = float(np.linalg.norm(force * scale)) / radius
-        if not isinstance(hessian, np.ndarray):
-            return lambda rows: hessian(rows) + most / np.sqrt(self.size) * rows / scale**2
-        values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
-        excess = lambda log: np.linalg.norm(force * scale @ vectors / (values.clip(0) + most * np.exp(log))) - radius
-        log = scipy.optimize.brentq(excess, -70, 0.1, xtol=0.01) if most and excess(-70) > 0 else -np.inf
-        return hessian + np.diag(most * np.exp(log) / scale**2)
+        return (vectors * np.maximum(np.abs(values), least)) @ vectors.T / unit / unit[:, None], lambda rows: rows
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
-        domain, scale, (hessian, pull, target) = self.draws.domain, jacobian.scale, self._model(at, jacobian)
-        force = pull(at.value[None] - target)[0]
+        domain, dtype, scale = self.draws.domain, self.draws.dtype, jacobian.scale
+        hessian, pull = self._model(at, jacobian)
+        force = pull(at.value[None] - self.target)[0]
         if radius < math.inf:
-            free_force = domain.slope_on_host(at.x + 1e-6 * scale * np.sign(force), force, self.draws.dtype)
-            hessian = self._damped(hessian, free_force if domain.is_box else force, scale, radius)
+            is_held = domain.is_box & (self.draws.point(at.x + scale * np.sign(force)) == at.x)
+            hessian = _damped(hessian, force * ~is_held, scale, radius)
         model = Quadratic(self.draws, at.x, hessian, scale)
         y, beyond = model.minimum(force)
         if (y - at.x) @ force < 0:  # uphill, which only products with an indefinite Hessian can give
-            y = domain.on_host(at.x + model.unit**2 * force, self.draws.dtype)
+            y = domain.on_host(at.x + model.unit**2 * force, dtype)
         # An edge that noise alone may have brought theta to takes nothing off its error.
         held, size = domain.along(beyond - y), np.abs if domain.is_box else np.linalg.norm
         clear = size(held) > CLEAR * size(model.unit**2 * norms(pull(at.errors))) + 1e-12 * size(y)
         free = model.slope(np.where(clear, beyond, y)) if clear.any() else domain.along
         respond = model.response(free)
         gain = lambda rows: model.unit * respond(free(model.unit * pull(rows)))
-        return Step(self._cut(at.x, y, scale * radius), gain, np.where(clear, held, 0))
+        return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, held, 0))
 
     def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
         """The fall in the loss comes from its gradients, by the trapezoidal rule."""
@@ -186,7 +192,7 @@ class Minimum(Root):
         return float((at.value + new.value) @ move / predicted)
 
     def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
-        if not self.dense:
+        if not self.dense or self.has_squares:
             return False
         free = self.draws.domain.slope_on_host(step.y + step.force, np.diag(jacobian.scale), self.draws.dtype)
         return bool(np.linalg.eigvals(step.gain(-jacobian(free)) / jacobian.scale).real.min() < -0.5)
@@ -197,51 +203,48 @@ class Fit(Minimum):
 
     has_squares, on_theta, jacobian_share = True, False, 0.3
 
-    def __init__(self, draws: Draws, size: int, target: np.ndarray, weights: np.ndarray) -> None:
-        self.draws, self.size, self.target, self.weights = draws, size, target, weights
-
-    def residuals(self, at: Point, jacobian: Jacobian) -> tuple[Rows, np.ndarray]:
-        return lambda rows: rows * self.weights, self.target
+    def __init__(self, draws: Draws, tol: np.ndarray, size: int, target: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(draws, tol, size)
+        self.target, self.weights, self.dense = target, weights, True
 
     def spectrum(self, jacobian: Jacobian, held: np.ndarray | bool = False) -> tuple[np.ndarray, ...]:
         """Of the weighted Jacobian with columns of length 1: singular values, their errors, directions as rows, and
         the change of each parameter that has that length. A parameter that a bound holds counts as measured."""
         weighted = self.weights[:, None] * jacobian.matrix
-        lengths = norms(weighted)
-        unit = 1 / np.where(lengths > 0, lengths, (np.max(lengths * jacobian.scale) or 1) / jacobian.scale)
-        pins = np.diag(np.broadcast_to(held, self.size).astype(float))
-        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, pins]), full_matrices=False)
+        unit = 1 / positive(norms(weighted), (np.max(norms(weighted) * jacobian.scale) or 1) / jacobian.scale)
+        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, np.eye(self.size) * held]), False)
         noise = self.weights[:, None] * jacobian.deviations @ (directions * unit).T
         return values, norms(noise.reshape(-1, self.size)) + max(8 * self.draws.eps, 3e-8), directions, unit
 
-    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows, np.ndarray]:
+    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
         values, errors, directions, unit = self.spectrum(jacobian)
         # A direction that the targets do not determine is damped, so that theta does not wander along it.
-        root = np.hypot(values, np.where(values < 2 * errors, 30 * errors, 0))[:, None] * directions
-        middle = np.eye(self.size)
+        root, middle = np.hypot(values, 30 * errors * (values < 2 * errors))[:, None] * directions, np.eye(self.size)
         if jacobian.curvature is not None:  # Newton's model, kept convex
             back = unit[:, None] * np.linalg.inv(root)
             sizes, vectors = np.linalg.eigh(back.T @ jacobian.curvature @ back)
             middle = (vectors * (1 + sizes).clip(0.1)) @ vectors.T
-        pull = lambda rows: -(rows * self.weights**2) @ jacobian.matrix
-        return root.T @ middle @ root / unit / unit[:, None], pull, self.target
+        return root.T @ middle @ root / unit / unit[:, None], lambda rows: -(rows * self.weights**2) @ jacobian.matrix
 
     def axes(self, jacobian: Jacobian, span: np.ndarray) -> np.ndarray:
         """Moves as far as `span`, along which a narrow valley does not magnify the errors of differences."""
         _, _, directions, unit = self.spectrum(jacobian)
         return directions * unit / np.abs(directions * unit / span).max(axis=1, keepdims=True)
 
-    def with_curvature(self, at: Point, jacobian: Jacobian, pilot: Jacobian) -> Jacobian:
+    def with_curvature(self, at: Point, jacobian: Jacobian, pilot: np.ndarray) -> Jacobian:
         residuals, noise = self.weights * (at.value - self.target), self.weights * norms(at.errors)
-        if self.size > DENSE // 8 or np.linalg.norm(residuals) < CLEAR * np.linalg.norm(noise):
+        if self.size**2 > 4 * DENSE or np.linalg.norm(residuals) < CLEAR * np.linalg.norm(noise):
             return jacobian
-        moves = self.axes(jacobian, np.maximum(jacobian.spacing, 0.01 * np.maximum(np.abs(at.x), jacobian.scale / 100)))
-        return dataclasses.replace(jacobian, curvature=curvature(pilot, self.weights * residuals, moves, 2.5))
+        moves = self.axes(jacobian, np.maximum(jacobian.spacing, np.maximum(np.abs(at.x), jacobian.scale / 100) / 100))
+        found = curvature(dataclasses.replace(jacobian, x=at.x, count=pilot), self.weights * residuals, moves, 2.5)
+        return dataclasses.replace(jacobian, curvature=found)
 
     def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
-        residuals = self.weights * (at.value - self.target)
-        fall = lambda change: -(2 * residuals + self.weights * change) @ (self.weights * change)
+        fall = lambda change: -(2 * (at.value - self.target) + change) @ (self.weights**2 * change)
         return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
+
+    def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
+        return lambda rows: rows * self.weights
 
     def influence(self, step: Step) -> Rows:
         return lambda rows: rows * self.weights
@@ -253,7 +256,7 @@ class Fit(Minimum):
         return squares[..., self.weights > 0].mean(axis=-1, keepdims=True)
 
     def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
-        """In the best determined direction, since a fit can do without the others; or in the `worst` that is not void."""
+        """In the best determined direction, since a fit can do without the others, or in the `worst` that is not void."""
         values, errors, _, _ = self.spectrum(jacobian)
         ratios = (errors / values.clip(TINY))[values > 16 * self.draws.eps + 1e-7]
         return math.inf if not ratios.size else float(ratios.max() if worst else ratios[0])
@@ -263,7 +266,4 @@ class Fit(Minimum):
         forces = (self.weights**2 * (self.target - at.value)) @ (jacobian.deviations if errors is None else errors)
         unit = self.spectrum(jacobian)[3]
         errors = forces * unit @ np.linalg.pinv(self.weights[:, None] * jacobian.matrix * unit, rtol=1e-7)
-        return step.gain(errors / np.where(self.weights > 0, self.weights, np.inf))
-
-    def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
-        return False
+        return step.gain(errors / positive(self.weights, np.inf))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._problem.replicates import REPLICATES
-from .draws import TINY, Draws
+from .draws import TINY, Draws, NotFinite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,12 @@ class Jacobian:
         return draws.changes(x, ahead, behind, self.count, n, replicates), ahead - behind
 
     def dense(self) -> "Jacobian":
-        responses, moves = self._responses(np.eye(self.x.size), self.n, min(REPLICATES, int(self.count.min())))
+        """As a matrix. Slopes that are not finite tell nothing, and so count as zeros."""
+        size, replicates = self.x.size, min(REPLICATES, int(self.count.min()))
+        try:
+            responses, moves = self._responses(np.eye(size), self.n, replicates)
+        except NotFinite:
+            responses, moves = np.zeros((replicates, len(self.count), size, self.draws.size)), np.eye(size)
         if self.draws.domain.is_box or not self.spacing.any():
             table = responses / np.where(moves.diagonal(), moves.diagonal(), np.inf)[:, None]
         else:

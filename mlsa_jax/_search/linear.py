@@ -6,6 +6,7 @@ All are in scaled variables, so that no unit of theta or f has a say in a pivot 
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse.linalg
 
 from .draws import TINY, Draws
@@ -17,6 +18,15 @@ _KRYLOV = 1 << 26  # numbers that GMRES may hold
 _PRODUCTS = 600  # that it may take
 
 
+def norms(rows: np.ndarray) -> np.ndarray:
+    """Of each column."""
+    return np.sqrt(np.einsum("ij,ij->j", rows, rows))
+
+
+def positive(sizes: np.ndarray, otherwise: float | np.ndarray = 1.0) -> np.ndarray:
+    return np.where(sizes > 0, sizes, otherwise)
+
+
 def signs(rows: int, columns: int) -> np.ndarray:
     """Random ones, which are the same on every call."""
     return np.random.default_rng(0).choice([-1.0, 1.0], (rows, columns))
@@ -26,17 +36,14 @@ def inverse(operator: Rows, size: int, dense: bool) -> Rows:
     """By LU or by GMRES. Where the operator is singular, it gives a solution of least squares."""
     if dense:
         matrix = operator(np.eye(size))
-        try:
-            inverted = np.linalg.inv(matrix)
-            if not np.abs(inverted).max() < 1e100:
-                raise np.linalg.LinAlgError
-        except np.linalg.LinAlgError:
-            inverted = np.linalg.pinv(matrix)
+        factors, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+        is_regular = np.abs(factors.diagonal()).min() > 1e-30
+        inverted = scipy.linalg.lapack.dgetri(factors, pivots)[0] if is_regular else np.linalg.pinv(matrix)
         return lambda rows: rows @ inverted
     wrapped = scipy.sparse.linalg.LinearOperator((size, size), lambda v: operator(v.reshape(1, -1))[0], dtype=float)
     restart = max(10, min(_PRODUCTS // 3, _KRYLOV // size))
-    solve = lambda row: scipy.sparse.linalg.gmres(wrapped, row, rtol=2e-3, restart=restart, maxiter=_PRODUCTS // restart)
-    return lambda rows: np.array([solve(row)[0] for row in rows])
+    limits = {"rtol": 2e-3, "restart": restart, "maxiter": _PRODUCTS // restart}
+    return lambda rows: np.array([scipy.sparse.linalg.gmres(wrapped, row, **limits)[0] for row in rows])
 
 
 class Quadratic:

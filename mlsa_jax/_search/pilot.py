@@ -1,14 +1,15 @@
-"""Deterministic models of f: a pilot with its keys fixed, and the same corrected to agree with all the draws."""
+"""Deterministic models of f: a pilot with its keys fixed, and the same corrected to agree with the pool."""
 
 import dataclasses
 import functools
 
 import numpy as np
 
-from .draws import Draws, padded
-from .goals import Goal, Point, Root, Step, norms
+from .draws import padded
+from .goals import Goal, Point, Step
 from .jacobian import Jacobian
 from .linear import signs
+from .pool import Pool
 
 
 def sketch(rows: np.ndarray, goal: Goal) -> np.ndarray:
@@ -21,17 +22,16 @@ def sketch(rows: np.ndarray, goal: Goal) -> np.ndarray:
 
 def summary(tables: list[np.ndarray], goal: Goal) -> tuple[np.ndarray, np.ndarray]:
     """Each level's mean, and rows whose products add up to the covariance of their sum."""
-    means = np.array([table.mean(axis=0) for table in tables])
-    rows = [(table - mean) / np.sqrt(len(table) * max(len(table) - 1, 1)) for table, mean in zip(tables, means, strict=True)]
-    return means, sketch(np.vstack(rows), goal)
+    rows = [(table - table.mean(axis=0)) / np.sqrt(len(table) * max(len(table) - 1, 1)) for table in tables]
+    return np.array([table.mean(axis=0) for table in tables]), sketch(np.vstack(rows), goal)
 
 
-def resolution(at: Point, goal: Root, jacobian: Jacobian, step: Step) -> np.ndarray:
+def resolution(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
     """The change, in each quantity that has a tolerance, that rounding in theta or in a draw could hide."""
-    rows = signs(4 if goal.dense else 1, at.value.size) * np.hypot(at.value, at.spread)
-    squares = np.mean(goal.influence(step)(rows) ** 2, axis=0)
-    moves = goal.effect(signs(4, at.x.size) * at.x, jacobian)
-    return goal.draws.eps * np.sqrt(goal.pooled(squares + np.mean(moves**2, axis=0)))
+    rows = 4 if goal.dense else 1
+    of_f = goal.influence(step)(signs(rows, at.value.size) * np.hypot(at.value, at.spread))
+    of_theta = goal.effect(signs(rows, at.x.size) * at.x, jacobian)
+    return goal.draws.eps * np.sqrt(goal.squares(np.vstack([of_f, of_theta])) / rows)
 
 
 class Pilot:
@@ -39,8 +39,8 @@ class Pilot:
 
     adapts = True  # whether its spacing may be changed
 
-    def __init__(self, draws: Draws, goal: Root, count: np.ndarray, spacing: np.ndarray) -> None:
-        self.draws, self.goal, self.count, self.spacing, self.n = draws, goal, count, spacing, draws.fresh()
+    def __init__(self, goal: Goal, count: np.ndarray, n: int, spacing: np.ndarray) -> None:
+        self.draws, self.goal, self.count, self.n, self.spacing = goal.draws, goal, count, n, spacing
         self._seen: dict[bytes, tuple[np.ndarray, Point]] = {}
         self._last: Jacobian | None = None
 
@@ -72,13 +72,12 @@ class Corrected(Pilot):
 
     adapts = False
 
-    def __init__(self, goal: Root, base: Jacobian, count: np.ndarray, rough: Point, weights: np.ndarray) -> None:
-        """`rough` has the pool's errors. `offset` is to be set, by level, once `change` has moved the pool's draws."""
-        self.draws, self.goal, self.count, self.spacing, self.n = base.draws, goal, count, base.spacing, base.n
-        self._seen, self._last = {}, base if (count == base.count).all() else None
-        self.base, self.rough, self.weights = base, rough, weights
-        self.offset = np.zeros((len(weights), rough.value.size))
-        self._hidden = 4 * resolution(rough, goal, base, goal.step(rough, base))
+    def __init__(self, goal: Goal, count: np.ndarray, base: Jacobian, pool: Pool, weights: np.ndarray) -> None:
+        super().__init__(goal, count, base.n, base.spacing)
+        self.base, self.weights, self._last = base, weights, base if (count == base.count).all() else None
+        self._rough = Point(base.x, weights @ pool.mean, sketch(pool.errors(weights), goal), np.sqrt(pool.variance[0]))
+        self._hidden = 4 * resolution(goal, self._rough, base, goal.step(self._rough, base))
+        self._offset = pool.mean - np.einsum("bk,bko->ko", pool.shares, [self._change(x) for x in pool.xs])
 
     @functools.cached_property
     def _own(self) -> tuple[np.ndarray, Jacobian]:
@@ -86,27 +85,27 @@ class Corrected(Pilot):
 
     def _is_near(self, x: np.ndarray) -> bool:
         move = x - self.base.x
-        size = np.sqrt(self.goal.pooled(norms(self.goal.effect(move[None], self.base)) ** 2))
-        return bool((np.abs(move) <= self.spacing).all() or (size <= self._hidden).all())
+        squares = self.goal.squares(self.goal.effect(move[None], self.base))
+        return bool((np.abs(move) <= self.spacing).all() or (squares <= self._hidden**2).all())
 
-    def change(self, x: np.ndarray) -> np.ndarray:
+    def _change(self, x: np.ndarray) -> np.ndarray:
         """Of each level's mean, from the base's point. Levels past the Jacobian's count as flat."""
-        move = x - self.base.x
         if self._is_near(x):
-            return padded(self.base.by_level(move), len(self.weights))
+            return padded(self.base.by_level(x - self.base.x), len(self.weights))
         means, own = self._own
-        correction = (self.base.levels - own.levels) @ move if self.goal.dense else 0
+        correction = (self.base.levels - own.levels) @ (x - self.base.x) if self.goal.dense else 0
         return padded(self._evaluate(x)[0] - means + correction, len(self.weights))
 
+    def means(self, x: np.ndarray) -> np.ndarray:
+        """The pool's, moved to x."""
+        return self._offset + self._change(x)
+
     def at(self, x: np.ndarray) -> Point:
-        return dataclasses.replace(self.rough, x=x, value=self.weights @ (self.offset + self.change(x)))
+        return dataclasses.replace(self._rough, x=x, value=self.weights @ self.means(x))
 
     def jacobian(self, x: np.ndarray, scale: np.ndarray) -> Jacobian:
         if self._is_near(x):
             return dataclasses.replace(self.base, scale=scale)
         own, there = self._own[1], super().jacobian(x, scale)
-        return dataclasses.replace(there, table=self.base.table + there.levels - own.levels) if self.goal.dense else there
-
-    def own_jacobian(self, x: np.ndarray) -> Jacobian:
-        """How to take the pilot's, with no draw made yet."""
-        return dataclasses.replace(self.base, x=x, count=self.count, table=None)
+        table = self.base.table + there.levels - own.levels if self.goal.dense else None
+        return dataclasses.replace(there, table=table)

@@ -1,4 +1,4 @@
-"""The next stage: its draws of f, and those of the Jacobian that will follow it."""
+"""What is still to be done: the draws of f in the next stage, and those of the Jacobian."""
 
 import dataclasses
 import math
@@ -9,8 +9,8 @@ from .._problem.replicates import REPLICATES
 from .allocation import LEAST, Forecast
 from .answer import Answer
 from .draws import TINY, Draws, padded
-from .goals import Goal, Root, norms
-from .locate import USABLE
+from .goals import CLEAR, Goal, Point, Step
+from .linear import positive
 from .state import Settings, State
 
 EVENTS = 10  # an event counts as shown if so many are expected: it is then missed once in 22,000 runs
@@ -27,54 +27,82 @@ def points_for_rare_events(draws: Draws, settings: Settings, silent: bool = Fals
     return min(EVENTS / _RAREST * (10 if silent else 1), affordable)
 
 
+def rounding(goal: Goal, answer: Answer) -> np.ndarray:
+    """The spacing of the floats that hold the answer, for each tolerance."""
+    at = answer.found.at
+    sizes = goal.effect(at.x[None], answer.found.jacobian) if goal.moves else at.value[None]
+    return goal.draws.eps * np.sqrt(goal.squares(sizes))
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
+    target: np.ndarray  # the squared tolerance; if f has no root here, the one that would make that clear
+    squared: np.ndarray  # what it leaves to sampling and bias
+    scatter: float  # its share that is left to the Jacobian's noise
     forecast: Forecast  # the cheapest of the answer's
-    squared: np.ndarray  # what the tolerance leaves to sampling and bias
-    price: float  # the further cost of that; infinite if the levels run out first
-    scatter: float  # the share of the squared tolerance that is left to the Jacobian's noise
+    price: float  # the further cost of the target; infinite if the levels run out first
+    has_enough: bool  # draws, for rare events to show and for error bars
 
     @classmethod
-    def of(cls, draws: Draws, state: State, answer: Answer, squared: np.ndarray) -> "Plan":
+    def of(cls, goal: Goal, settings: Settings, state: State, answer: Answer, fewest: np.ndarray | float = 0) -> "Plan":
+        draws, have = goal.draws, answer.pool.count
+        if goal.has_root and not answer.found.solved:
+            target = np.array([(CLEAR + 3) ** -2])
+        elif goal.tol.any():
+            target = np.maximum(goal.tol, 2 * rounding(goal, answer)) ** 2
+        else:
+            target = (answer.sampling + answer.bias + TINY) * draws.cost(have) / draws.budget
         # Both the scatter and the sampling error fall as one over a cost, so they share as the roots of the products.
-        jacobian = math.sqrt(np.max(answer.scatter / squared) * state.x.size * draws.cost(state.slope))
-        pool = math.sqrt(np.max(answer.sampling / squared) * draws.cost(answer.pool.count))
-        scatter = min(np.max(answer.scatter / squared), jacobian / max(jacobian + pool, TINY), 0.8)
-        squared = squared * (1 - scatter) - np.minimum(answer.linearisation, 0.02 * squared)
-        prices = [forecast.price(squared) for forecast in answer.forecasts]
+        jacobian = math.sqrt(np.max(answer.scatter / target) * goal.size * draws.cost(state.slope.count))
+        pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
+        scatter = min(np.max(answer.scatter / target), jacobian / max(jacobian + pool, TINY), 0.8)
+        squared = target * (1 - scatter) - np.minimum(answer.transport, 0.02 * target)
+        points = points_for_rare_events(draws, settings, silent=not answer.pool.kurtosis.any())
+        fewest = np.maximum(fewest, padded(np.ceil([points / draws.points[0]]), len(have))).clip(LEAST)
+        forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
+        prices = [forecast.price(squared) for forecast in forecasts]
         weighted = len(prices) > 1 and prices[1] < (0.99 if state.ratio else 0.85) * prices[0]
-        return cls(answer.forecasts[weighted], squared, prices[weighted], scatter)
+        return cls(target, squared, scatter, forecasts[weighted], prices[weighted], bool((have >= fewest).all()))
+
+    def next_counts(self, settings: Settings, allowed: float) -> np.ndarray:
+        """New draws, in stages of equal growth towards the price, or towards the cost that is allowed."""
+        have, total = self.forecast.count, min(self.price, allowed)
+        held = have @ self.forecast.costs[: len(have)]
+        stages = max(1, math.ceil(math.log(1 + total / held) / math.log(_GROWTH)))
+        cost = min(allowed, 1.02 * held * ((1 + total / held) ** (1 / stages) - 1))
+        counts = self.forecast.within(self.squared, cost, len(have) + max(2, round(math.log(4, settings.refinement))))
+        return np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
 
 
-def next_counts(draws: Draws, settings: Settings, plan: Plan, allowed: float, total: float) -> np.ndarray:
-    """New draws on the way to a `total` further cost, in stages of equal growth, of which this one is within `allowed`."""
-    have = plan.forecast.count
-    held = draws.cost(have)
-    stages = max(1, math.ceil(math.log(1 + total / held) / math.log(_GROWTH)))
-    cost = min(allowed, 1.02 * held * ((1 + total / held) ** (1 / stages) - 1))
-    deepest = len(have) + max(2, round(math.log(4, settings.refinement)))
-    counts = plan.forecast.within(plan.squared, cost, deepest)
-    new = counts - padded(have, len(counts))
-    return np.where(padded(have, len(new)) == 0, np.maximum(new, LEAST), new)
-
-
-def next_slope(draws: Draws, goal: Goal, state: State, answer: Answer, plan: Plan, new: np.ndarray) -> np.ndarray:
-    """The Jacobian's draws of each level: enough for its error, and for the scatter that it causes."""
-    if not isinstance(goal, Root) or not answer.solved:
-        return state.slope
-    found, have, top = answer.found, padded(answer.pool.count, len(new)) + new, len(state.slope)
-    growth, error = draws.cost(have) / draws.cost(answer.pool.count), goal.relative_error(found.jacobian, found.step, True)
-    coming = np.maximum(plan.squared, answer.sampling / growth)
-    if goal.dense and top < len(have):  # the levels left out may add up to as much as the last one
-        last = found.jacobian.levels[-1] / (draws.point_costs[top - 1] / draws.point_costs[max(top - 2, 0)] - 0.999)
-        pull = goal.pooled(norms(goal.effect(goal.scatter(found.at, found.jacobian, found.step, last[None]), found.jacobian)) ** 2)
-        relative = np.abs(found.step.gain(last.T).diagonal()).max()
-        top = min(len(have), top + 2) if relative > _JACOBIAN_ERROR + 2 * error or (pull > 0.05 * coming + answer.scatter).any() else top
+def next_slope(goal: Goal, count: np.ndarray, answer: Answer, plan: Plan, new: np.ndarray) -> np.ndarray:
+    """The Jacobian's draws of each level, after `count`: enough for its error, and for the scatter that it causes."""
+    if not goal.moves or not answer.found.solved:
+        return count
+    draws, at, jacobian, step = goal.draws, answer.found.at, answer.found.jacobian, answer.found.step
+    have, top, error = padded(answer.pool.count, len(new)) + new, len(count), goal.relative_error(jacobian, step, True)
+    coming = np.maximum(plan.squared, answer.sampling * draws.cost(answer.pool.count) / draws.cost(have))
+    if goal.dense and 1 < top < len(have):  # the levels left out, were each level's slope to fall as its cost grows
+        rest = jacobian.levels[-1] / max(draws.point_costs[top - 1] / draws.point_costs[top - 2] - 1, 1)
+        pull = goal.squares(goal.effect(goal.scatter(at, jacobian, step, rest[None]), jacobian))
+        is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * error
+        top = min(len(have), top + 2) if is_off or (pull > 0.05 * coming + answer.scatter).any() else top
     shape = np.maximum(have[:top] / have[0], draws.counts(1e9, top) * draws.points[0] / 2e9)
-    price = draws.cost(shape) * (2 if state.spacing.any() else 1) * (goal.size if goal.dense else 100)
-    affordable = goal.jacobian_share * draws.cost(new) / price / state.slope[0]
-    factor = max(min((error / _JACOBIAN_ERROR) ** 2, affordable), min((2 * answer.jacobian_error / USABLE) ** 2, 16), 1)
+    price = draws.cost(shape) * (2 if jacobian.spacing.any() else 1) * (goal.size if goal.dense else 100)
+    first = min(count[0] * (error / _JACOBIAN_ERROR) ** 2, goal.jacobian_share * draws.cost(new) / price)
     if plan.scatter:
-        factor = max(factor, min(16, 1.3 * np.max(answer.scatter / coming) * (1 - plan.scatter) / plan.scatter / 1.3))
-    first = min(state.slope[0] * factor, max(state.slope[0], (draws.left - draws.cost(new)) / 2 / price))
-    return REPLICATES * np.ceil(first * shape / REPLICATES) if first > 1.2 * state.slope[0] or top > len(state.slope) else state.slope
+        first = max(first, count[0] * min(16, np.max(answer.scatter / coming) * (1 - plan.scatter) / plan.scatter))
+    first = max(count[0], min(first, (draws.left - draws.cost(new)) / 2 / price))
+    return REPLICATES * np.ceil(first * shape / REPLICATES) if first > 1.2 * count[0] or top > len(count) else count
+
+
+def gain_for(goal: Goal, at: Point, step: Step) -> np.ndarray | None:
+    """Moments are taken of Newton steps if those of f would lose a weak direction to rounding, and else of f in a unit
+    that keeps fourth powers within the range of floats."""
+    unit = positive(at.spread, positive(np.abs(at.value)))
+    if goal.on_theta and goal.draws.source.has_covariances and not step.force.any():
+        gain = step.gain(np.diag(unit)).T
+        gain /= positive(np.abs(gain).max(axis=1, keepdims=True))
+        if np.isfinite(gain).all() and 30 < np.linalg.cond(gain) < 1e12:
+            return gain / unit
+    exponents = np.round(np.log2(unit)).clip(-120, 120)
+    return 2.0**-exponents if np.abs(exponents).max() > 12 else None

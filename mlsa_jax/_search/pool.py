@@ -5,25 +5,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .draws import TINY, Batch, Draws, diagonals, padded
-from .goals import Goal, norms
+from .draws import TINY, Batch, diagonals, padded
+from .goals import Goal
+from .linear import norms, positive
 
-_ROWS = 32, 1024  # draws of a level that stand for its covariance where that is too large to hold: the fewest and most
+_ROWS = 32, 1024  # draws that stand for a covariance too large to hold: with products alone, and with a matrix
 _UNSEEN = 3.0  # events that a level is expected to have, before its own draws are believed
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool:
-    count: np.ndarray
+    xs: np.ndarray  # where each batch was drawn
     shares: np.ndarray  # of each level's draws, by batch and level
+    count: np.ndarray
     mean: np.ndarray  # wherever the draws were made
     variance: np.ndarray  # of one draw, by level and output
     kurtosis: np.ndarray
     rows: list[np.ndarray]  # for each level, rows whose products add up to the covariance of one draw
 
     @classmethod
-    def of(cls, batches: Sequence[Batch], draws: Draws, goal: Goal) -> "Pool":
-        top = max(len(batch.count) for batch in batches)
+    def of(cls, batches: Sequence[Batch], goal: Goal) -> "Pool":
+        top, xs = max(len(batch.count) for batch in batches), np.array([batch.x for batch in batches])
         stacked = lambda name: np.array([padded(getattr(batch, name), top) for batch in batches])
         counts, squares = stacked("count"), stacked("square")
         count, freedom = counts.sum(axis=0), np.maximum((counts - 1).clip(0).sum(axis=0), 1)
@@ -31,14 +33,14 @@ class Pool:
         variance, parts = diagonals(covariance).clip(0), np.array([diagonals(square) for square in squares])
         parts = parts / np.maximum(parts.sum(axis=0), TINY)
         kurtosis = (stacked("kurtosis") * parts**2 / np.maximum(shares, TINY)[..., None]).sum(axis=0)
-        if covariance.ndim == 3:
-            rows = [_factor(each) for each in covariance]
-        elif goal.moves:
-            sizes = np.clip(draws.counts(_ROWS[goal.dense], top), _ROWS[0], np.maximum(count, 2))
-            rows = list(map(_matched, draws.sample(batches[-1].x, sizes, draws.fresh()), variance))
-        else:
+        if not goal.moves:
             rows = list(np.sqrt(variance)[:, None])
-        return cls(count, shares, np.einsum("bk,bko->ko", shares, stacked("mean")), variance, kurtosis, rows)
+        elif covariance.ndim == 3:
+            rows = list(map(_factor, covariance))
+        else:
+            sizes = np.clip(goal.draws.counts(_ROWS[goal.dense], top), _ROWS[0], np.maximum(count, 2))
+            rows = list(map(_matched, goal.draws.sample(xs[-1], sizes, goal.draws.fresh()), variance))
+        return cls(xs, shares, count, np.einsum("bk,bko->ko", shares, stacked("mean")), variance, kurtosis, rows)
 
     def errors(self, weights: np.ndarray) -> np.ndarray:
         """Rows whose products add up to the covariance of the weighted sum of the levels' means."""
@@ -47,16 +49,14 @@ class Pool:
 
 def _factor(covariance: np.ndarray) -> np.ndarray:
     deviation = np.sqrt(covariance.diagonal().clip(0))
-    unit = np.where(deviation > 0, deviation, 1)
-    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    values, vectors = np.linalg.eigh(covariance / positive(deviation) / positive(deviation)[:, None])
     return (vectors * np.sqrt(values.clip(0))).T * deviation
 
 
 def _matched(table: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """A few draws for their correlations, scaled to the variances of all. What never varied in them gets a row."""
     rows = table - table.mean(axis=0)
-    sizes = norms(rows)
-    return np.vstack([rows * np.sqrt(variance) / np.where(sizes > 0, sizes, np.inf), np.sqrt(variance) * (sizes == 0)])
+    return np.sqrt(variance) * np.vstack([rows / positive(norms(rows), np.inf), norms(rows) == 0])
 
 
 def guarded(variance: np.ndarray, count: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
@@ -70,11 +70,5 @@ def guarded(variance: np.ndarray, count: np.ndarray, kurtosis: np.ndarray) -> np
         own = variance[k] * peak
         events = np.where(own > 0, n / np.maximum(peak, 1), 0)
         variance[k] += np.maximum(large, own) * np.exp(-events / _UNSEEN) / n
-        large = np.where(own > 0, own, large)
+        large = positive(own, large)
     return variance
-
-
-def variance_errors(variance: np.ndarray, count: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
-    """By level and quantity, its part of the squared relative error of the estimate's variance."""
-    parts = variance / count[:, None]
-    return (parts / np.maximum(parts.sum(axis=0), TINY)) ** 2 * (kurtosis - 1).clip(0) / count[:, None]

@@ -11,7 +11,6 @@ from .draws import Batch
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    tol: np.ndarray  # for each quantity that the goal has a tolerance on; zeros if the budget is to be used up
     budget: float = math.inf
     rarest: float | None = None  # the probability of the rarest event that must show, if the user gave one
     refinement: float = 2
@@ -22,11 +21,12 @@ class Settings:
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
-    """A batch that is to be drawn at the state's x."""
+    """The name of some draws: so many of each level, at x, with the keys of step n."""
 
+    x: np.ndarray
     count: np.ndarray
     n: int
-    gain: np.ndarray | None = None  # by which draws are multiplied before their moments are taken
+    gain: np.ndarray | None = None  # by which they are multiplied before their moments are taken
     partial: Any = None  # those moments, of the draws so far
 
 
@@ -40,17 +40,14 @@ class State:
     scale: np.ndarray  # the size of each component of theta; 0 where nothing has told it yet
     spacing: np.ndarray  # of differences; zeros stand for autodiff
     pilot: float  # points of the first level in a pilot
-    slope: np.ndarray  # the draws of each level that the next Jacobian takes; a pilot has as many levels
+    slope: Stage  # the Jacobian's draws; a pilot has as many levels
     taken: np.ndarray  # all draws so far, by the sampler's own levels
-    slope_x: np.ndarray | None = None  # the point and step number of a Jacobian that is to be used again, if any
-    slope_step: int = 0
-    calls: int = 0  # step numbers used
+    calls: int = 1  # step numbers used; the first is the witness's
     first: int = 1  # the sampler's level that the hierarchy starts with
     ratio: float = 0.0  # of one level's mean to the one before, if the last level is extrapolated with it
-    pilot_cost: float = 0.0  # of the search up to its first batch
-    witness: Batch | None = None  # some early draws, by which a stored run knows its sampler
-    witness_keys: tuple[int, ...] = (1, 1)  # their first level, and their step number
+    pilot_cost: float = 0.0  # of the search up to its first answer
+    witness: Batch | None = None  # a few draws, by which a stored run knows its sampler
     batches: tuple[Batch, ...] = ()  # the pool; it is empty until theta is located
-    stage: Stage | None = None
+    stage: Stage | None = None  # the batch that is to be drawn next
     setbacks: tuple[int, ...] = ()  # the status that each would have ended the search with
     path: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # x and `taken` after each batch

@@ -79,9 +79,9 @@ def _undetermined(search: Searching) -> tuple[np.ndarray, np.ndarray]:
 
 def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, ...]:
     """The Jacobian at the answer, the full Hessian of half the weighted squares, and a stencil for gradients there."""
-    goal, last, count = search.goal, search.answer.found.jacobian, search.search.state.slope
+    goal, last, count = search.goal, search.answer.found.jacobian, search.search.state.slope.count
     assert isinstance(goal, Fit)
-    with search.search.unbilled():
+    with search.draws.unbilled():
         n, span = search.draws.fresh(), np.maximum(last.spacing, 0.03 * np.maximum(np.abs(x), 0.1 * last.scale))
         count = np.maximum(count, search.draws.counts(_LEAST_POINTS, len(count)))
         jacobian = dataclasses.replace(last, x=np.asarray(x, float), count=count, n=n).dense()
@@ -170,8 +170,8 @@ def calibrate(
     if not numbers[1].any():
         raise ValueError("All weights are 0. Give at least one target a positive weight.")
     options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
-    make_goal = lambda draws: Fit(draws, layout.size, *numbers)
-    search = Searching("calibrate", sampler, x, seed, flat_tol, options, make_goal, numbers)
+    make_goal = lambda draws: Fit(draws, flat_tol, layout.size, *numbers)
+    search = Searching("calibrate", sampler, x, seed, options, make_goal, numbers)
 
     def result(stop: Stop) -> Calibration:
         solution, (directions, loose) = search.solution(stop), _undetermined(search)

@@ -18,6 +18,7 @@ from .._problem.problem import Problem
 from .._problem.trees import PyTree
 from .._runs.progress import Progress
 from .._search.draws import Batch, Draws, NotFinite, diagonals
+from .._search.state import Stage
 from .arguments import point_of
 from .tolerance import require_eager
 
@@ -200,7 +201,7 @@ def diagnose(
         bar.total, trouble = source.cost(count), []
         while True:
             try:
-                batch = source.batch(np.asarray(x, float), count, 2)
+                batch = source.batch(Stage(np.asarray(x, float), count, 2))
                 break
             except NotFinite as stop:
                 if stop.level == 1:

@@ -24,7 +24,7 @@ from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced
 from .._schemes.plan import MAX_DRAWS
 from .._search.draws import Stop
-from .._search.goals import Goal
+from .._search.goals import Value
 from .arguments import derivative_of, options_of, point_of, require_target
 from .derivatives import Implicit, response
 from .solution import Estimate, State
@@ -67,7 +67,7 @@ def estimate(
     options = options_of(budget, False, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
     sampler = Sampler(problem, layout, "any")
     flat_tol = tolerances(tol, sampler.output)
-    search = Searching("estimate", sampler, x, seed, flat_tol, options, lambda draws: Goal(draws, layout.size))
+    search = Searching("estimate", sampler, x, seed, options, lambda draws: Value(draws, flat_tol, layout.size))
 
     def result(stop: Stop) -> Estimate:
         known = search.answer is not None and stop.status != Status.NOT_FINITE

@@ -65,7 +65,7 @@ def _run(
         raise ValueError("Say when to stop: give tol= or budget=, or a method and steps=.")
     name, goal = ("minimize", Minimum) if descend else ("solve", Root)
     flat_tol, sampler = tolerances(tol, layout), drift_sampler(problem, layout, x, descend)[0]
-    search = Searching(name, sampler, x, seed, flat_tol, options, lambda draws: goal(draws, layout.size))
+    search = Searching(name, sampler, x, seed, options, lambda draws: goal(draws, flat_tol, layout.size))
     solution = _continuous_at(search.run(search.solution), sampler)
     if not sampler.is_traced:
         return solution

@@ -19,6 +19,7 @@ from .._search.draws import Draws, Stop
 from .._search.goals import Goal
 from .._search.search import Search
 from .._search.state import Settings
+from .._search.trust_region import USABLE
 from .arguments import hints
 from .derivatives import Implicit, Supply
 from .solution import Ending, History, Result, Solution, State, Tally
@@ -61,7 +62,6 @@ class Searching:
         sampler: Sampler,
         x: Array,
         seed: Array,
-        tol: np.ndarray,
         options: Options,
         make_goal: Callable[[Draws], Goal],
         numbers: Any = (),
@@ -83,7 +83,7 @@ class Searching:
         if state and np.flatnonzero(state._run.taken).max(initial=0) >= len(source.costs):
             raise ValueError(f"The run has drawn levels past top_level = {options.top_level}. Raise it, or start anew.")
         rates = problem.refinement, problem.alpha, problem.max_level or math.inf
-        settings = Settings(tol, options.budget, options.rarest, *rates, extrapolates=name != "tune")
+        settings = Settings(options.budget, options.rarest, *rates, extrapolates=name != "tune")
         self.search = search = Search(source, settings, make_goal, self._listen)
         self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
 
@@ -97,7 +97,7 @@ class Searching:
     def answer(self) -> Any:
         """The latest that has error bars, or None."""
         answer = self.search.answer
-        return answer if answer is not None and answer.solved else None
+        return answer if answer is not None and answer.found.solved else None
 
     def state(self) -> State:
         return State(self.search.state, self.search.state.start, tuple(self.identity.items()))
@@ -160,8 +160,8 @@ class Searching:
         answer, state, layout = self.search.answer, self.search.state, self.layout
         x = self.draws.point(state.x if answer is None else answer.x).astype(layout.dtype)
         force = np.zeros(x.size)
-        if answer is not None and answer.found.converged and (stop.status == Status.NO_ROOT or not self.goal.has_root):
-            force = answer.found.step.force
+        if answer is not None and (stop.status == Status.NO_ROOT or (answer.found.solved and not self.goal.has_root)):
+            force = answer.found.step.force * (answer.found.solved or answer.jacobian_error < USABLE)
         history = None
         if self.options.history:
             xs, taken = zip(*state.path, (x, self.draws.taken), strict=True)

@@ -64,7 +64,7 @@ def tune(
     options = options_of(budget, devices=devices, progress=progress, top_level=top_level)
     flat_tol = tolerances(tol, layout)
     sampler = Sampler(problem, layout, "theta")
-    search = Searching("tune", sampler, x, seed, _LOOSER * flat_tol, options, lambda draws: Root(draws, layout.size))
+    search = Searching("tune", sampler, x, seed, options, lambda draws: Root(draws, _LOOSER * flat_tol, layout.size))
     pilot, answer = search.run(search.solution, warn=False), search.answer
     if not pilot.ok:
         raise RuntimeError(f"tune failed with {pilot.status}. {pilot.message}")
@@ -76,7 +76,7 @@ def tune(
     # Each step has draws enough to stay where f is linear.
     floor = float(squares.sum() * min(2 * state.pilot / (totals[0] * search.draws.points[0]), 0.25))
     draws = tuple((totals / (squares + floor).sum()).tolist())
-    with search.search.unbilled():
+    with search.draws.unbilled():
         gain, remainder = answer.found.step.gain(np.eye(layout.size)).T, np.sqrt(forecast.bias(len(totals)))
     method = Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first)
     return Tuning(pilot.theta, method, _STEPS, search.draws.spent)

@@ -1,0 +1,188 @@
+"""The local solution of a deterministic model of f.
+
+Sums of squares on a box can go to SciPy's trust-region reflective method (Branch, Coleman and Li, 1999). Newton's
+method under a trust region (Nocedal and Wright, 2006, algorithm 4.1) finishes, and serves every other case.
+"""
+
+import contextlib
+import dataclasses
+import math
+
+import numpy as np
+import scipy.optimize
+
+from .draws import TINY, NotFinite
+from .goals import CLEAR, Goal, Point, Step
+from .jacobian import Jacobian
+from .linear import norms, positive
+from .pilot import Pilot, resolution
+
+USABLE = 0.3  # the largest relative error of a Jacobian that steps and error bars may rest on
+ITERATIONS = 100  # of Newton's method; SciPy gets ten times as many evaluations
+FAR = 4.0**20  # times the scale: nothing is sought farther away
+
+
+@dataclasses.dataclass(frozen=True)
+class Located:
+    at: Point
+    jacobian: Jacobian
+    step: Step  # that remains
+    solved: bool
+
+
+def scale_of(goal: Goal, sizes: np.ndarray) -> np.ndarray:
+    """A box limits these sizes, and its widths stand in for any that are 0. Other domains have one unit throughout."""
+    if not goal.draws.domain.is_box:
+        return np.full_like(sizes, sizes.max())
+    lower, upper = goal.draws.domain.bounds or (-np.inf, np.inf)
+    width = positive(np.subtract(upper, lower, dtype=float), np.inf)
+    return positive(np.minimum(sizes, width), np.where(width < np.inf, width, 0))
+
+
+def usable(goal: Goal, scale: np.ndarray) -> np.ndarray:
+    """Where a component has no size yet, its tolerance serves to take a slope, and failing that any number."""
+    return positive(scale_of(goal, positive(scale, goal.tol if goal.on_theta else 0)))
+
+
+def _sized(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
+    """A component with no size gets the change that would alter f by as much as is wrong with it (More, 1978)."""
+    if scale.all() or not model.goal.dense:
+        return scale
+    jacobian = model.jacobian(at.x, usable(model.goal, scale))
+    weigh = model.goal.weigher(at, jacobian)
+    wrong = np.linalg.norm(weigh(np.stack([at.value - model.goal.target, at.spread])))
+    return scale_of(model.goal, positive(scale, wrong / positive(norms(weigh(jacobian.matrix.T).T), np.inf)))
+
+
+def _is_small(goal: Goal, at: Point, jacobian: Jacobian, step: Step, change: np.ndarray) -> bool:
+    """Whether a change in the quantities that have a tolerance is a tenth of their noise, or within rounding."""
+    noise = np.sqrt(goal.squares(goal.influence(step)(at.errors)))
+    limit = np.maximum(noise / 10, 4 * resolution(goal, at, jacobian, step)) + TINY
+    return bool(np.mean(np.minimum(np.sqrt(goal.squares(change)), 1e3 * limit) / limit) <= 1)
+
+
+def _has_converged(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
+    move = step.y[None] - at.x
+    return (np.abs(move) <= jacobian.spacing).all() or _is_small(goal, at, jacobian, step, goal.effect(move, jacobian))
+
+
+def is_zero(goal: Goal, at: Point, change: np.ndarray | float = 0.0, slack: np.ndarray | float = 0.0) -> bool:
+    """Whether noise and rounding can account for f there, after any change."""
+    along, rounding = goal.draws.domain.along, 8 * goal.draws.eps * np.hypot(at.value, at.spread)
+    return bool((np.abs(along(at.value + change)) <= CLEAR * norms(along(at.errors)) + rounding + slack).all())
+
+
+def _is_root(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
+    """Whether the step that remains stays in the domain, as far as noise can tell, and leaves nothing of f."""
+    rounding = 8 * goal.draws.eps * np.abs(at.x)
+    is_inside = not step.force.any() or (np.abs(step.force) <= CLEAR * norms(step.gain(at.errors)) + rounding).all()
+    change, inexact = jacobian(np.stack([step.y - at.x, rounding]))
+    return is_inside and is_zero(goal, at, change, np.abs(inexact) + (1e-6 if goal.dense else 0.05) * np.abs(at.value))
+
+
+def least_squares(model: Pilot, at: Point, scale: np.ndarray) -> Point:
+    """SciPy's answer, in variables that start at 1. It is stopped once its steps are lost in the noise."""
+    goal, start, scale, best = model.goal, at.x, _sized(model, at, scale), [at]
+    lower, upper = (np.broadcast_to(bound, start.shape) for bound in goal.draws.domain.bounds or (-np.inf, np.inf))
+    free = np.flatnonzero((scale > 0) & (upper > lower))
+    bounds = 1 + (np.array([lower, upper]) - start)[:, free] / scale[free]
+    bounds = np.where(np.abs(bounds) < 1e3, bounds, [[-np.inf], [np.inf]])  # a far bound would distort the region
+    weigh, axes = goal.weigher(at, model.jacobian(start, usable(goal, scale))), np.diag(scale)[free]
+    size = np.linalg.norm(weigh(np.stack([at.value - goal.target, at.spread]))) or 1.0
+    point = lambda z: model.at(goal.draws.point(start + (z - 1) @ axes))
+
+    def residuals(z: np.ndarray) -> np.ndarray:
+        try:
+            return weigh(point(z).value - goal.target) / size
+        except NotFinite:
+            return np.full(at.value.size, np.inf)
+
+    def slopes(z: np.ndarray) -> np.ndarray:
+        best[0] = here = point(z)
+        jacobian = model.jacobian(here.x, usable(goal, scale))
+        if _has_converged(goal, here, jacobian, goal.step(here, jacobian)):
+            raise StopIteration
+        return weigh(jacobian(axes)).T / size
+
+    limits = {"ftol": 1e-10, "xtol": goal.draws.eps, "gtol": None, "max_nfev": 10 * ITERATIONS}
+    with contextlib.suppress(StopIteration, NotFinite, ValueError):  # the last, for numbers out of range
+        scipy.optimize.least_squares(residuals, np.ones(free.size), slopes, bounds, "trf", **limits)
+    return best[0]
+
+
+def wanted_spacing(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
+    """Four standard errors: a wider difference has more bias, and a narrower one sees fewer of the draws that jump."""
+    noise = np.sqrt(goal.squares(goal.influence(step)(at.errors)))
+    if not goal.on_theta:
+        noise = noise / np.sqrt(positive(goal.pooled(goal.effect(np.eye(goal.size), jacobian) ** 2), TINY))[:, 0]
+    least = goal.draws.eps ** (2 / 5) * np.maximum(np.abs(at.x), jacobian.scale / 100) / 8
+    return np.clip(np.where(step.force != 0, jacobian.spacing, 4 * noise), least, np.maximum(least, jacobian.scale))
+
+
+def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
+    """The scale, once the differences along each component have been widened until they show a slope."""
+    goal, most = model.goal, scale_of(model.goal, FAR * usable(model.goal, scale))
+    while True:
+        jacobian = model.jacobian(at.x, usable(goal, scale))
+        if goal.dense:
+            weigh, parts = goal.weigher(at, jacobian), (jacobian.matrix[None], jacobian.deviations)
+            slope, noise = (np.linalg.norm(weigh(each.swapaxes(1, 2)), axis=(0, 2)) for each in parts)
+            is_lost = noise >= USABLE * slope
+        else:
+            is_lost = goal.relative_error(jacobian, goal.step(at, jacobian)) > USABLE
+        # Far from the answer, a bracket is the better way to look beyond the scale.
+        wider = np.minimum(4 * model.spacing, most if is_zero(goal, at, -goal.target) else jacobian.scale)
+        if not (is_lost & (wider > model.spacing)).any():
+            return scale
+        model.spacing = np.where(is_lost, np.maximum(wider, model.spacing), model.spacing)
+        scale = np.maximum(jacobian.scale, model.spacing)
+
+
+def _advance(model: Pilot, at: Point, jacobian: Jacobian, full: Step, radius: float) -> tuple[Point | None, float]:
+    """The first trial point that does good, and the next radius. None if the region has shrunk to nothing."""
+    goal, scale = model.goal, jacobian.scale
+    for _ in range(ITERATIONS // 4):
+        step = full if np.abs((full.y - at.x) / scale).max() <= radius else goal.step(at, jacobian, radius)
+        move = (y := goal.draws.point(step.y)) - at.x
+        if (np.abs(move) <= model.spacing / 4).all():
+            break
+        length, ratio = float(np.abs(move / scale).max()), -math.inf
+        with contextlib.suppress(NotFinite):
+            ratio = goal.reduction_ratio(at, new := model.at(y), jacobian, full)
+        radius = max(radius, 2 * length) if ratio > 3 / 4 else radius if ratio >= 1 / 4 else length / 4
+        if ratio > 1e-4:
+            return new, radius
+        if _is_small(goal, at, jacobian, full, goal.effect(move[None], jacobian)):
+            break
+    return None, radius
+
+
+def _last_step(model: Pilot, at: Point, jacobian: Jacobian, step: Step) -> Point:
+    """A small step is taken if f follows it: so theta comes to rest on a bound, and not just beside it."""
+    with contextlib.suppress(NotFinite):
+        new = model.at(model.draws.point(step.y))
+        miss = model.goal.influence(step)(new.value - at.value - jacobian((new.x - at.x)[None]))
+        return new if model.spacing.any() or _is_small(model.goal, at, jacobian, step, miss) else at
+    return at
+
+
+def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
+    """Differences are widened first, and narrowed as theta closes in."""
+    goal, radius, adapts = model.goal, 1.0, model.adapts and model.spacing.any()
+    scale = _widened(model, at, scale) if adapts else scale
+    for _ in range(ITERATIONS):
+        jacobian = model.jacobian(at.x, usable(goal, scale := _sized(model, at, scale)))
+        converged = _has_converged(goal, at, jacobian, step := goal.step(at, jacobian))
+        new, radius = (None, radius) if converged else _advance(model, at, jacobian, step, radius)
+        at = _last_step(model, at, jacobian, step) if converged else new or at
+        if new is None:
+            wanted = wanted_spacing(goal, at, jacobian, step) if adapts else model.spacing
+            if not (wanted < model.spacing / 2).any() or goal.relative_error(jacobian, step) > 1:
+                break
+            model.spacing, radius = np.clip(wanted, model.spacing / 4, model.spacing), max(radius, 1 / 16)
+    step = goal.step(at, jacobian)
+    if goal.has_root:
+        return Located(at, jacobian, step, converged and _is_root(goal, at, jacobian, step))
+    # A sum of squares that no step can lower is at its least, though Gauss-Newton's model may promise more.
+    stalled = goal.has_squares and new is None and not converged
+    return Located(at, jacobian, dataclasses.replace(step, y=at.x) if stalled else step, converged or stalled)
