@@ -12,7 +12,7 @@ from .bias import STALLED, Extrapolation, Tail, decay_rate, level_weights
 from .draws import TINY, Draws
 from .goals import Goal
 from .jacobian import Jacobian
-from .linear import Rows, norms, signs
+from .linear import Rows, norms, positive, signs
 from .locate import descend
 from .pilot import Corrected
 from .pool import Pool, guarded
@@ -66,6 +66,18 @@ class Answer:
     @property
     def squared_error(self) -> np.ndarray:
         return self.sampling + self.bias + self.scatter + self.transport
+
+    def proportions(self, draws: Draws) -> np.ndarray:
+        """Draws of each level for one of the first: Giles', within a quarter of the first's cost and all its points."""
+        variance, top = self.forecasts[0].variance, len(self.pool.count)
+        shape = np.sqrt(((variance + TINY) / (variance[0] + TINY)).max(axis=1) * draws.costs[0] / draws.costs[:top])
+        return np.clip(shape, draws.counts(1e9, top) * draws.points[0] / 2e9, draws.points[0] / draws.points[:top])
+
+    def last_larger(self, level: int) -> int:
+        """The last level whose mean square is twice that of this one, or else this one."""
+        sizes = self.pool.variance + self.outputs.mean**2
+        sizes = (sizes / positive(sizes.max(axis=0))).sum(axis=1)
+        return int(np.max(np.flatnonzero(sizes > 2 * sizes[level - 1]) + 1, initial=level))
 
     def widened(self, factor: float) -> "Answer":
         """With standard errors so many times as large."""
@@ -147,6 +159,7 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         if not goal.on_theta:
             errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2) if goal.moves else outputs
         moved = jacobian.errors(at.x - pool.shares[:, 0] @ pool.xs) if goal.moves else 0 * means
+        moved *= 1 + state.spacing.any()  # within its spacing, a difference also misses what is not linear
         scatter, rest = goal.scatter(at, jacobian, step), np.vstack([step.y - at.x, step.gain(moved)])
 
     forecasts, bias = tuple(_forecasts(goal, settings, pool.count, errors)), goal.pooled(errors.bias)

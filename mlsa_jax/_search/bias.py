@@ -56,7 +56,7 @@ class Tail:
             last = (shape * mean / variance).sum(axis=1) / precision
             deviance = ((mean - last[:, None] * shape) ** 2 / variance + np.log(variance)).sum(axis=1)
             evidence.append(np.log(chance * prior) - deviance @ say / max(say.sum(), TINY) / 2)
-            squares.append((last**2 + 1 / precision) * unit**2)
+            squares.append(np.maximum(last**2 + 1 / precision, mean[-1] ** 2 - (3 * error[-1]) ** 2) * unit**2)
         chances = np.exp(evidence - np.max(evidence))
         chances[chances < 1e-3 * chances.sum()] = 0  # else the remotest chance of alpha = 0 would rule the mean square
         square = np.einsum("ma,mao->ao", chances, squares) / np.maximum(chances.sum(axis=0), TINY)[:, None]

@@ -45,8 +45,8 @@ def _fine_half(draws: Draws, answer: Answer, level: int, count: float) -> np.nda
 def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     """The first level with which the sum of sqrt(V_k C_k) is least (Giles, 2015), if that saves a fifth of the cost."""
     draws, top, forecast = goal.draws, len(answer.pool.count), answer.forecasts[0]
-    planned = len(forecast.cheapest(plan.squared, 2 * top)[0])
-    variance = (forecast.variances(min(max(planned, top + 2), len(draws.costs))) / plan.squared).max(axis=1)
+    planned = len(forecast.cheapest(plan.squared, top + 2)[0])
+    variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
     total = lambda level, own: math.sqrt(own * draws.costs[level - 1]) + efforts[level : max(planned, level + 2)].sum()
     # Only the most promising fine half is drawn: the best, were they all to vary as level 1 does.
@@ -64,7 +64,8 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
 @dataclasses.dataclass(frozen=True)
 class Look:
     wanted: int = 0  # levels, if those past the last are larger than it foretells
-    persists: bool = False  # whether the deepest is no smaller than the last
+    mean_persists: bool = False  # whether the deepest is no smaller than the last, in the mean
+    size_persists: bool = False  # and in the mean square
 
 
 def _exceeds(table: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -102,7 +103,5 @@ def look_deeper(goal: Goal, answer: Answer, squared: np.ndarray, refinement: flo
             return Look(reached + 2)
         reached = level
     fall = refinement ** (-STALLED / 2 * (reached - top))
-    persists = (size > fall * sizes[-1] * np.sqrt(draws.points[top - 1] / draws.points[reached - 1])) | (
-        mean > fall**2 * np.abs(outputs.mean[-1])
-    )
-    return Look(0, bool(persists.any()) and matters(persists * size))
+    is_large = size > fall * sizes[-1] * np.sqrt(draws.points[top - 1] / draws.points[reached - 1])
+    return Look(0, matters(mean * (mean > fall**2 * np.abs(outputs.mean[-1]))), matters(size * is_large))

@@ -12,6 +12,7 @@ from .draws import TINY, Draws, padded
 from .goals import CLEAR, Goal, Point, Step
 from .linear import positive
 from .state import Settings, State
+from .trust_region import USABLE, wanted_spacing
 
 EVENTS = 10  # an event counts as shown if so many are expected: it is then missed once in 22,000 runs
 _RAREST, _CHEAP = 1e-4, 2.0**34  # by default, if that takes no more operations: about a third of a second of one core
@@ -56,13 +57,19 @@ class Plan:
         jacobian = math.sqrt(np.max(answer.scatter / target) * goal.size * draws.cost(state.slope.count))
         pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
         scatter = min(np.max(answer.scatter / target), jacobian / max(jacobian + pool, TINY), 0.8)
-        squared = target * (1 - scatter) - np.minimum(answer.transport, 0.02 * target)
+        transport = answer.transport * np.minimum(target / (answer.sampling + TINY), 1) ** 2  # as new draws dilute it
+        squared = target * (1 - scatter) - np.minimum(transport, (1 - scatter) * target / 2)
         points = points_for_rare_events(draws, settings, silent=not answer.pool.kurtosis.any())
         fewest = np.maximum(fewest, padded(np.ceil([points / draws.points[0]]), len(have))).clip(LEAST)
         forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
         prices = [forecast.price(squared) for forecast in forecasts]
-        weighted = len(prices) > 1 and prices[1] < (0.99 if state.ratio else 0.85) * prices[0]
+        weighted = int(answer.found.solved and prices[-1] < (0.99 if state.ratio else 0.85) * prices[0])
         return cls(target, squared, scatter, forecasts[weighted], prices[weighted], bool((have >= fewest).all()))
+
+    @property
+    def least_price(self) -> float:
+        """Were there no bias. This is the surest part of the price."""
+        return dataclasses.replace(self.forecast, bias=lambda top: 0 * self.target).price(self.target)
 
     def next_counts(self, settings: Settings, allowed: float) -> np.ndarray:
         """New draws, in stages of equal growth towards the price, or towards the cost that is allowed."""
@@ -74,25 +81,40 @@ class Plan:
         return np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
 
 
-def next_slope(goal: Goal, count: np.ndarray, answer: Answer, plan: Plan, new: np.ndarray) -> np.ndarray:
-    """The Jacobian's draws of each level, after `count`: enough for its error, and for the scatter that it causes."""
-    if not goal.moves or not answer.found.solved:
-        return count
-    draws, at, jacobian, step = goal.draws, answer.found.at, answer.found.jacobian, answer.found.step
-    have, top, error = padded(answer.pool.count, len(new)) + new, len(count), goal.relative_error(jacobian, step, True)
-    coming = np.maximum(plan.squared, answer.sampling * draws.cost(answer.pool.count) / draws.cost(have))
-    if goal.dense and 1 < top < len(have):  # the levels left out, were each level's slope to fall as its cost grows
-        rest = jacobian.levels[-1] / max(draws.point_costs[top - 1] / draws.point_costs[top - 2] - 1, 1)
-        pull = goal.squares(goal.effect(goal.scatter(at, jacobian, step, rest[None]), jacobian))
-        is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * error
-        top = min(len(have), top + 2) if is_off or (pull > 0.05 * coming + answer.scatter).any() else top
-    shape = np.maximum(have[:top] / have[0], draws.counts(1e9, top) * draws.points[0] / 2e9)
-    price = draws.cost(shape) * (2 if jacobian.spacing.any() else 1) * (goal.size if goal.dense else 100)
-    first = min(count[0] * (error / _JACOBIAN_ERROR) ** 2, goal.jacobian_share * draws.cost(new) / price)
+def _slope_levels(goal: Goal, answer: Answer, top: int, error: float, coming: np.ndarray) -> int:
+    """Two more, if those left out would matter, were each level's slope to fall as its cost grows."""
+    at, jacobian, step, costs = answer.found.at, answer.found.jacobian, answer.found.step, goal.draws.point_costs
+    if not goal.dense or top == 1:
+        return top
+    rest = jacobian.levels[-1] / max(costs[top - 1] / costs[top - 2] - 1, 1)
+    pull = goal.squares(goal.effect(goal.scatter(at, jacobian, step, rest[None]), jacobian))
+    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * error
+    return top + 2 * bool(is_off or (pull > 0.05 * coming + answer.scatter).any())
+
+
+def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian's draws of each level, enough for its error and for the scatter that it causes, and its spacing."""
+    draws, found, count, have = goal.draws, answer.found, state.slope.count, padded(answer.pool.count, len(new)) + new
+    if not goal.moves or not found.solved:
+        return count, state.spacing
+    growth, worst = draws.cost(have) / draws.cost(answer.pool.count), goal.relative_error(found.jacobian, found.step, True)
+    coming = np.maximum(plan.squared, answer.sampling / growth)
+    top = min(len(answer.pool.count), _slope_levels(goal, answer, len(count), worst, coming))
+    # Differences span a dozen of the coming standard errors. The narrower they are, the fewer draws jump within them.
+    spacing = np.minimum(state.spacing, 3 * wanted_spacing(goal, found.at, found.jacobian, found.step) / growth**0.5)
+    noisier = np.max(state.spacing / positive(spacing), initial=1)
+    shape = answer.proportions(draws)[:top]
+    price = draws.cost(shape) * (2 if spacing.any() else 1) * (goal.size if goal.dense else 100)
+    # Its error widens the error bars, which more draws of f must make up for. The second count balances the two costs.
+    unit = count[0] * noisier * answer.jacobian_error**2
+    affordable = max(goal.jacobian_share * draws.cost(new) / price, 3 * math.sqrt(unit * draws.cost(have) / price))
+    first = max(min(count[0] * noisier * (worst / _JACOBIAN_ERROR) ** 2, affordable), unit / (USABLE / 2) ** 2)
     if plan.scatter:
         first = max(first, count[0] * min(16, np.max(answer.scatter / coming) * (1 - plan.scatter) / plan.scatter))
     first = max(count[0], min(first, (draws.left - draws.cost(new)) / 2 / price))
-    return REPLICATES * np.ceil(first * shape / REPLICATES) if first > 1.2 * count[0] or top > len(count) else count
+    if first > 1.2 * count[0] or top > len(count) or noisier > 1.5:
+        return REPLICATES * np.ceil(first * shape / REPLICATES), spacing
+    return count, state.spacing
 
 
 def gain_for(goal: Goal, at: Point, step: Step) -> np.ndarray | None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._problem.replicates import REPLICATES
 from .._problem.status import Status
 from . import levels, tails, verdicts
 from .allocation import LEAST
@@ -18,7 +19,7 @@ from .answer import Answer, assess
 from .draws import Batch, Draws, NotFinite, Stop, diagonals, padded
 from .goals import Goal
 from .jacobian import Jacobian
-from .locate import locate
+from .locate import JUMPS, locate
 from .pilot import Pilot
 from .planning import Plan, gain_for, next_slope, points_for_rare_events
 from .source import Source
@@ -29,6 +30,8 @@ from .verification import Verification
 DEFAULT_LIMIT = 1e10  # draws of level 1, for a run with no budget
 _PILOT, _PILOT_LEVELS, _PILOT_GROWTH = 256, 3, 4
 _PATIENCE, _SETBACKS = 100, 3  # a search ends before it costs so many times its pilots, after so many of one kind
+_UNLOCATED, _HEAVY, _REFUTED = range(3)  # the kinds of setback
+_SMALLEST = 0.02  # a stage has this part of the draws in hand or more; a batch with less of a later one's is dropped
 _FINER = "If coarse levels explode, make level 1 finer, or return Coupled(fine, coarse) so that they can be skipped."
 
 
@@ -119,19 +122,19 @@ class Search:
         top = min(max(self._top(), (top or len(state.slope.count)) - first + 1), len(self.draws.costs))
         return replace(state, first=self.draws.first, slope=Stage(state.x, self.draws.counts(state.pilot, top), 0))
 
-    def _setback(self, state: State, stop: Stop, is_early: bool = False) -> State:
+    def _setback(self, state: State, kind: int, stop: Stop, is_early: bool = False) -> State:
         """The same state, unless this has happened too often, or another try would cost too much."""
-        count, self.state = state.setbacks.count(stop.status) + 1, replace(self.state, x=state.x)
+        count, self.state = state.setbacks.count(kind) + 1, replace(self.state, x=state.x)
         is_dear = _PILOT_GROWTH * self.draws.spent > _PATIENCE * state.pilot_cost
         if count >= _SETBACKS and (is_dear or count >= 2 * _SETBACKS) and not is_early:
             raise stop
-        return replace(state, setbacks=(*state.setbacks, int(stop.status)))
+        return replace(state, setbacks=(*state.setbacks, kind))
 
-    def _retry(self, state: State, stop: Stop, top: int = 0, differences: bool = False) -> State:
+    def _retry(self, state: State, kind: int, stop: Stop, top: int, differences: bool = False) -> State:
         """After a setback, locate theta again with a larger pilot. A flat f may be one of rare events."""
         is_early = stop.note == verdicts.FLAT and 2 * state.pilot < points_for_rare_events(self.draws, self.settings)
         pilot = _PILOT_GROWTH * max(state.pilot, self.draws.counts(state.pilot, 1)[0] * self.draws.points[0])
-        state = self._restart(self._setback(state, stop, is_early), top, pilot=pilot)
+        state = self._restart(self._setback(state, kind, stop, is_early), top, pilot=pilot)
         return self._by_differences(state) if differences and not state.spacing.any() else state
 
     def _by_differences(self, state: State) -> State:
@@ -159,7 +162,7 @@ class Search:
         first = first.clip(LEAST) if draws.cost(first.clip(LEAST)) < draws.left / 4 else first
         state = replace(state, pilot_cost=state.pilot_cost or draws.spent + draws.cost(first))
         if stop:
-            return replace(self._retry(state, stop, len(count) + 1), x=was.x, scale=was.scale)
+            return replace(self._retry(state, _UNLOCATED, stop, len(count) + 1), x=was.x, scale=was.scale)
         tables = draws.sample(x, few := draws.counts(LEAST, len(count), 2), 1)
         mean, variance = (np.array([moment(table, axis=0) for table in tables]) for moment in (np.mean, np.var))
         state = replace(state, witness=Batch(x, few, mean, few[:, None] * variance, 0 * mean))
@@ -171,8 +174,7 @@ class Search:
             self.state = replace(state, stage=replace(stage, partial=partial))
 
         batch = self.draws.batch(stage, keep)
-        total = sum(padded(each.count, len(batch.count)) for each in (*state.batches, batch))
-        kept = [old for old in state.batches if (padded(old.count, len(total)) > 0.02 * total).any()]
+        kept = [old for old in state.batches if (old.count > _SMALLEST * batch.count[: len(old.count)]).any()]
         path = (*state.path, (state.x, self.draws.taken.copy()))
         return replace(state, stage=None, batches=(*kept, batch), path=path)
 
@@ -196,9 +198,12 @@ class Search:
         state, top, solved = replace(state, x=answer.x), len(answer.pool.count), answer.found.solved
         if not solved and top > len(state.slope.count):  # the deeper levels may have their answer elsewhere
             return self._restart(state, top)
+        if goal.moves and (last := answer.last_larger(len(state.slope.count))) > len(state.slope.count):
+            count = REPLICATES * np.ceil(state.slope.count[0] * answer.proportions(draws)[:last] / REPLICATES)
+            return self._with_slope(state, count)  # levels that large cannot count as flat
         # Another review must be paid for, and so must the tests on fresh draws.
         allowed = max(0.97 * draws.left - 3 * (draws.spent - spent) - state.pilot_cost / 2, 0)
-        plan, trouble = Plan.of(goal, settings, state, answer), verdicts.trouble(goal, answer)
+        plan, trouble = Plan.of(goal, settings, state, answer), verdicts.trouble(goal, state, answer)
         if (trouble or plan.price > 3 * draws.cost(answer.pool.count) or not solved) and (
             (first := levels.cheapest_start(goal, answer, plan)) > 1
         ):
@@ -214,27 +219,28 @@ class Search:
             look = levels.look_deeper(goal, answer, plan.target, settings.refinement)
             if look.wanted:
                 return self._restart(replace(state, x=state.start) if trouble or not solved else state, look.wanted)
-            if is_stuck and look.persists and top > _PILOT_LEVELS:
+            is_hopeless = look.size_persists and (plan.least_price > draws.left or top > 3 * _PILOT_LEVELS)
+            if is_stuck and (look.mean_persists or is_hopeless) and top > _PILOT_LEVELS:
                 raise Stop(Status.LEVELS_DIVERGE)
         if trouble:
-            return self._retry(state, trouble, differences=answer.jacobian_error == math.inf)
+            return self._retry(state, _UNLOCATED, trouble, top + answer.errors.is_stalled, differences=answer.jacobian_error == math.inf)
         level, index = tails.heaviest(draws, answer) if plan.has_enough else (0, math.inf)
-        if index <= 2:
-            stop = Stop(Status.HEAVY_TAILS, draws.first + level - 1, f"Their tail index is about {index:.1f}, not above 2.")
+        if index < tails.HEAVY:
+            stop = Stop(Status.HEAVY_TAILS, draws.first + level - 1, f"Their tail index is about {index:.1f}.")
             more = answer.pool.count * np.where(np.arange(top) == level - 1, _PILOT_GROWTH, 1)
             if draws.cost(more) > allowed:
                 raise stop
-            return self._plan(self._setback(state, stop), answer, Plan.of(goal, settings, state, answer, more), allowed)
+            return self._plan(self._setback(state, _HEAVY, stop), answer, Plan.of(goal, settings, state, answer, more), allowed)
         if (verdict or is_far) and solved and goal.moves:
-            test, bent = Verification(goal, state, answer), Stop(Status.SINGULAR, note=verdicts.BENT)
+            test, bent = Verification(goal, state, answer), Stop(Status.SINGULAR, note=JUMPS if state.spacing.any() else verdicts.BENT)
             misses = (test.miss() > np.maximum(answer.transport, plan.target - answer.squared_error) + answer.sampling / 4).any()
             if misses or math.isnan(widening := test.widening()):
-                return self._retry(state, bent, top, differences=top == len(state.slope.count))
+                return self._retry(state, _REFUTED, bent, top, differences=top == len(state.slope.count))
             if widening > 1:
                 self.answer = answer = answer.widened(widening)
                 plan = Plan.of(goal, settings, state, answer)
                 verdict = verdicts.verdict(goal, settings, answer, plan, allowed)
-                state = self._setback(state, bent) if widening > 1.5 and not verdict else state
+                state = self._setback(state, _REFUTED, bent) if widening > 1.5 and not verdict else state
         if verdict:
             raise verdict
         return self._plan(state, answer, plan, allowed)
@@ -243,10 +249,11 @@ class Search:
         draws, goal, have, count = self.draws, self.goal, answer.pool.count, state.slope.count
         allowed = min(allowed, draws.left) / (1 + 2 * goal.jacobian_share * goal.moves)
         self.expected, new = draws.spent + min(plan.price, allowed), plan.next_counts(self.settings, allowed)
-        if not new.any():  # the Jacobian, or the distance that draws were moved, is in the way
-            new = np.ceil(have * min(1 if (answer.transport > answer.scatter).any() else 0.02, allowed / draws.cost(have)))
-        slope = next_slope(goal, count, answer, plan, new)
+        least = min(1 if (answer.transport > plan.target / 4).any() else _SMALLEST, allowed / draws.cost(have))
+        if draws.cost(new) < least * draws.cost(have):  # only draws at the answer shorten the way that others are moved
+            new = np.maximum(new, padded(np.ceil(least * have), len(new)))
+        slope, spacing = next_slope(goal, state, answer, plan, new)
         if slope is not count or draws.cost(new) > draws.cost(have) / 2:
-            state = self._with_slope(replace(state, spacing=state.spacing * (count[0] / slope[0]) ** (1 / 5)), slope)
+            state = self._with_slope(replace(state, spacing=spacing), slope)
         stage = Stage(state.x, new, draws.fresh(), gain_for(goal, answer.found.at, answer.found.step))
         return replace(state, ratio=plan.forecast.ratio, stage=stage)

@@ -49,5 +49,5 @@ class State:
     witness: Batch | None = None  # a few draws, by which a stored run knows its sampler
     batches: tuple[Batch, ...] = ()  # the pool; it is empty until theta is located
     stage: Stage | None = None  # the batch that is to be drawn next
-    setbacks: tuple[int, ...] = ()  # the status that each would have ended the search with
+    setbacks: tuple[int, ...] = ()  # the kind of each
     path: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # x and `taken` after each batch

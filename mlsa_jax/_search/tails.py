@@ -7,6 +7,7 @@ import numpy as np
 from .answer import Answer
 from .draws import Draws
 
+HEAVY = 2.25  # a tail index at which a variance, if there is one, settles too slowly to be of use
 _SETTLED = 64  # draws that must share in carrying the variance of the estimate
 _PEAKED = 30  # a kurtosis that no mere lack of draws explains
 
@@ -20,9 +21,9 @@ def tail_index(values: np.ndarray) -> float:
     few = min(math.isqrt(len(values)), len(sizes)) // 2
     if few < 4:
         return math.inf
-    counts = min(few, 16), few, min(40 * few, len(sizes) // 2, len(values) // 20)
+    counts = min(few, 16), few, min(20 * few, len(sizes) // 2, len(values) // 20)
     farthest, far, near = (np.mean(np.log(sizes[:count] / sizes[count])) for count in counts)
-    return math.inf if far < near * (1 - 3 / math.sqrt(few)) or farthest < 0.2 else float(1 / far)
+    return math.inf if far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2 else float(1 / far)
 
 
 def heaviest(draws: Draws, answer: Answer) -> tuple[int, float]:

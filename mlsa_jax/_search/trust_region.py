@@ -167,10 +167,11 @@ def _last_step(model: Pilot, at: Point, jacobian: Jacobian, step: Step) -> Point
 
 
 def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
-    """Differences are widened first, and narrowed as theta closes in."""
+    """Differences widen while they show no slope, and narrow as theta closes in, but then never widen again."""
     goal, radius, adapts = model.goal, 1.0, model.adapts and model.spacing.any()
-    scale = _widened(model, at, scale) if adapts else scale
+    widens = adapts
     for _ in range(ITERATIONS):
+        scale = _widened(model, at, scale) if widens else scale
         jacobian = model.jacobian(at.x, usable(goal, scale := _sized(model, at, scale)))
         converged = _has_converged(goal, at, jacobian, step := goal.step(at, jacobian))
         new, radius = (None, radius) if converged else _advance(model, at, jacobian, step, radius)
@@ -179,7 +180,7 @@ def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
             wanted = wanted_spacing(goal, at, jacobian, step) if adapts else model.spacing
             if not (wanted < model.spacing / 2).any() or goal.relative_error(jacobian, step) > 1:
                 break
-            model.spacing, radius = np.clip(wanted, model.spacing / 4, model.spacing), max(radius, 1 / 16)
+            model.spacing, radius, widens = wanted.clip(model.spacing / 4, model.spacing), max(radius, 1 / 16), False
     step = goal.step(at, jacobian)
     if goal.has_root:
         return Located(at, jacobian, step, converged and _is_root(goal, at, jacobian, step))

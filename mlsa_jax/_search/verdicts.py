@@ -1,6 +1,5 @@
 """What an answer amounts to. The search still tests a verdict on fresh draws before it gives it."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -10,7 +9,7 @@ from .answer import Answer
 from .draws import Stop
 from .goals import CLEAR, Goal
 from .planning import Plan, rounding
-from .state import Settings
+from .state import Settings, State
 from .trust_region import USABLE, is_zero
 
 FLAT = "The slope of f along some parameter, or some combination of them, cannot be told from 0 or is not finite."
@@ -18,11 +17,14 @@ BENT = "f is far from linear within the error bars, as it is at a multiple root 
 _VALLEY = "f comes nearest to zero here, and is clearly not zero."
 
 
-def trouble(goal: Goal, answer: Answer) -> Stop | None:
+def trouble(goal: Goal, state: State, answer: Answer) -> Stop | None:
     """Why the answer can have no error bars, unless a larger pilot does better."""
     found = answer.found
     if goal.has_root and not found.solved and not is_zero(goal, found.at):
-        return None if found.jacobian(found.jacobian.scale[None]).any() else Stop(Status.SINGULAR, note=FLAT)
+        # With no slope to go by, a pilot must itself be clear of zero, and autodiff must have missed nothing.
+        is_small = (2 * CLEAR) ** 2 * answer.sampling[0] * answer.pool.count[0] * goal.draws.points[0] > state.pilot
+        is_blind = answer.jacobian_error == math.inf and not state.spacing.any()
+        return Stop(Status.SINGULAR, note=FLAT) if is_blind or (is_small and answer.jacobian_error > USABLE) else None
     if answer.jacobian_error > USABLE:
         return Stop(Status.SINGULAR, note=FLAT)
     if not found.solved:
@@ -47,7 +49,6 @@ def verdict(goal: Goal, settings: Settings, answer: Answer, plan: Plan, allowed:
     if is_biased and plan.price == math.inf and len(answer.pool.count) == len(draws.costs):
         return Stop(Status.TOP_LEVEL, len(draws.whole.costs))
     if settings.budget == math.inf and plan.price > draws.left and not answer.errors.is_stalled:
-        surest = dataclasses.replace(plan.forecast, bias=lambda top: 0 * plan.target).price(plan.target)
-        if surest > 4 * draws.budget or draws.spent > 1e-3 * draws.budget:
+        if plan.least_price > 4 * draws.budget or draws.spent > 1e-3 * draws.budget:
             return Stop(Status.BUDGET_SPENT)
     return None

@@ -29,8 +29,8 @@ class Verification:
             narrower = np.max(state.spacing / positive(answer.theta_stderr, np.inf))
             wanted = state.slope.count[0] * _EVENTS * answer.jacobian_error**2 * narrower
             points = max(points, min(wanted, have[0] / 8) * draws.points[0])
-        count = draws.counts(min(points, TABLE / draws.size), len(have), 4)
-        self.count = np.minimum(count, np.ceil(have * count[0] / have[0]).clip(4))
+        first = min(points, TABLE / draws.size) / draws.points[0]
+        self.count = np.minimum(np.ceil(first * answer.proportions(draws)), have).clip(4)
         self.goal, self.answer, self.n = goal, answer, draws.fresh()
         self.here = draws.sample(answer.x, self.count, self.n)
         self.hidden = resolution(goal, found.at, found.jacobian, found.step)
