@@ -12,7 +12,7 @@ from .bias import STALLED, Extrapolation, Tail, decay_rate, level_weights
 from .draws import TINY, Draws
 from .goals import Goal
 from .jacobian import Jacobian
-from .linear import Rows, norms, positive, signs
+from .linear import Rows, norms, signs
 from .locate import descend
 from .pilot import Corrected
 from .pool import Pool, guarded
@@ -72,12 +72,6 @@ class Answer:
         variance, top = self.forecasts[0].variance, len(self.pool.count)
         shape = np.sqrt(((variance + TINY) / (variance[0] + TINY)).max(axis=1) * draws.costs[0] / draws.costs[:top])
         return np.clip(shape, draws.counts(1e9, top) * draws.points[0] / 2e9, draws.points[0] / draws.points[:top])
-
-    def last_larger(self, level: int) -> int:
-        """The last level whose mean square is twice that of this one, or else this one."""
-        sizes = self.pool.variance + self.outputs.mean**2
-        sizes = (sizes / positive(sizes.max(axis=0))).sum(axis=1)
-        return int(np.max(np.flatnonzero(sizes > 2 * sizes[level - 1]) + 1, initial=level))
 
     def widened(self, factor: float) -> "Answer":
         """With standard errors so many times as large."""

@@ -76,7 +76,8 @@ class Corrected(Pilot):
         super().__init__(goal, count, base.n, base.spacing)
         self.base, self.weights, self._last = base, weights, base if (count == base.count).all() else None
         self._rough = Point(base.x, weights @ pool.mean, sketch(pool.errors(weights), goal), np.sqrt(pool.variance[0]))
-        self._hidden = 4 * resolution(goal, self._rough, base, goal.step(self._rough, base))
+        step = goal.step(self._rough, base)
+        self._gain, self._hidden = step.gain, 4 * resolution(goal, self._rough, base, step)
         self._offset = pool.mean - np.einsum("bk,bko->ko", pool.shares, [self._change(x) for x in pool.xs])
 
     @functools.cached_property
@@ -96,6 +97,12 @@ class Corrected(Pilot):
         correction = (self.base.levels - own.levels) @ (x - self.base.x) if self.goal.dense else 0
         return padded(self._evaluate(x)[0] - means + correction, len(self.weights))
 
+    def _is_linear(self, x: np.ndarray) -> bool:
+        """Whether the base's Jacobian gives the change up to x within a hundredth."""
+        move = x - self.base.x
+        bend = self._gain(self._change(x).sum(axis=0) - self.base(move[None]))
+        return bool((np.abs(bend) <= np.abs(move) / 100).all())
+
     def means(self, x: np.ndarray) -> np.ndarray:
         """The pool's, moved to x."""
         return self._offset + self._change(x)
@@ -104,7 +111,7 @@ class Corrected(Pilot):
         return dataclasses.replace(self._rough, x=x, value=self.weights @ self.means(x))
 
     def jacobian(self, x: np.ndarray, scale: np.ndarray) -> Jacobian:
-        if self._is_near(x):
+        if self._is_near(x) or (self.goal.on_theta and self.goal.dense and self._is_linear(x)):
             return dataclasses.replace(self.base, scale=scale)
         own, there = self._own[1], super().jacobian(x, scale)
         table = self.base.table + there.levels - own.levels if self.goal.dense else None

@@ -81,15 +81,20 @@ class Plan:
         return np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
 
 
-def _slope_levels(goal: Goal, answer: Answer, top: int, error: float, coming: np.ndarray) -> int:
-    """Two more, if those left out would matter, were each level's slope to fall as its cost grows."""
+def slope_levels(goal: Goal, answer: Answer, plan: Plan, top: int) -> int:
+    """The levels that a Jacobian needs, which has so many now. Those left out count as flat, so they must be small."""
     at, jacobian, step, costs = answer.found.at, answer.found.jacobian, answer.found.step, goal.draws.point_costs
-    if not goal.dense or top == 1:
+    if not goal.moves or top == len(answer.pool.count):
         return top
-    rest = jacobian.levels[-1] / max(costs[top - 1] / costs[top - 2] - 1, 1)
+    sizes = answer.pool.variance + answer.outputs.mean**2
+    sizes = (sizes / positive(sizes.max(axis=0))).sum(axis=1)
+    larger = int(np.max(np.flatnonzero(sizes > 2 * sizes[top - 1]) + 1, initial=top))
+    if not goal.dense:
+        return larger
+    rest = jacobian.levels[-1] / max(costs[top - 1] / costs[top - 2] - 1, 1)  # were slopes to fall as costs grow
     pull = goal.squares(goal.effect(goal.scatter(at, jacobian, step, rest[None]), jacobian))
-    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * error
-    return top + 2 * bool(is_off or (pull > 0.05 * coming + answer.scatter).any())
+    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * goal.relative_error(jacobian, step, True)
+    return max(larger, min(top + 2 * bool(is_off or (pull > 0.05 * plan.squared + answer.scatter).any()), len(sizes)))
 
 
 def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,11 +104,13 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
         return count, state.spacing
     growth, worst = draws.cost(have) / draws.cost(answer.pool.count), goal.relative_error(found.jacobian, found.step, True)
     coming = np.maximum(plan.squared, answer.sampling / growth)
-    top = min(len(answer.pool.count), _slope_levels(goal, answer, len(count), worst, coming))
-    # Differences span a dozen of the coming standard errors. The narrower they are, the fewer draws jump within them.
-    spacing = np.minimum(state.spacing, 3 * wanted_spacing(goal, found.at, found.jacobian, found.step) / growth**0.5)
+    # Differences span a dozen of the coming standard errors, or a quarter of the range where the events that carry the
+    # variance keep f linear. The narrower they are, the fewer draws jump within them.
+    events = answer.pool.count[0] / max(answer.pool.kurtosis[0].max(), 1)
+    spacing = wanted_spacing(goal, found.at, found.jacobian, found.step) * max(3 / growth**0.5, events**0.5 / 24)
+    spacing = np.minimum(spacing, state.spacing / growth ** (1 / 5))
     noisier = np.max(state.spacing / positive(spacing), initial=1)
-    shape = answer.proportions(draws)[:top]
+    shape = answer.proportions(draws)[: len(count)]
     price = draws.cost(shape) * (2 if spacing.any() else 1) * (goal.size if goal.dense else 100)
     # Its error widens the error bars, which more draws of f must make up for. The second count balances the two costs.
     unit = count[0] * noisier * answer.jacobian_error**2
@@ -112,7 +119,7 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
     if plan.scatter:
         first = max(first, count[0] * min(16, np.max(answer.scatter / coming) * (1 - plan.scatter) / plan.scatter))
     first = max(count[0], min(first, (draws.left - draws.cost(new)) / 2 / price))
-    if first > 1.2 * count[0] or top > len(count) or noisier > 1.5:
+    if first > 1.2 * count[0] or noisier > 1.5:
         return REPLICATES * np.ceil(first * shape / REPLICATES), spacing
     return count, state.spacing
 

@@ -21,10 +21,10 @@ from .goals import Goal
 from .jacobian import Jacobian
 from .locate import JUMPS, locate
 from .pilot import Pilot
-from .planning import Plan, gain_for, next_slope, points_for_rare_events
+from .planning import Plan, gain_for, next_slope, points_for_rare_events, slope_levels
 from .source import Source
 from .state import Settings, Stage, State
-from .trust_region import scale_of, usable
+from .trust_region import USABLE, scale_of, usable
 from .verification import Verification
 
 DEFAULT_LIMIT = 1e10  # draws of level 1, for a run with no budget
@@ -135,7 +135,7 @@ class Search:
         is_early = stop.note == verdicts.FLAT and 2 * state.pilot < points_for_rare_events(self.draws, self.settings)
         pilot = _PILOT_GROWTH * max(state.pilot, self.draws.counts(state.pilot, 1)[0] * self.draws.points[0])
         state = self._restart(self._setback(state, kind, stop, is_early), top, pilot=pilot)
-        return self._by_differences(state) if differences and not state.spacing.any() else state
+        return self._by_differences(state) if differences or state.spacing.any() else state
 
     def _by_differences(self, state: State) -> State:
         return replace(state, spacing=usable(self.goal, state.scale) / 16)
@@ -198,9 +198,6 @@ class Search:
         state, top, solved = replace(state, x=answer.x), len(answer.pool.count), answer.found.solved
         if not solved and top > len(state.slope.count):  # the deeper levels may have their answer elsewhere
             return self._restart(state, top)
-        if goal.moves and (last := answer.last_larger(len(state.slope.count))) > len(state.slope.count):
-            count = REPLICATES * np.ceil(state.slope.count[0] * answer.proportions(draws)[:last] / REPLICATES)
-            return self._with_slope(state, count)  # levels that large cannot count as flat
         # Another review must be paid for, and so must the tests on fresh draws.
         allowed = max(0.97 * draws.left - 3 * (draws.spent - spent) - state.pilot_cost / 2, 0)
         plan, trouble = Plan.of(goal, settings, state, answer), verdicts.trouble(goal, state, answer)
@@ -208,7 +205,11 @@ class Search:
             (first := levels.cheapest_start(goal, answer, plan)) > 1
         ):
             return self._restart(state, top, first, x=state.x if solved and not trouble else state.start)
-        self.needed = draws.spent + plan.price if solved and goal.tol.any() else math.nan
+        if (last := slope_levels(goal, answer, plan, len(state.slope.count))) > len(state.slope.count):
+            count = state.slope.count[0] * answer.proportions(draws)[:last]
+            return self._with_slope(state, REPLICATES * np.ceil(count / REPLICATES))
+        if solved and goal.tol.any():  # rounding may have made the target looser than tol
+            self.needed = (draws.spent + plan.price) * np.max(plan.target / goal.tol**2)
         verdict = trouble or verdicts.verdict(goal, settings, answer, plan, allowed)
         is_far = plan.price > 30 * draws.spent > 300 * state.pilot_cost
         is_stuck = answer.errors.is_stalled and plan.price > draws.left
@@ -222,6 +223,8 @@ class Search:
             is_hopeless = look.size_persists and (plan.least_price > draws.left or top > 3 * _PILOT_LEVELS)
             if is_stuck and (look.mean_persists or is_hopeless) and top > _PILOT_LEVELS:
                 raise Stop(Status.LEVELS_DIVERGE)
+        if trouble and solved and len(state.batches) > 1 and USABLE < answer.jacobian_error < 1:
+            return self._with_slope(self._setback(state, _UNLOCATED, trouble), _PILOT_GROWTH * state.slope.count)
         if trouble:
             return self._retry(state, _UNLOCATED, trouble, top + answer.errors.is_stalled, differences=answer.jacobian_error == math.inf)
         level, index = tails.heaviest(draws, answer) if plan.has_enough else (0, math.inf)
