@@ -62,7 +62,8 @@ class Goal:
 
     def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
         """It gives each output a unit: its change over the scale of theta, or failing that its noise and value."""
-        sizes = norms(jacobian((np.eye(self.size) if self.dense else signs(4, self.size)) * jacobian.scale))
+        scale = jacobian.scale
+        sizes = norms((jacobian.matrix * scale).T if self.dense else jacobian(signs(4, self.size) * scale))
         sizes = positive(sizes, np.hypot(at.spread, at.value))
         sizes = positive(sizes if self.draws.domain.is_box else sizes.max())
         return lambda rows: self.draws.domain.along(rows / sizes)
@@ -93,7 +94,8 @@ class Goal:
         free = domain.along(np.eye(self.size))
         if step.force.any() and not self.has_root:
             free = domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
-        scaled = free @ (jacobian.replicates * jacobian.scale) @ free
+        scaled = jacobian.replicates * jacobian.scale
+        scaled = scaled * np.outer(free.diagonal(), free.diagonal()) if domain.is_box else free @ scaled @ free
         sizes = positive(np.abs(scaled).max(axis=(0, 2) if domain.is_box else None, keepdims=True))
         return float(inverse_error(scaled / sizes - (np.eye(self.size) - free), self.draws.eps))
 

@@ -9,7 +9,7 @@ import scipy.special
 from .allocation import LEAST
 from .answer import Answer
 from .bias import STALLED
-from .draws import TINY, Draws, NotFinite
+from .draws import TABLE, TINY, Draws, NotFinite
 from .goals import Goal
 from .pilot import summary
 from .planning import Plan
@@ -20,9 +20,13 @@ _LOOK_SHARE = 0.03  # of the cost so far
 _CLEAR, _CHANCE = 6, 1e-5  # standard errors, and a probability: so far may the few draws of a look stray
 
 
+def _unit(draws: Draws) -> float:
+    return draws.whole.costs[0] / draws.whole.points[0]
+
+
 def deepest(draws: Draws, known: int, factor: float, operations: float) -> int:
     """The deepest level at no more than `factor` times the cost of the sampler's first, that the budget has room for."""
-    point = min(factor * draws.whole.costs[0] / draws.whole.points[0], draws.left / (8 * LEAST))
+    point = min(factor * _unit(draws), draws.left / (8 * LEAST))
     level = int(np.searchsorted(np.maximum.accumulate(draws.point_costs), point, "right"))
     return draws.source.deepest_within(level, known, operations) if level > known else known
 
@@ -75,33 +79,39 @@ def _exceeds(table: np.ndarray, size: np.ndarray) -> np.ndarray:
     return (ways + j * (np.log(size**2 + TINY) - np.log(squares + TINY)) < math.log(_CHANCE)).any(axis=0)
 
 
-def look_deeper(goal: Goal, answer: Answer, squared: np.ndarray, refinement: float) -> Look:
+def _far_levels(draws: Draws, answer: Answer, sizes: np.ndarray) -> np.ndarray:
     """A few draws of far deeper levels: of all where that compiles nothing, and otherwise of one."""
-    draws, outputs, top, shared = goal.draws, answer.outputs, len(answer.pool.count), goal.draws.source.shares_code
-    sizes = np.sqrt(answer.pool.variance + outputs.mean**2)
+    top, shared = len(sizes), draws.source.shares_code
     vanish = bool((sizes[1:] <= 1e-4 * sizes[:1]).all())  # then they foretell nothing, not even where to look
     factor, operations = CHASE if answer.errors.is_stalled and shared else HORIZON
-    last = deepest(draws, top, factor if shared or not vanish else factor / 16, operations)
-    last = last if top == 1 else max(last, deepest(draws, top, draws.costs[top - 1] / draws.whole.costs[0] * 8, operations))
-    levels, reached = range(top + 1, last + 1)[0 if shared or vanish else -1 :], top
+    factor = max(factor if shared or not vanish else factor / 16, 8 * draws.point_costs[top - 1] / _unit(draws))
+    count = np.zeros(deepest(draws, top, factor, operations))
+    rows = np.arange(top, len(count))[0 if shared or vanish else -1 :]
+    share = min(_LOOK_SHARE * draws.spent, draws.left / 4) / max(len(rows), 1) / draws.costs[rows]
+    count[rows] = np.ceil(share).clip(np.where(draws.points[rows] > 1, 4, LEAST), max(TABLE // 16 // draws.size, LEAST))
+    return count
+
+
+def look_deeper(goal: Goal, answer: Answer, squared: np.ndarray, refinement: float) -> Look:
+    draws, outputs, top = goal.draws, answer.outputs, len(answer.pool.count)
+    sizes, last = np.sqrt(answer.pool.variance + outputs.mean**2), np.abs(outputs.mean[-1])
     matters = lambda change: bool((goal.squares(answer.influence(change[None])) > squared / 9).any())
-    size, mean = sizes[-1], np.abs(outputs.mean[-1])
-    for level in levels:
-        share = min(_LOOK_SHARE * draws.spent, draws.left / 4) / len(levels) / draws.costs[level - 1]
-        try:
-            table = draws.table(answer.x, level, max(share, LEAST * (draws.points[level - 1] == 1)))
-        except NotFinite:  # a sampler need not work on levels that the answer does not need
-            if answer.errors.is_stalled:
-                raise
-            break
-        fall = refinement ** (-np.clip(np.nan_to_num(outputs.beta), 0, 1) * (level - top))
-        foretold = np.sqrt(outputs.variance[-1] * draws.points[top - 1] / draws.points[level - 1] + outputs.mean[-1] ** 2)
+    try:
+        tables = draws.sample(answer.x, count := _far_levels(draws, answer, sizes), draws.fresh())
+    except NotFinite:  # a sampler need not work on levels that the answer does not need
+        if answer.errors.is_stalled:
+            raise
+        return Look()
+    size, mean, reached, blocks = sizes[-1], last, top, 1.0
+    for row in np.flatnonzero(count).tolist():
+        table, blocks = tables[row], draws.points[top - 1] / draws.points[row]
+        fall = refinement ** (-np.clip(np.nan_to_num(outputs.beta), 0, 1) * (row + 1 - top))
         size, error = np.sqrt(np.mean(table**2, axis=0)), table.std(axis=0) / math.sqrt(len(table) - 1)
         mean = np.abs(table.mean(axis=0)) - _CLEAR * error
-        odd = _exceeds(table, 2 * fall * foretold) | (mean > 2 * np.abs(outputs.mean[-1]) + 3 * np.sqrt(outputs.bias))
+        foretold = fall * np.sqrt(blocks * outputs.variance[-1] + last**2)
+        odd = _exceeds(table, 2 * foretold) | (mean > 2 * last + 3 * np.sqrt(outputs.bias))
         if odd.any() and matters(odd * size):
             return Look(reached + 2)
-        reached = level
+        reached = row + 1
     fall = refinement ** (-STALLED / 2 * (reached - top))
-    is_large = size > fall * sizes[-1] * np.sqrt(draws.points[top - 1] / draws.points[reached - 1])
-    return Look(0, matters(mean * (mean > fall**2 * np.abs(outputs.mean[-1]))), matters(size * is_large))
+    return Look(0, matters(mean * (mean > fall**2 * last)), matters(size * (size > fall * sizes[-1] * blocks**0.5)))

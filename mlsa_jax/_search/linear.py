@@ -6,7 +6,6 @@ All are in scaled variables, so that no unit of theta or f has a say in a pivot 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse.linalg
 
 from .draws import TINY, Draws
@@ -36,9 +35,10 @@ def inverse(operator: Rows, size: int, dense: bool) -> Rows:
     """By LU or by GMRES. Where the operator is singular, it gives a solution of least squares."""
     if dense:
         matrix = operator(np.eye(size))
-        factors, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
-        is_regular = np.abs(factors.diagonal()).min() > 1e-30
-        inverted = scipy.linalg.lapack.dgetri(factors, pivots)[0] if is_regular else np.linalg.pinv(matrix)
+        try:
+            inverted = np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            inverted = np.linalg.pinv(matrix)
         return lambda rows: rows @ inverted
     wrapped = scipy.sparse.linalg.LinearOperator((size, size), lambda v: operator(v.reshape(1, -1))[0], dtype=float)
     restart = max(10, min(_PRODUCTS // 3, _KRYLOV // size))

@@ -55,6 +55,9 @@ class Pilot:
     def at(self, x: np.ndarray) -> Point:
         return self._evaluate(x)[1]
 
+    def means(self, x: np.ndarray) -> np.ndarray:
+        return self._evaluate(x)[0]
+
     def jacobian(self, x: np.ndarray, scale: np.ndarray) -> Jacobian:
         last = self._last
         if last is None or (last.x != x).any() or (last.spacing != self.spacing).any():

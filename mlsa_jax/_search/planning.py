@@ -35,11 +35,15 @@ def rounding(goal: Goal, answer: Answer) -> np.ndarray:
     return goal.draws.eps * np.sqrt(goal.squares(sizes))
 
 
+def _slope_price(goal: Goal, count: np.ndarray, spacing: np.ndarray) -> float:
+    return goal.draws.cost(count) * (2 if spacing.any() else 1) * (goal.size if goal.dense else 100)
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     target: np.ndarray  # the squared tolerance; if f has no root here, the one that would make that clear
     squared: np.ndarray  # what it leaves to sampling and bias
-    scatter: float  # its share that is left to the Jacobian's noise
+    slope_growth: float  # of the Jacobian's draws, with which its noise takes no more than the rest
     forecast: Forecast  # the cheapest of the answer's
     price: float  # the further cost of the target; infinite if the levels run out first
     has_enough: bool  # draws, for rare events to show and for error bars
@@ -53,18 +57,19 @@ class Plan:
             target = np.maximum(goal.tol, 2 * rounding(goal, answer)) ** 2
         else:
             target = (answer.sampling + answer.bias + TINY) * draws.cost(have) / draws.budget
-        # Both the scatter and the sampling error fall as one over a cost, so they share as the roots of the products.
-        jacobian = math.sqrt(np.max(answer.scatter / target) * goal.size * draws.cost(state.slope.count))
+        # The errors from the Jacobian's noise and from sampling each fall as one over a cost, so they share the target
+        # as the roots of those products. New draws also dilute the old ones that have to be moved.
+        noise = np.max((answer.scatter + answer.transport * np.minimum(target / (answer.sampling + TINY), 1) ** 2) / target)
+        jacobian = math.sqrt(noise * _slope_price(goal, state.slope.count, state.spacing))
         pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
-        scatter = min(np.max(answer.scatter / target), jacobian / max(jacobian + pool, TINY), 0.8)
-        transport = answer.transport * np.minimum(target / (answer.sampling + TINY), 1) ** 2  # as new draws dilute it
-        squared = target * (1 - scatter) - np.minimum(transport, (1 - scatter) * target / 2)
+        share = min(noise, jacobian / max(jacobian + pool, TINY), 0.8)
+        squared = target * (1 - share)
         points = points_for_rare_events(draws, settings, silent=not answer.pool.kurtosis.any())
         fewest = np.maximum(fewest, padded(np.ceil([points / draws.points[0]]), len(have))).clip(LEAST)
         forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
         prices = [forecast.price(squared) for forecast in forecasts]
         weighted = int(answer.found.solved and prices[-1] < (0.99 if state.ratio else 0.85) * prices[0])
-        return cls(target, squared, scatter, forecasts[weighted], prices[weighted], bool((have >= fewest).all()))
+        return cls(target, squared, noise / share if share else 0, forecasts[weighted], prices[weighted], bool((have >= fewest).all()))
 
     @property
     def least_price(self) -> float:
@@ -104,20 +109,19 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
         return count, state.spacing
     growth, worst = draws.cost(have) / draws.cost(answer.pool.count), goal.relative_error(found.jacobian, found.step, True)
     coming = np.maximum(plan.squared, answer.sampling / growth)
-    # Differences span a dozen of the coming standard errors, or a quarter of the range where the events that carry the
+    # Differences span a dozen of the coming standard errors, or half of the range where the events that carry the
     # variance keep f linear. The narrower they are, the fewer draws jump within them.
     events = answer.pool.count[0] / max(answer.pool.kurtosis[0].max(), 1)
-    spacing = wanted_spacing(goal, found.at, found.jacobian, found.step) * max(3 / growth**0.5, events**0.5 / 24)
+    spacing = wanted_spacing(goal, found.at, found.jacobian, found.step) * max(3 / growth**0.5, events**0.5 / 12)
     spacing = np.minimum(spacing, state.spacing / growth ** (1 / 5))
     noisier = np.max(state.spacing / positive(spacing), initial=1)
     shape = answer.proportions(draws)[: len(count)]
-    price = draws.cost(shape) * (2 if spacing.any() else 1) * (goal.size if goal.dense else 100)
+    price = _slope_price(goal, shape, spacing)
     # Its error widens the error bars, which more draws of f must make up for. The second count balances the two costs.
     unit = count[0] * noisier * answer.jacobian_error**2
     affordable = max(goal.jacobian_share * draws.cost(new) / price, 3 * math.sqrt(unit * draws.cost(have) / price))
     first = max(min(count[0] * noisier * (worst / _JACOBIAN_ERROR) ** 2, affordable), unit / (USABLE / 2) ** 2)
-    if plan.scatter:
-        first = max(first, count[0] * min(16, np.max(answer.scatter / coming) * (1 - plan.scatter) / plan.scatter))
+    first = max(first, count[0] * min(plan.slope_growth * np.min(plan.squared / coming), _GROWTH))
     first = max(count[0], min(first, (draws.left - draws.cost(new)) / 2 / price))
     if first > 1.2 * count[0] or noisier > 1.5:
         return REPLICATES * np.ceil(first * shape / REPLICATES), spacing

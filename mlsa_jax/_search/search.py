@@ -24,7 +24,7 @@ from .pilot import Pilot
 from .planning import Plan, gain_for, next_slope, points_for_rare_events, slope_levels
 from .source import Source
 from .state import Settings, Stage, State
-from .trust_region import USABLE, scale_of, usable
+from .trust_region import USABLE, scale_of, usable, wanted_spacing
 from .verification import Verification
 
 DEFAULT_LIMIT = 1e10  # draws of level 1, for a run with no budget
@@ -65,7 +65,7 @@ class Search:
             return True
         self.draws.start_at(state.first)
         with self.draws.unbilled():
-            new = np.array([table.mean(axis=0) for table in self.draws.sample(old.x, old.count, 1)])
+            new = np.array([table.mean(axis=0) for table in self.draws.sample(old.x, old.count, state.witness_step)])
         sizes = (np.abs(old.mean) + np.sqrt(diagonals(old.square) / old.count[:, None])).max(axis=0)
         return new.shape == old.mean.shape and bool((np.abs(new - old.mean) <= 8 * self.draws.eps * sizes).all())
 
@@ -163,10 +163,12 @@ class Search:
         state = replace(state, pilot_cost=state.pilot_cost or draws.spent + draws.cost(first))
         if stop:
             return replace(self._retry(state, _UNLOCATED, stop, len(count) + 1), x=was.x, scale=was.scale)
-        tables = draws.sample(x, few := draws.counts(LEAST, len(count), 2), 1)
-        mean, variance = (np.array([moment(table, axis=0) for table in tables]) for moment in (np.mean, np.var))
-        state = replace(state, witness=Batch(x, few, mean, few[:, None] * variance, 0 * mean))
-        state = self._with_slope(state, count)
+        squares = np.outer(count, found.at.spread**2)
+        state = replace(state, witness=Batch(x, count, pilot.means(x), squares, 0 * squares), witness_step=pilot.n)
+        error = goal.relative_error(found.jacobian, found.step) if found.solved else 0
+        if state.spacing.any() and error < 1:  # a component that f is linear in has had no call to widen
+            state = replace(state, spacing=np.maximum(state.spacing, wanted_spacing(goal, found.at, found.jacobian, found.step) / 2))
+        state = self._with_slope(state, count * math.ceil(np.clip(2 * error / USABLE, 1, _PILOT_GROWTH) ** 2))
         return replace(state, stage=Stage(x, first, draws.fresh(), gain_for(goal, found.at, found.step)))
 
     def _draw(self, state: State, stage: Stage) -> State:
@@ -252,7 +254,7 @@ class Search:
         draws, goal, have, count = self.draws, self.goal, answer.pool.count, state.slope.count
         allowed = min(allowed, draws.left) / (1 + 2 * goal.jacobian_share * goal.moves)
         self.expected, new = draws.spent + min(plan.price, allowed), plan.next_counts(self.settings, allowed)
-        least = min(1 if (answer.transport > plan.target / 4).any() else _SMALLEST, allowed / draws.cost(have))
+        least = min(1 if (answer.transport > plan.target / 2).any() else _SMALLEST, allowed / draws.cost(have))
         if draws.cost(new) < least * draws.cost(have):  # only draws at the answer shorten the way that others are moved
             new = np.maximum(new, padded(np.ceil(least * have), len(new)))
         slope, spacing = next_slope(goal, state, answer, plan, new)

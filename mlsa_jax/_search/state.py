@@ -42,11 +42,12 @@ class State:
     pilot: float  # points of the first level in a pilot
     slope: Stage  # the Jacobian's draws; a pilot has as many levels
     taken: np.ndarray  # all draws so far, by the sampler's own levels
-    calls: int = 1  # step numbers used; the first is the witness's
+    calls: int = 0  # step numbers used
     first: int = 1  # the sampler's level that the hierarchy starts with
     ratio: float = 0.0  # of one level's mean to the one before, if the last level is extrapolated with it
     pilot_cost: float = 0.0  # of the search up to its first answer
     witness: Batch | None = None  # a few draws, by which a stored run knows its sampler
+    witness_step: int = 1
     batches: tuple[Batch, ...] = ()  # the pool; it is empty until theta is located
     stage: Stage | None = None  # the batch that is to be drawn next
     setbacks: tuple[int, ...] = ()  # the kind of each

@@ -62,8 +62,9 @@ def _is_small(goal: Goal, at: Point, jacobian: Jacobian, step: Step, change: np.
 
 
 def _has_converged(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
-    move = step.y[None] - at.x
-    return (np.abs(move) <= jacobian.spacing).all() or _is_small(goal, at, jacobian, step, goal.effect(move, jacobian))
+    """Where draws jump, the model itself is no more precise than its differences and its noise."""
+    move = np.where(np.abs(step.y - at.x) <= jacobian.spacing, 0, step.y - at.x) / (10 if jacobian.spacing.any() else 1)
+    return _is_small(goal, at, jacobian, step, goal.effect(move[None], jacobian))
 
 
 def is_zero(goal: Goal, at: Point, change: np.ndarray | float = 0.0, slack: np.ndarray | float = 0.0) -> bool:
@@ -127,11 +128,11 @@ def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
         if goal.dense:
             weigh, parts = goal.weigher(at, jacobian), (jacobian.matrix[None], jacobian.deviations)
             slope, noise = (np.linalg.norm(weigh(each.swapaxes(1, 2)), axis=(0, 2)) for each in parts)
-            is_lost = noise >= USABLE * slope
+            is_lost, factor = noise >= USABLE * slope, np.where(slope > 0, 4, 16)
         else:
-            is_lost = goal.relative_error(jacobian, goal.step(at, jacobian)) > USABLE
+            is_lost, factor = goal.relative_error(jacobian, goal.step(at, jacobian)) > USABLE, 4
         # Far from the answer, a bracket is the better way to look beyond the scale.
-        wider = np.minimum(4 * model.spacing, most if is_zero(goal, at, -goal.target) else jacobian.scale)
+        wider = np.minimum(factor * model.spacing, most if is_zero(goal, at, -goal.target) else jacobian.scale)
         if not (is_lost & (wider > model.spacing)).any():
             return scale
         model.spacing = np.where(is_lost, np.maximum(wider, model.spacing), model.spacing)

@@ -70,14 +70,14 @@ class Verification:
         return 1.0, math.inf  # the domain ends there, or the sampler's own does
 
     def _moves(self) -> Iterator[np.ndarray]:
-        """Of two standard errors: the likeliest that spoils the tightest tolerance, and one at random."""
+        """Of two standard errors: the likeliest that spoils the tightest tolerance, and for autodiff one at random."""
         goal, at, jacobian, step = self.goal, self.answer.found.at, self.answer.found.jacobian, self.answer.found.step
         if not goal.on_theta:
             yield signs(1, goal.size)[0] * wanted_spacing(goal, at, jacobian, step) / 2 * (step.force == 0)
             return
         rows = step.gain(at.errors)
         worst = rows[:, np.argmax(norms(rows) / positive(goal.tol, jacobian.scale))]
-        moves = 2 * np.stack([worst / (np.linalg.norm(worst) or 1), signs(1, len(rows))[0]])[: goal.size] @ rows
+        moves = 2 * np.stack([worst / (np.linalg.norm(worst) or 1), signs(1, len(rows))[0]])[: 1 if jacobian.spacing.any() else goal.size] @ rows
         yield from (move for move in moves if (np.abs(move) > 8 * self.hidden).any())
 
     def _reach(self, move: np.ndarray, ratio: float, error: float) -> float:
