@@ -199,7 +199,9 @@ def _hopeless(theta, key, level, kind, shape, unit, size):
     x, z = theta / unit, jax.random.normal(key)
     pareto = jax.random.pareto(key, 1.1 + 0.7 * shape)
     atoms = 0.5 - (jnp.round(z * (0.3 + shape)) <= x)
-    return size * jnp.stack([shape + 0.05 + x**2 + z, jnp.tanh(x) + 1.05 + shape + z, pareto - x, atoms])[kind.astype(int)]
+    return (
+        size * jnp.stack([shape + 0.05 + x**2 + z, jnp.tanh(x) + 1.05 + shape + z, pareto - x, atoms])[kind.astype(int)]
+    )
 
 
 def hopeless(rng):
@@ -239,7 +241,9 @@ def report(name, outcomes, seconds):
     errors, covered = (np.concatenate([getattr(each, field) for each in outcomes]) for field in ("errors", "covered"))
     rmse, coverage = (np.sqrt(np.mean(errors**2)), covered.mean()) if errors.size else (math.nan, math.nan)
     cost = np.median([each.cost for each in outcomes])
-    print(f"{name:12}{counts[RIGHT]:7}{counts[FAILED]:8}{counts[WRONG]:14}{rmse:10.2f}{coverage:10.1%}{cost:13.1e}{seconds:9.0f}")
+    print(
+        f"{name:12}{counts[RIGHT]:7}{counts[FAILED]:8}{counts[WRONG]:14}{rmse:10.2f}{coverage:10.1%}{cost:13.1e}{seconds:9.0f}"
+    )
 
 
 if __name__ == "__main__":

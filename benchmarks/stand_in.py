@@ -26,7 +26,9 @@ class StandIn:
     def __init__(self, halves, size, seed=0, *, normals=None, levels=1, refinement=2, bounds=None, **traits):
         self.halves, self.size, self.normals, self.first = halves, size, normals or size, 1
         self.stream, self.dtype = np.array([0, seed], np.uint32), np.dtype(float)
-        self.domain = Projection(None, _whole_space) if bounds is None else Projection(tuple(map(np.array, bounds)), _clip)
+        self.domain = (
+            Projection(None, _whole_space) if bounds is None else Projection(tuple(map(np.array, bounds)), _clip)
+        )
         self.costs, self.points = float(refinement) ** np.arange(1, levels + 1), np.ones(levels)
         vars(self).update({"smooth": True, "bare": False, "light": True, "shares_code": True} | traits)
 
@@ -57,7 +59,9 @@ class StandIn:
                 if times > 1:
                     mean = self._mean_of_many(x, row, n, each, gain)
                 rows.append((each, mean, times * centred.T @ centred, times * np.sum((centred**2) ** 2, axis=0)))
-        found = SimpleNamespace(**dict(zip(("count", "mean", "square", "fourth"), map(np.array, zip(*rows, strict=True)), strict=True)))
+        found = SimpleNamespace(
+            **dict(zip(("count", "mean", "square", "fourth"), map(np.array, zip(*rows, strict=True)), strict=True))
+        )
         report([found], False)
         return found
 
@@ -70,7 +74,9 @@ class StandIn:
         def change(j, row, each):
             table = lambda point: self._table(point, row, n, replicates * each)
             with np.errstate(all="ignore"):
-                found = table(x + 1e-40j * ahead[j]).imag * 1e40 if behind is None else table(ahead[j]) - table(behind[j])
+                found = (
+                    table(x + 1e-40j * ahead[j]).imag * 1e40 if behind is None else table(ahead[j]) - table(behind[j])
+                )
                 return found.reshape(replicates, -1, self.size).mean(axis=1)
 
         means = [[change(j, row, each) for j in range(len(ahead))] for row, each in enumerate(count)]
@@ -100,7 +106,9 @@ def search(source, start, tol, goal="root", target=None, weights=1.0, state=None
     tol = tol * np.ones({"fit": 1, "value": source.size}.get(goal, start.size))
     data = (np.asarray(target, float), weights * np.ones(source.size)) if goal == "fit" else ()
     settings = {"refinement": source.costs[0], "max_level": 1 if len(source.costs) == 1 else math.inf} | settings
-    make = lambda draws: {"value": Value, "root": Root, "minimum": Minimum, "fit": Fit}[goal](draws, tol, start.size, *data)
+    make = lambda draws: {"value": Value, "root": Root, "minimum": Minimum, "fit": Fit}[goal](
+        draws, tol, start.size, *data
+    )
     run = Search(source, Settings(**settings), make, lambda spent, compiling: None)
     run.stop = run.run(state or run.begin(start))
     return run

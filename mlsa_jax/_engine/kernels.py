@@ -179,6 +179,8 @@ class Summary:
         table = np.asarray(draws)
         parts = (table[:, low:high] for ((low, high),) in ends)
         if gain is not None:
-            parts = (np.einsum("ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik", gain, p).swapaxes(1, 2) for p in parts)
+            parts = (
+                np.einsum("ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik", gain, p).swapaxes(1, 2) for p in parts
+            )
         with np.errstate(all="ignore"):
             return [Moments.of(part, self.dense, spread) for part in parts]

@@ -148,7 +148,9 @@ class Sampler:
     def starting_at(self, first: int) -> "Sampler":
         """The same f, with this level's fine half as level 1, and the levels after it renumbered. Traces are shared."""
         if first > len(self.costs) or not self.has_halves(first):
-            raise ValueError(f"The run starts at level {first}, so the sampler must return Coupled(fine, coarse) there.")
+            raise ValueError(
+                f"The run starts at level {first}, so the sampler must return Coupled(fine, coarse) there."
+            )
         other = copy.copy(self)
         other.first = self.first + first - 1
         other._first = [other._workload(level) for level in (1, 2)[: len(other.costs)]]

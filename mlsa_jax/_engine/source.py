@@ -107,7 +107,9 @@ class Source:
         for level in levels.values():
             level.draw.wait()
         tasks = (
-            (k, *piece) for k, level in levels.items() for piece in level.pieces(seeds[:, k], int(done[k]), int(count[k]))
+            (k, *piece)
+            for k, level in levels.items()
+            for piece in level.pieces(seeds[:, k], int(done[k]), int(count[k]))
         )
         launch = lambda task: (*task, levels[task[0]].draw(inputs, task[2]))
         finish = lambda task: (task[0], task[1], take(task[3], task[2]))

@@ -16,7 +16,12 @@ def _stage(old: dict[str, Any]) -> dict[str, Any] | None:
     top = len(old["count"])
     count, mean, square, fourth = (
         resized(a, top)
-        for a in (counts.to_number(carry["draws"]), moments["mean"] + moments["residue"], moments["square"], moments["fourth"])
+        for a in (
+            counts.to_number(carry["draws"]),
+            moments["mean"] + moments["residue"],
+            moments["square"],
+            moments["fourth"],
+        )
     )
     return {"count": count, "mean": mean, "residue": 0 * mean, "square": square, "fourth": fourth}
 

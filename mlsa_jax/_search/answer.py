@@ -163,4 +163,6 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     stderr = np.sqrt(theta.sampling + norms(scatter) ** 2)
     theta_bias = np.sqrt(theta.bias + norms(rest) ** 2 + (draws.eps / 2 * at.x) ** 2)
     found = Located(at, jacobian, step, found.solved)
-    return Answer(pool, weights, found, jacobian_error, influence, errors, outputs, forecasts, *squares, stderr, theta_bias)
+    return Answer(
+        pool, weights, found, jacobian_error, influence, errors, outputs, forecasts, *squares, stderr, theta_bias
+    )

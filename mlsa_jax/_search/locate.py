@@ -10,7 +10,7 @@ from .._problem.status import Status
 from .draws import TINY, NotFinite, Stop
 from .goals import Point
 from .pilot import Pilot
-from .trust_region import FAR, ITERATIONS, Located, is_zero, least_squares, newton, scale_of
+from .trust_region import FAR, ITERATIONS, Located, is_zero, least_squares, newton, scale_of, usable
 
 JUMPS = "f jumps across zero here, as it does at a discrete quantile, so it has no root. theta is at the jump."
 _BRACKETS = 3
@@ -67,7 +67,7 @@ def locate(model: Pilot, x: np.ndarray, scale: np.ndarray) -> tuple[Located, Sto
         tried.append(found := descend(model, at, scale))
         flat = ~found.jacobian.matrix.any(axis=0) if goal.dense else np.zeros(goal.size, bool)
         if not goal.has_squares:
-            has_run_away = not found.solved and (np.abs(found.at.x - x) > FAR * found.jacobian.scale).any()
+            has_run_away = not found.solved and (np.abs(found.at.x - x) > FAR * usable(goal, scale)).any()
             return found, Stop(Status.DIVERGED) if has_run_away else None
         if (found.solved and (goal.has_root or not flat.any())) or is_zero(goal, found.at, -goal.target):
             return found, None

@@ -59,7 +59,9 @@ class Plan:
             target = (answer.sampling + answer.bias + TINY) * draws.cost(have) / draws.budget
         # The errors from the Jacobian's noise and from sampling each fall as one over a cost, so they share the target
         # as the roots of those products. New draws also dilute the old ones that have to be moved.
-        noise = np.max((answer.scatter + answer.transport * np.minimum(target / (answer.sampling + TINY), 1) ** 2) / target)
+        noise = np.max(
+            (answer.scatter + answer.transport * np.minimum(target / (answer.sampling + TINY), 1) ** 2) / target
+        )
         jacobian = math.sqrt(noise * _slope_price(goal, state.slope.count, state.spacing))
         pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
         share = min(noise, jacobian / max(jacobian + pool, TINY), 0.8)
@@ -69,7 +71,14 @@ class Plan:
         forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
         prices = [forecast.price(squared) for forecast in forecasts]
         weighted = int(answer.found.solved and prices[-1] < (0.99 if state.ratio else 0.85) * prices[0])
-        return cls(target, squared, noise / share if share else 0, forecasts[weighted], prices[weighted], bool((have >= fewest).all()))
+        return cls(
+            target,
+            squared,
+            noise / share if share else 0,
+            forecasts[weighted],
+            prices[weighted],
+            bool((have >= fewest).all()),
+        )
 
     @property
     def least_price(self) -> float:
@@ -98,7 +107,9 @@ def slope_levels(goal: Goal, answer: Answer, plan: Plan, top: int) -> int:
         return larger
     rest = jacobian.levels[-1] / max(costs[top - 1] / costs[top - 2] - 1, 1)  # were slopes to fall as costs grow
     pull = goal.squares(goal.effect(goal.scatter(at, jacobian, step, rest[None]), jacobian))
-    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * goal.relative_error(jacobian, step, True)
+    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * goal.relative_error(
+        jacobian, step, True
+    )
     return max(larger, min(top + 2 * bool(is_off or (pull > 0.05 * plan.squared + answer.scatter).any()), len(sizes)))
 
 
@@ -107,7 +118,10 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
     draws, found, count, have = goal.draws, answer.found, state.slope.count, padded(answer.pool.count, len(new)) + new
     if not goal.moves or not found.solved:
         return count, state.spacing
-    growth, worst = draws.cost(have) / draws.cost(answer.pool.count), goal.relative_error(found.jacobian, found.step, True)
+    growth, worst = (
+        draws.cost(have) / draws.cost(answer.pool.count),
+        goal.relative_error(found.jacobian, found.step, True),
+    )
     coming = np.maximum(plan.squared, answer.sampling / growth)
     # Differences span a dozen of the coming standard errors, or half of the range where the events that carry the
     # variance keep f linear. The narrower they are, the fewer draws jump within them.

@@ -162,12 +162,14 @@ class Search:
         first = first.clip(LEAST) if draws.cost(first.clip(LEAST)) < draws.left / 4 else first
         state = replace(state, pilot_cost=state.pilot_cost or draws.spent + draws.cost(first))
         if stop:
-            return replace(self._retry(state, _UNLOCATED, stop, len(count) + 1), x=was.x, scale=was.scale)
+            return replace(self._retry(state, _REFUTED, stop, len(count) + 1), x=was.x, scale=was.scale)
         squares = np.outer(count, found.at.spread**2)
         state = replace(state, witness=Batch(x, count, pilot.means(x), squares, 0 * squares), witness_step=pilot.n)
         error = goal.relative_error(found.jacobian, found.step) if found.solved else 0
         if state.spacing.any() and error < 1:  # a component that f is linear in has had no call to widen
-            state = replace(state, spacing=np.maximum(state.spacing, wanted_spacing(goal, found.at, found.jacobian, found.step) / 2))
+            state = replace(
+                state, spacing=np.maximum(state.spacing, wanted_spacing(goal, found.at, found.jacobian, found.step) / 2)
+            )
         state = self._with_slope(state, count * math.ceil(np.clip(2 * error / USABLE, 1, _PILOT_GROWTH) ** 2))
         return replace(state, stage=Stage(x, first, draws.fresh(), gain_for(goal, found.at, found.step)))
 
@@ -225,20 +227,37 @@ class Search:
             is_hopeless = look.size_persists and (plan.least_price > draws.left or top > 3 * _PILOT_LEVELS)
             if is_stuck and (look.mean_persists or is_hopeless) and top > _PILOT_LEVELS:
                 raise Stop(Status.LEVELS_DIVERGE)
-        if trouble and solved and len(state.batches) > 1 and USABLE < answer.jacobian_error < 1:
-            return self._with_slope(self._setback(state, _UNLOCATED, trouble), _PILOT_GROWTH * state.slope.count)
+        if (
+            solved
+            and USABLE < answer.jacobian_error < 1
+            and _PILOT_GROWTH * state.slope.count[0] < answer.pool.count[0]
+        ):
+            return self._with_slope(state, _PILOT_GROWTH * state.slope.count)
         if trouble:
-            return self._retry(state, _UNLOCATED, trouble, top + answer.errors.is_stalled, differences=answer.jacobian_error == math.inf)
+            return self._retry(
+                replace(state, x=state.slope.x),
+                _UNLOCATED,
+                trouble,
+                top + answer.errors.is_stalled,
+                differences=answer.jacobian_error == math.inf,
+            )
         level, index = tails.heaviest(draws, answer) if plan.has_enough else (0, math.inf)
         if index < tails.HEAVY:
             stop = Stop(Status.HEAVY_TAILS, draws.first + level - 1, f"Their tail index is about {index:.1f}.")
             more = answer.pool.count * np.where(np.arange(top) == level - 1, _PILOT_GROWTH, 1)
             if draws.cost(more) > allowed:
                 raise stop
-            return self._plan(self._setback(state, _HEAVY, stop), answer, Plan.of(goal, settings, state, answer, more), allowed)
+            return self._plan(
+                self._setback(state, _HEAVY, stop), answer, Plan.of(goal, settings, state, answer, more), allowed
+            )
         if (verdict or is_far) and solved and goal.moves:
-            test, bent = Verification(goal, state, answer), Stop(Status.SINGULAR, note=JUMPS if state.spacing.any() else verdicts.BENT)
-            misses = (test.miss() > np.maximum(answer.transport, plan.target - answer.squared_error) + answer.sampling / 4).any()
+            test, bent = (
+                Verification(goal, state, answer),
+                Stop(Status.SINGULAR, note=JUMPS if state.spacing.any() else verdicts.BENT),
+            )
+            misses = (
+                test.miss() > np.maximum(answer.transport, plan.target - answer.squared_error) + answer.sampling / 4
+            ).any()
             if misses or math.isnan(widening := test.widening()):
                 return self._retry(state, _REFUTED, bent, top, differences=top == len(state.slope.count))
             if widening > 1:

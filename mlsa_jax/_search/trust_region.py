@@ -132,11 +132,11 @@ def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
         else:
             is_lost, factor = goal.relative_error(jacobian, goal.step(at, jacobian)) > USABLE, 4
         # Far from the answer, a bracket is the better way to look beyond the scale.
-        wider = np.minimum(factor * model.spacing, most if is_zero(goal, at, -goal.target) else jacobian.scale)
+        wider = np.minimum(factor * model.spacing, most if is_zero(goal, at, -goal.target) else positive(scale, most))
         if not (is_lost & (wider > model.spacing)).any():
             return scale
         model.spacing = np.where(is_lost, np.maximum(wider, model.spacing), model.spacing)
-        scale = np.maximum(jacobian.scale, model.spacing)
+        scale = np.where(scale > 0, np.maximum(scale, model.spacing), 0)
 
 
 def _advance(model: Pilot, at: Point, jacobian: Jacobian, full: Step, radius: float) -> tuple[Point | None, float]:
@@ -161,7 +161,7 @@ def _advance(model: Pilot, at: Point, jacobian: Jacobian, full: Step, radius: fl
 def _last_step(model: Pilot, at: Point, jacobian: Jacobian, step: Step) -> Point:
     """A small step is taken if f follows it: so theta comes to rest on a bound, and not just beside it."""
     with contextlib.suppress(NotFinite):
-        new = model.at(model.draws.point(step.y))
+        new = model.at(model.draws.point(step.y if (np.abs(step.y - at.x) <= jacobian.scale).all() else at.x))
         miss = model.goal.influence(step)(new.value - at.value - jacobian((new.x - at.x)[None]))
         return new if model.spacing.any() or _is_small(model.goal, at, jacobian, step, miss) else at
     return at
@@ -170,14 +170,19 @@ def _last_step(model: Pilot, at: Point, jacobian: Jacobian, step: Step) -> Point
 def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
     """Differences widen while they show no slope, and narrow as theta closes in, but then never widen again."""
     goal, radius, adapts = model.goal, 1.0, model.adapts and model.spacing.any()
-    widens = adapts
+    start, widens = at.x, adapts
     for _ in range(ITERATIONS):
         scale = _widened(model, at, scale) if widens else scale
         jacobian = model.jacobian(at.x, usable(goal, scale := _sized(model, at, scale)))
         converged = _has_converged(goal, at, jacobian, step := goal.step(at, jacobian))
         new, radius = (None, radius) if converged else _advance(model, at, jacobian, step, radius)
         at = _last_step(model, at, jacobian, step) if converged else new or at
-        if new is None:
+        if new is not None:  # the way that theta has come is a size too
+            scale, radius = (
+                scale_of(goal, np.maximum(scale, np.abs(at.x - start) * goal.dense)),
+                min(radius, 4 if goal.dense else FAR),
+            )
+        else:
             wanted = wanted_spacing(goal, at, jacobian, step) if adapts else model.spacing
             if not (wanted < model.spacing / 2).any() or goal.relative_error(jacobian, step) > 1:
                 break

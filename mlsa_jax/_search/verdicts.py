@@ -24,7 +24,10 @@ def trouble(goal: Goal, state: State, answer: Answer) -> Stop | None:
         # With no slope to go by, a pilot must itself be clear of zero, and autodiff must have missed nothing.
         is_small = (2 * CLEAR) ** 2 * answer.sampling[0] * answer.pool.count[0] * goal.draws.points[0] > state.pilot
         is_blind = answer.jacobian_error == math.inf and not state.spacing.any()
-        return Stop(Status.SINGULAR, note=FLAT) if is_blind or (is_small and answer.jacobian_error > USABLE) else None
+        is_stall = state.spacing.any() and not found.step.force.any()  # which draws that jump can cause anywhere
+        if is_blind or (is_small and (is_stall or answer.jacobian_error > USABLE)):
+            return Stop(Status.SINGULAR, note=FLAT)
+        return Stop(Status.NO_ROOT) if is_stall else None
     if answer.jacobian_error > USABLE:
         return Stop(Status.SINGULAR, note=FLAT)
     if not found.solved:
@@ -39,7 +42,10 @@ def verdict(goal: Goal, settings: Settings, answer: Answer, plan: Plan, allowed:
         return Stop(Status.NO_ROOT, note=_VALLEY * (answer.jacobian_error > USABLE))
     if plan.has_enough and solved and goal.tol.any() and (answer.squared_error <= plan.target).all():
         return Stop(Status.PRECISION if (rounding(goal, answer) > 2 * goal.tol).any() else Status.OK)
-    has_no_tol, is_exact = solved and not goal.tol.any(), (answer.squared_error <= 4 * rounding(goal, answer) ** 2).all()
+    has_no_tol, is_exact = (
+        solved and not goal.tol.any(),
+        (answer.squared_error <= 4 * rounding(goal, answer) ** 2).all(),
+    )
     is_spent = allowed < min(plan.price or math.inf, 0.05 * draws.cost(answer.pool.count))
     if has_no_tol and (is_spent or (is_exact and plan.has_enough)):
         return Stop(Status.OK if plan.has_enough or settings.rarest is None else Status.BUDGET_SPENT)

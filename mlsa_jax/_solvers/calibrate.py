@@ -86,7 +86,10 @@ def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tupl
         points = np.clip(search.answer.pool.count[0] * search.draws.points[0] / 4, *_POINTS)
         count = np.maximum(count, search.draws.counts(points, len(count)))
         jacobian = dataclasses.replace(last, x=np.asarray(x, float), count=count, n=n).dense()
-        moves, fewer = goal.axes(jacobian, span), dataclasses.replace(jacobian, count=np.maximum(count // 4, REPLICATES))
+        moves, fewer = (
+            goal.axes(jacobian, span),
+            dataclasses.replace(jacobian, count=np.maximum(count // 4, REPLICATES)),
+        )
         weighted = goal.weights[:, None] * jacobian.matrix
         hessian = weighted.T @ weighted + curvature(fewer, goal.weights**2 * residual, moves, 1)
     return jacobian.matrix, hessian, *stencil(jacobian, moves)
