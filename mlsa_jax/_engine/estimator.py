@@ -15,9 +15,9 @@ from . import counts, keys
 from .buckets import Buckets, Group
 from .devices import AXIS, met, on_each
 from .field import Field
+from .jumps import pathwise_factor
 from .linear import Moving, first_order, linear_map, no_tangent
 from .moments import Moments
-from .jumps import pathwise_factor
 from .smoothness import smoothness
 
 

@@ -28,8 +28,8 @@ class NotFinite(Stop):
 
 
 def padded(table: np.ndarray, top: int) -> np.ndarray:
-    """With rows of zeros for the further levels."""
-    return np.concatenate([table, np.zeros((top - len(table), *table.shape[1:]))])
+    """With so many rows: zeros for any further levels."""
+    return np.concatenate([table[:top], np.zeros((max(top - len(table), 0), *table.shape[1:]))])
 
 
 def diagonals(square: np.ndarray) -> np.ndarray:

@@ -258,7 +258,7 @@ class Fit(Minimum):
         return squares[..., self.weights > 0].mean(axis=-1, keepdims=True)
 
     def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
-        """In the best determined direction, since a fit can do without the others, or in the `worst` that is not void."""
+        """In the best determined direction, as a fit can do without others, or in the `worst` that is not void."""
         values, errors, _, _ = self.spectrum(jacobian)
         ratios = (errors / values.clip(TINY))[values > 16 * self.draws.eps + 1e-7]
         return math.inf if not ratios.size else float(ratios.max() if worst else ratios[0])

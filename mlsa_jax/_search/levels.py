@@ -1,7 +1,7 @@
 """Which level to start with, and whether the levels past the last hide something."""
 
-import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -25,7 +25,7 @@ def _unit(draws: Draws) -> float:
 
 
 def deepest(draws: Draws, known: int, factor: float, operations: float) -> int:
-    """The deepest level at no more than `factor` times the cost of the sampler's first, that the budget has room for."""
+    """The deepest level at no more than `factor` times the cost of the sampler's first, within the budget."""
     point = min(factor * _unit(draws), draws.left / (8 * LEAST))
     level = int(np.searchsorted(np.maximum.accumulate(draws.point_costs), point, "right"))
     return draws.source.deepest_within(level, known, operations) if level > known else known
@@ -65,8 +65,7 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     return level if own and is_coupled and total(level, own) < bar else 1
 
 
-@dataclasses.dataclass(frozen=True)
-class Look:
+class Look(NamedTuple):
     wanted: int = 0  # levels, if those past the last are larger than it foretells
     mean_persists: bool = False  # whether the deepest is no smaller than the last, in the mean
     size_persists: bool = False  # and in the mean square

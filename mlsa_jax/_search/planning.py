@@ -16,6 +16,7 @@ from .trust_region import USABLE, wanted_spacing
 
 EVENTS = 10  # an event counts as shown if so many are expected: it is then missed once in 22,000 runs
 _RAREST, _CHEAP = 1e-4, 2.0**34  # by default, if that takes no more operations: about a third of a second of one core
+SMALLEST = 0.02  # a stage adds this part of the draws in hand or more; a batch with less of a later one's is dropped
 _GROWTH = 10  # of the cost, from one stage to the next
 _JACOBIAN_ERROR = 0.04  # that is aimed at, from noise and again from the levels left out
 
@@ -85,14 +86,18 @@ class Plan:
         """Were there no bias. This is the surest part of the price."""
         return dataclasses.replace(self.forecast, bias=lambda top: 0 * self.target).price(self.target)
 
-    def next_counts(self, settings: Settings, allowed: float) -> np.ndarray:
+    def next_counts(self, answer: Answer, refinement: float, allowed: float) -> np.ndarray:
         """New draws, in stages of equal growth towards the price, or towards the cost that is allowed."""
         have, total = self.forecast.count, min(self.price, allowed)
         held = have @ self.forecast.costs[: len(have)]
         stages = max(1, math.ceil(math.log(1 + total / held) / math.log(_GROWTH)))
         cost = min(allowed, 1.02 * held * ((1 + total / held) ** (1 / stages) - 1))
-        counts = self.forecast.within(self.squared, cost, len(have) + max(2, round(math.log(4, settings.refinement))))
-        return np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
+        counts = self.forecast.within(self.squared, cost, len(have) + max(2, round(math.log(4, refinement))))
+        new = np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
+        # Only draws at the answer shorten the way that the others are moved.
+        least = min(1 if (answer.transport > self.target / 2).any() else SMALLEST, allowed / held)
+        is_small = new @ self.forecast.costs[: len(new)] < least * held
+        return np.maximum(new, padded(np.ceil(least * have), len(new))) if is_small else new
 
 
 def slope_levels(goal: Goal, answer: Answer, plan: Plan, top: int) -> int:

@@ -25,7 +25,9 @@ class Pool:
 
     @classmethod
     def of(cls, batches: Sequence[Batch], goal: Goal) -> "Pool":
-        top, xs = max(len(batch.count) for batch in batches), np.array([batch.x for batch in batches])
+        top, xs = max(len(np.trim_zeros(each.count, "b")) for each in batches), np.array([each.x for each in batches])
+        if any(batch.square.ndim == 2 for batch in batches):  # a stored run may hold no covariances
+            batches = [dataclasses.replace(batch, square=diagonals(batch.square)) for batch in batches]
         stacked = lambda name: np.array([padded(getattr(batch, name), top) for batch in batches])
         counts, squares = stacked("count"), stacked("square")
         count, freedom = counts.sum(axis=0), np.maximum((counts - 1).clip(0).sum(axis=0), 1)

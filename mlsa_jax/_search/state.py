@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .draws import Batch
+from .draws import Batch, padded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,8 +47,16 @@ class State:
     ratio: float = 0.0  # of one level's mean to the one before, if the last level is extrapolated with it
     pilot_cost: float = 0.0  # of the search up to its first answer
     witness: Batch | None = None  # a few draws, by which a stored run knows its sampler
-    witness_step: int = 1
+    witness_n: int = 1  # their step number
     batches: tuple[Batch, ...] = ()  # the pool; it is empty until theta is located
     stage: Stage | None = None  # the batch that is to be drawn next
     setbacks: tuple[int, ...] = ()  # the kind of each
     path: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # x and `taken` after each batch
+
+    def cut_short(self, dtype: np.dtype) -> "State":
+        """With the draws so far of any stage under way as a batch. Part of the first is too little to keep."""
+        if (stage := self.stage) is None or stage.partial is None or not stage.partial.count.any():
+            return dataclasses.replace(self, stage=None)
+        batch = Batch.of(stage.x, stage.partial, stage.gain, dtype)
+        taken = self.taken + padded(np.append(np.zeros(self.first - 1), batch.count), len(self.taken))
+        return dataclasses.replace(self, stage=None, batches=self.batches and (*self.batches, batch), taken=taken)

@@ -7,6 +7,7 @@ method under a trust region (Nocedal and Wright, 2006, algorithm 4.1) finishes, 
 import contextlib
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -22,8 +23,7 @@ ITERATIONS = 100  # of Newton's method; SciPy gets ten times as many evaluations
 FAR = 4.0**20  # times the scale: nothing is sought farther away
 
 
-@dataclasses.dataclass(frozen=True)
-class Located:
+class Located(NamedTuple):
     at: Point
     jacobian: Jacobian
     step: Step  # that remains

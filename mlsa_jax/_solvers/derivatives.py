@@ -12,9 +12,9 @@ from .._engine import counts, keys
 from .._engine.buckets import buckets_for
 from .._engine.estimator import Draws, pathwise
 from .._engine.field import Field
+from .._engine.jumps import finds_jump, pathwise_factor
 from .._engine.linear import Moving, krylov_solve, linear_map, with_derivative
 from .._engine.probes import jacobians, probe_draws
-from .._engine.jumps import finds_jump, pathwise_factor
 from .._engine.smoothness import smoothness
 from .._problem import caches, checks
 from .._problem.replicates import DENSE, inverse_error

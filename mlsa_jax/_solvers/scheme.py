@@ -11,8 +11,8 @@ import numpy as np
 from .._engine import counts, keys
 from .._engine.buckets import buckets_for
 from .._engine.field import Field
-from .._engine.sampler import Sampler
 from .._engine.jumps import require_continuity
+from .._engine.sampler import Sampler
 from .._engine.smoothness import smoothness
 from .._problem import alerts
 from .._problem.problem import Problem, deepest_level

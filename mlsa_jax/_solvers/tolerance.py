@@ -15,7 +15,7 @@ from .._problem.status import Status
 from .._problem.trees import Array, Layout, detach, is_staging, is_traced, resized
 from .._runs.progress import Progress
 from .._runs.session import Options, digest, hand_over, problem_digest, shape_of
-from .._search.draws import Draws, Stop
+from .._search.draws import Draws, NotFinite, Stop, diagonals
 from .._search.goals import Goal
 from .._search.search import Search
 from .._search.state import Settings
@@ -102,11 +102,25 @@ class Searching:
     def state(self) -> State:
         return State(self.search.state, self.search.state.start, tuple(self.identity.items()))
 
+    def _recognises(self) -> bool:
+        """Whether the sampler still gives the draws that a stored run has kept as its witness."""
+        state, draws = self.search.state, self.draws
+        if (old := state.witness) is None:
+            return True
+        draws.start_at(state.first)
+        try:
+            with draws.unbilled():
+                new = np.array([table.mean(axis=0) for table in draws.sample(old.x, old.count, state.witness_n)])
+        except NotFinite:
+            return False
+        sizes = (np.abs(old.mean) + np.sqrt(diagonals(old.square) / old.count[:, None])).max(axis=0)
+        return new.shape == old.mean.shape and bool((np.abs(new - old.mean) <= 8 * draws.eps * sizes).all())
+
     def run(self, result: Callable[[Stop], Result], warn: bool = True) -> Any:
         checkpoint, search = self.options.checkpoint, self.search
         try:
             with self.progress:
-                if not search.recognises(search.state):
+                if not self._recognises():
                     reason = "is from a different problem: the sampler now gives other draws"
                     raise (
                         ValueError(f"resume {reason}. Start a new run.")
@@ -134,7 +148,7 @@ class Searching:
     def common(self, stop: Stop, errors: list[np.ndarray], notes: tuple[str, ...] = ()) -> dict[str, Any]:
         """The fields that every result has."""
         search, answer = self.search, self.search.answer
-        taken = np.maximum(self.draws.taken, search.with_partial(search.state).taken)
+        taken = np.maximum(self.draws.taken, search.state.cut_short(self.draws.dtype).taken)
         short = stop.status in (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)
         needed = np.float64(search.needed if short and self.draws.spent < search.needed < math.inf else np.nan)
         points = 0 if answer is None else answer.pool.count[0] * self.draws.points[0]

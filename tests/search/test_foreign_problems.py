@@ -1,0 +1,166 @@
+"""Problems in other people's units, with awkward roots, coarse first levels and hidden jumps."""
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.random import normal
+from toys import key, one_level
+
+import mlsa_jax as mlsa
+from mlsa_jax import Status
+
+
+def single(draw, **options):
+    return mlsa.Problem(lambda theta, key, level, *args: draw(theta, key, *args), max_level=1, **options)
+
+
+def test_a_fit_in_tiny_units():
+    x = np.linspace(0.1, 5, 20, dtype=np.float32)
+    model = single(lambda p, key: p[0] * jnp.exp(p[1] * x / 4e-10) * (1 + 0.1 * normal(key, x.shape)))
+    fit = mlsa.calibrate(model, 2e-9 * np.exp(0.75 * x), np.float32([1e-9, 4e-10]), tol=2e-11, key=key(0))
+    assert fit.ok and not fit.undetermined
+    np.testing.assert_allclose(fit.theta, [2e-9, 3e-10], rtol=3e-3)
+
+
+def scaled(theta, key, level, unit, size):
+    x, z = theta / unit, normal(key, (2,))
+    return size * (jnp.stack([8 - x[0] ** 3, x[0] - x[1]]) + z + 0.5 if level == 1 else (z - 1) / 2**level)
+
+
+def test_extreme_units_change_only_the_rounding_in_float32():
+    def run(unit, size):
+        problem = mlsa.Problem(scaled, args=(np.float32(unit), np.float32(size)), max_level=3)
+        found = mlsa.solve(problem, np.float32([1, 0]) * np.float32(unit), tol=2e-3 * np.array(unit), key=key(0))
+        assert found.ok
+        return [*found.theta / np.array(unit), *found.stderr / np.array(unit), found.cost / 1e8]
+
+    for unit, size in (1e15, 1), (1e-15, 1), (1, 1e15), (1, 1e-15), ([1e15, 1e-15], [1e-15, 1e15]):
+        assert run(np.ones(2) * unit, np.ones(2) * size) == pytest.approx(run([1, 1], [1, 1]), abs=5e-5)
+
+
+def test_the_interval_at_a_triple_root_holds_it():
+    problem = single(lambda theta, key: theta**3 + 0.1 * normal(key))
+    found = [mlsa.solve(problem, 1.0, tol=0.1, key=key(seed)) for seed in range(10)]
+    assert all(each.ok and each.cost < 1e7 for each in found)
+    assert sum(low <= 0 <= high for low, high in (each.interval(0.95) for each in found)) >= 8
+
+
+@pytest.mark.parametrize("domain", [None, mlsa.Box(0.0, 1.0)])
+def test_a_start_where_the_slope_is_infinite(domain):
+    problem = single(lambda theta, key: jnp.sqrt(theta) * normal(key) ** 2 - 0.1, domain=domain)
+    found = mlsa.solve(problem, 0.0, tol=1e-4, key=key(0))
+    assert found.ok and found.theta == pytest.approx(0.01, abs=4e-4)
+
+
+@pytest.mark.parametrize(
+    "draw, words",
+    [
+        (lambda x, key: 1 + x**2 + normal(key), "NO_ROOT"),
+        (lambda x, key: 0.75 - (jax.random.randint(key, (), 0, 10) <= x), "discrete quantile"),
+        (lambda x, key: jax.random.pareto(key, 1.5) - x, "HEAVY_TAILS"),
+    ],
+)
+def test_a_hopeless_problem_ends_within_ten_million_draws(draw, words):
+    with pytest.warns(mlsa.MLSAWarning, match=words):
+        found = mlsa.solve(single(draw), 3.3, tol=0.05, key=key(0))
+    assert found.cost < 2e7 and np.isnan(found.stderr)
+
+
+def test_a_bond_whose_levels_converge_late():
+    """The price is Cox, Ingersoll and Ross's formula. Feller's condition fails badly."""
+    rate = lambda r: jnp.maximum(r, 0)
+    functions = lambda t, r, vol: 0.1 * (0.1 - rate(r)), lambda t, r, vol: vol * jnp.sqrt(rate(r))
+    payoff, track = lambda r, mean, vol: jnp.exp(-5 * mean), mlsa.levels.mean(of=rate)
+    found = mlsa.estimate(
+        mlsa.Problem(mlsa.levels.sde(*functions, payoff, x0=0.05, times=5.0, track=track)), 0.5, tol=2e-3, key=key(0)
+    )
+    assert found.ok and found.value == pytest.approx(0.821656, abs=8e-3)
+
+
+def test_a_stiff_sde_starts_deeper_also_when_tuned_or_differentiated():
+    def problem(variance):
+        sampler = mlsa.levels.sde(
+            lambda t, x, vol: -50 * x, lambda t, x, vol: vol, lambda x, vol: x * x - variance, x0=0.0, times=1.0
+        )
+        return mlsa.Problem(sampler, domain=mlsa.Box(0.1, 5.0))
+
+    found = mlsa.solve(problem(0.01), 0.5, tol=0.02, key=key(0))
+    assert found.ok and found.theta == pytest.approx(1, abs=0.08) and "starts at level" in found.message
+    slope = jax.grad(lambda variance: mlsa.solve(problem(variance), 0.5, tol=0.02, key=key(0)).theta)(0.01)
+    assert slope == pytest.approx(50, rel=0.2)
+    tuned = mlsa.tune(problem(0.01), 0.5, tol=0.02, key=key(0))
+    again = mlsa.solve(problem(0.01), tuned.theta0, tuned.method, steps=tuned.steps, key=key(1))
+    assert again.theta == pytest.approx(1, abs=0.08)
+
+
+SYSTEM, IMAGE = np.float32([[2, 0.5], [0.5, 1]]), np.float32([[4, 1, 0, 1, 4]] * 2)
+SMOOTH = {
+    "solve": lambda x: jnp.linalg.solve(SYSTEM + jnp.diag(jnp.stack([x, 0 * x])), jnp.ones(2))[0] * (1.75 + x) - 0.5 + x - 1,
+    "inv": lambda x: 1 / jnp.linalg.inv(jnp.diag(jnp.stack([x, 1 + 0 * x])))[0, 0] - 1,
+    "expm": lambda x: jax.scipy.linalg.expm(jnp.diag(jnp.stack([x - 1, 0 * x])))[0, 0] - 1,
+    "map_coordinates": lambda x: jax.scipy.ndimage.map_coordinates(IMAGE, [0.5 + 0 * x, x + 0.5], 1) - 0.5,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_a_loss_with_continuous_library_calls_is_minimised(name):
+    problem = single(lambda x, key: (SMOOTH[name](x) + 0.1 * normal(key)) ** 2, domain=mlsa.Box(0.55, 1.45))
+    found = mlsa.minimize(problem, 1.3, tol=2e-3, key=key(0))
+    assert found.ok and found.theta == pytest.approx(1, abs=8e-3)
+
+
+@jax.jit
+def norm(x):
+    return jnp.where(x > 0, 1.0, -1.0)
+
+
+SIGNS = {
+    "x / abs(x)": lambda x: x / jnp.abs(x),
+    "arctan2": lambda x: jnp.arctan2(x, -1e3) / jnp.pi + x / (1e3 * jnp.pi),
+    "sort_key_val": lambda x: jax.lax.sort_key_val(jnp.stack([x, 0 * x]), jnp.array([1.0, -1.0]))[1][1],
+    "a function named norm": norm,
+}
+
+
+@pytest.mark.parametrize("name", SIGNS)
+def test_a_hidden_jump_is_seen(name):
+    """Each is the sign of x, so the mean is 2 Phi(theta) - 1."""
+    problem = single(lambda theta, key: SIGNS[name](theta + normal(key)))
+    slope = jax.grad(lambda theta: mlsa.estimate(problem, theta, tol=1e-3, key=key(0)).value)(0.0)
+    assert slope == pytest.approx(0.798, abs=0.06)
+    found = mlsa.solve(problem, 1.0, tol=2e-3, key=key(0))
+    assert found.ok and abs(found.theta) < 8e-3
+    with pytest.raises(ValueError, match="jump"):
+        mlsa.minimize(single(lambda x, key: x**2 + SIGNS[name](x + normal(key))), 1.0, tol=1e-2, key=key(0))
+
+
+def test_a_healthy_run_makes_no_nan_on_the_way():
+    problem = mlsa.models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
+    with jax.debug_nans(True):
+        assert mlsa.solve(problem, 0.1, tol=2e-3, key=key(0)).ok
+        assert mlsa.solve(single(lambda x, key: 0.9 - (normal(key) <= x)), 0.0, tol=1e-2, key=key(0)).ok
+
+
+@pytest.mark.parametrize("kind", ["philox2x32", "rbg"])
+def test_keys_of_other_generators(kind):
+    found = mlsa.solve(one_level(), 0.0, tol=3e-3, key=jax.random.key(0, impl=kind))
+    assert found.ok and found.theta == pytest.approx(2, abs=0.012)
+
+
+def test_a_result_says_how_rare_an_event_it_could_have_missed():
+    problem = single(lambda p, key: normal(key) + 1e6 * (jax.random.bits(key) < 2**32 // 10**6))
+    usual, careful = (mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=rarest) for rarest in (None, 1e-6))
+    assert 5e-5 < usual.rarest <= 1e-4 and "rarer than 0.0001" in repr(usual)
+    assert careful.rarest <= 1e-6 and careful.stderr > 0.1 and careful.value == pytest.approx(1, abs=4 * careful.stderr)
+    with pytest.warns(mlsa.MLSAWarning, match="would take a cost"):
+        assert mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=1e-6, budget=1e5).status == Status.BUDGET_SPENT
+    with pytest.raises(ValueError, match="probability"):
+        mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=1e6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", families.FAMILIES)
+def test_a_sample_of_each_family_is_right(family):
+    assert [families.outcome(family, seed).verdict for seed in range(500, 510)] == [families.RIGHT] * 10

@@ -1,0 +1,149 @@
+"""Whole searches, with NumPy standing in for the engine."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import ndtr, ndtri
+from stand_in import StandIn, prepared, search
+
+from mlsa_jax import Status
+
+TIMES = np.linspace(0.1, 3, 8)
+DATA = 2 * np.exp(-0.7 * TIMES) + np.sin(5 * TIMES) / 20
+
+
+def noise(z, h):
+    return (z * (1 + h) + h) / 10
+
+
+# The draw, the start, the goal, the lower bounds, the stand-in's traits and how the search ends.
+UNITS = {
+    "root": (lambda x, z, h: np.array([x[1] - x[0] ** 2, 2 - x[0]]) + noise(z, h), [-1, 0], "root", None, {}, Status.OK),
+    "quantiles": (lambda x, z, h: 0.9 - (z + h <= x), [0, 5], "root", None, {"smooth": False}, Status.OK),
+    "singular": (lambda x, z, h: 1 - x[0] - x[1] + noise(z, h)[:, :1], [1, 1], "root", None, {}, Status.SINGULAR),
+    "no root": (lambda x, z, h: 1 - x + noise(z, h), [3, 3], "root", [0, 2], {}, Status.NO_ROOT),
+    "bound": (lambda x, z, h: np.tanh(1 - x - x[::-1] / 3) + noise(z, h), [3, 3], "minimum", [0, 2], {}, Status.OK),
+    "fit": (lambda x, z, h: x[0] * np.exp(-x[1] * TIMES) + noise(z, h), [1, 0], "fit", None, {"size": 8}, Status.OK),
+    "undetermined": (lambda x, z, h: x[0] * x[1] * TIMES + noise(z, h), [1, 2], "fit", None, {"size": 8}, Status.OK),
+}  # fmt: skip
+
+
+def in_units(name, unit, size):
+    """What a search finds if theta and f are multiplied by these, in the units that it had before."""
+    draw, start, goal, lower, traits, status = UNITS[name]
+    size = {"root": size, "minimum": size[0] / unit, "fit": size[0]}[goal]
+    options = {"size": 2, "levels": 20, "bounds": lower and (lower * unit, np.inf)} | traits
+    source, tol = StandIn(lambda x, z, h: size * draw(x / unit, z, h), **options), size if goal == "fit" else unit
+    run = search(source, start * unit, 1e-2 * tol, goal, size * DATA if goal == "fit" else None, rarest=1e-3)
+    assert run.stop.status == status
+    found, verdicts = run.answer.found, run.answer.found.step.force != 0
+    if goal == "fit":
+        values, errors, _, _ = run.goal.spectrum(found.jacobian)
+        verdicts = values < 2 * errors
+    return run.draws.spent, verdicts, found.at.value / size if goal == "fit" else found.at.x / unit
+
+
+@pytest.mark.parametrize("name", UNITS)
+@settings(max_examples=6)
+@given(st.lists(st.floats(-15, 15), min_size=4, max_size=4))
+def test_units_do_not_matter(name, exponents):
+    cost, verdicts, answer = in_units(name, np.ones(2), np.ones(2))
+    other = in_units(name, *10 ** np.reshape(exponents, (2, 2)))
+    assert verdicts.any() == (name in ("no root", "bound", "undetermined"))
+    assert other[1].tolist() == verdicts.tolist()
+    if name != "singular":
+        assert other[0] == pytest.approx(cost, rel=0.02) and other[2] == pytest.approx(answer, abs=2e-4)
+
+
+# The draw, the start, the root, tol and the stand-in's traits.
+HONEST = {
+    "beta = 1": (lambda x, z, h: 8 - x**3 + z * (1 + h) + h, 1, 2, 3e-4, {"levels": 30}),
+    "beta = 1/2": (lambda x, z, h: 2 - x + z @ [[1], [h**0.5]] + h, 1, 2, 1e-2, {"levels": 30, "normals": 2}),
+    "alpha = 0.7": (lambda x, z, h: 2 - x + z * (1 + h) + h**0.7, 1, 2, 4e-3, {"levels": 30}),
+    "lognormal": (lambda x, z, h: np.exp(1.7 * z) - x, 1, np.exp(1.445), 0.05, {}),
+    "rare claim": (lambda x, z, h: 1e4 * (z > ndtri(1 - 1e-4)) - x, 0, 1, 0.3, {}),
+    "quantile": (lambda x, z, h: 0.99 - (np.exp(z) <= x), 1, np.exp(ndtri(0.99)), 0.1, {"smooth": False}),
+    "triple root": (lambda x, z, h: x**3 + z / 10, 1, 0, 0.1, {}),
+    "an unseen jump": (lambda x, z, h: 2.5 - x - 2 * (x.real > z + 1.5), 0, 1.5, 3e-3, {}),
+}
+
+
+@pytest.mark.parametrize("name", HONEST)
+def test_the_tolerance_is_met_and_the_error_bars_cover(name):
+    draw, start, root, tol, traits = HONEST[name]
+    runs = [search(StandIn(draw, 1, seed, **traits), start, tol) for seed in range(40)]
+    assert {run.stop.status for run in runs} == {Status.OK}
+    errors, bars = np.array(
+        [(each.x - root, np.hypot(each.theta_stderr, each.theta_bias)) for each in (run.answer for run in runs)]
+    ).T[0]
+    assert np.sqrt(np.mean(errors**2)) < 1.35 * tol and np.mean(np.abs(errors) < 1.96 * bars) > 0.8
+
+
+# The draw, the stand-in's traits, the status and a word of the note.
+HOPELESS = {
+    "a valley": (lambda x, z, h: 1 + x**2 + z, {}, Status.NO_ROOT, ""),
+    "an asymptote": (lambda x, z, h: 2 + x / np.sqrt(1 + x * x) + z, {}, Status.NO_ROOT, ""),
+    "a flat f": (lambda x, z, h: z + 0 * x, {}, Status.SINGULAR, "slope"),
+    "an atom": (lambda x, z, h: 0.75 - (np.floor(10 * ndtr(z)) <= x), {"smooth": False}, Status.SINGULAR, "jumps"),
+    "no variance": (lambda x, z, h: ndtr(z) ** (-1 / 1.5) - x, {}, Status.HEAVY_TAILS, "tail index"),
+    "means that stay": (lambda x, z, h: 1 - x + z - np.log(h) * (1 + z / 10), {"levels": 30}, Status.LEVELS_DIVERGE, ""),
+    "bare levels that explode": (lambda x, z, h: z / (h < 0.2) - x, {"levels": 30, "bare": True}, Status.NOT_FINITE, "Coupled"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", HOPELESS)
+def test_a_hopeless_problem_fails_soon_and_says_why(name):
+    draw, traits, status, word = HOPELESS[name]
+    run = search(StandIn(draw, **traits), 3.3, 0.05)
+    assert run.stop.status == status and word in run.stop.note and run.draws.spent < 1e7
+
+
+@pytest.mark.parametrize(
+    "error",
+    [lambda h: 1 / (h < 0.01) - 1, lambda h: (10 * h) ** (0.5 / h), lambda h: -3.0 * (h > 0.01)],
+    ids=["not finite", "explosive", "aliased"],
+)
+def test_no_verdict_rests_on_coarse_levels(error):
+    """The first levels have no root within the bounds."""
+    draw = lambda x, z, h: 1 - x + (z + 1) * (h + error(np.float64(h))) + z
+    run = search(StandIn(draw, levels=30, bounds=(0.0, 2.0)), 0.5, 2e-2, budget=1e9)
+    assert run.stop.status == Status.OK and run.answer.x[0] == pytest.approx(1, abs=0.08)
+
+
+def test_level_weights_pay_where_deep_levels_are_dear():
+    draw = lambda x, z, h: 2 - x + z @ [[1], [h**0.25]] + 4 * h
+    cost = lambda seed, weighted: search(StandIn(draw, 1, seed, levels=30, normals=2), 1, 1e-2, extrapolates=weighted)
+    runs = {weighted: [cost(seed, weighted) for seed in range(8)] for weighted in (False, True)}
+    assert sum(run.draws.spent for run in runs[True]) < sum(run.draws.spent for run in runs[False]) / 2
+    assert all(abs(run.answer.x[0] - 2) < 4e-2 for run in runs[True])
+
+
+@pytest.mark.parametrize("rarest, points", [(None, 1e5), (1e-2, 1e3), (5e-6, 2e6)])
+def test_enough_draws_are_taken_for_rare_events(rarest, points):
+    run = search(StandIn(lambda x, z, h: z - x), 1, 0.5, rarest=rarest)
+    assert run.stop.status == Status.OK and points <= run.answer.pool.count[0] < 1.3 * points
+
+
+def test_products_alone_serve_a_large_theta():
+    root = np.linspace(0, 1, 300)
+    draw = lambda x, z, h: 0.5 * np.roll(x - root, 1) - np.sinh(x - root) + z / 3
+    run = search(StandIn(draw, 300, has_covariances=False), np.zeros(300), 1e-2, rarest=1e-2)
+    assert run.stop.status == Status.OK and run.answer.found.jacobian.table is None
+    assert np.std((run.answer.x - root) / run.answer.theta_stderr) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("name", ["beta = 1", "quantile"])
+def test_a_search_cut_off_anywhere_resumes_to_the_same_end(name):
+    draw, start, _, tol, traits = HONEST[name]
+    calls = []
+    whole = search(StandIn(draw, **traits), start, tol, listener=lambda *_: calls.append(0))
+    for cut in range(0, len(calls), 3):
+        left = iter(range(cut))
+        run = prepared(StandIn(draw, **traits), start, tol, listener=lambda *_, left=left: next(left))
+        with contextlib.suppress(StopIteration):
+            run.run(run.state)
+        again = search(StandIn(draw, **traits), start, tol, state=run.state)
+        assert (again.answer.x, again.draws.spent) == (whole.answer.x, whole.draws.spent)

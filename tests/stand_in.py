@@ -1,0 +1,94 @@
+"""A stand-in for the engine, in NumPy. With it a whole search takes milliseconds, and compiles nothing."""
+
+import copy
+import math
+from types import SimpleNamespace
+
+import numpy as np
+
+from mlsa_jax._problem.domains import Projection, _clip, _whole_space
+from mlsa_jax._search.goals import Fit, Minimum, Root, Value
+from mlsa_jax._search.search import Search
+from mlsa_jax._search.state import Settings
+
+GOALS = {"value": Value, "root": Root, "minimum": Minimum, "fit": Fit}
+
+
+class StandIn:
+    """`draw(x, z, h)` gives F with the step h = 2**-level, in a row for each row of the normals z.
+
+    Slopes come from complex steps, which like autodiff miss a jump. With `bare`, the halves are hidden.
+    """
+
+    has_covariances = shares_code = smooth = True
+    bare, first, operations, dtype = False, 1, 1e3, np.dtype(float)
+
+    def __init__(self, draw, size=1, seed=0, *, normals=None, levels=1, bounds=None, **traits):
+        self.draw, self.size, self.normals, self.stream = draw, size, normals or size, np.array([0, seed], np.uint32)
+        self.domain = Projection(tuple(map(np.array, bounds)), _clip) if bounds else Projection(None, _whole_space)
+        self.costs, self.points = 2.0 ** np.arange(levels), np.ones(levels)
+        vars(self).update(traits)
+
+    def _table(self, x, row, n, count):
+        z, h = np.random.default_rng([*self.stream, n, row]).normal(size=(int(count), self.normals)), 0.5**self.first
+        with np.errstate(all="ignore"):
+            table = self.draw(x, z, h / 2**row) - (self.draw(x, z, 2 * h / 2**row) if row else 0)
+        return np.broadcast_to(table, (len(z), self.size))
+
+    def sample(self, x, count, n, report):
+        report([], False)
+        return [self._table(x, row, n, each) for row, each in enumerate(count)]
+
+    def moments(self, x, count, n, gain, start, report):
+        rows = []
+        for table in (self._table(x, row, n, each) for row, each in enumerate(count)):
+            table = table if gain is None else table @ gain.T if gain.ndim == 2 else table * gain
+            centred = table - (mean := table.sum(axis=0) / max(len(table), 1))
+            rows.append((mean, centred.T @ centred, np.sum((centred**2) ** 2, axis=0)))
+        mean, square, fourth = map(np.array, zip(*rows, strict=True))
+        report([found := SimpleNamespace(count=count, mean=mean, square=square, fourth=fourth)], False)
+        return found
+
+    def changes(self, x, ahead, behind, count, n, replicates, report):
+        def change(j, row, each):
+            at = lambda point: self._table(point, row, n, replicates * each)
+            table = at(x + 1e-40j * ahead[j]).imag * 1e40 if behind is None else at(ahead[j]) - at(behind[j])
+            return table.reshape(replicates, -1, self.size).mean(axis=1)
+
+        means = [[change(j, row, each) for j in range(len(ahead))] for row, each in enumerate(count)]
+        return np.array(means).transpose(2, 0, 1, 3)
+
+    def is_smooth(self, x, scale):
+        return self.smooth
+
+    def has_halves(self, level):
+        return not self.bare
+
+    def starting_at(self, first):
+        other = copy.copy(self)
+        other.first, other.costs, other.points = first, self.costs[first - 1 :], self.points[first - 1 :]
+        return other
+
+    def deepest_within(self, level, known, operations):
+        return level
+
+    def prepare(self, levels, rows=0, differences=False):
+        pass
+
+
+def prepared(source, start, tol, goal="root", target=None, listener=lambda spent, compiling: None, **settings):
+    """A search that has taken no step."""
+    start = np.atleast_1d(np.asarray(start, float))
+    tol = tol * np.ones({"fit": 1, "value": source.size}.get(goal, start.size))
+    data = (np.asarray(target, float), np.ones(source.size)) if goal == "fit" else ()
+    settings = Settings(**{"max_level": 1 if len(source.costs) == 1 else math.inf, "budget": 1e8} | settings)
+    run = Search(source, settings, lambda draws: GOALS[goal](draws, tol, start.size, *data), listener)
+    run.state = run.begin(start)
+    return run
+
+
+def search(*arguments, state=None, **options):
+    """A whole search, with how it ended as `stop`."""
+    run = prepared(*arguments, **options)
+    run.stop = run.run(state or run.state)
+    return run
