@@ -21,7 +21,7 @@ def _under_way(stage: dict[str, Any]) -> Batch:
     }
     count, mean = resized(counts.to_number(carry["draws"]), top), sums["mean"] + sums["residue"]
     moments = Moments(count, mean, 0 * mean, sums["square"], sums["fourth"])
-    return Batch.of(np.float64(carry["x"]), moments, None, carry["x"].dtype)
+    return Batch.of(carry["x"].astype(float), moments, None, carry["x"].dtype)
 
 
 def _can_be_pooled(batch: Batch, old: dict[str, Any]) -> bool:
@@ -42,7 +42,9 @@ def _can_be_pooled(batch: Batch, old: dict[str, Any]) -> bool:
 
 def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     """A search keeps theta, its path, its pool and its cost. Its Jacobian is measured again, at no cost."""
-    new = {name: old[name] for name in ("stream", "start", "x", "scale", "spacing", "path") if name in old}
+    new: dict[str, Any] = {
+        name: old[name] for name in ("stream", "start", "x", "scale", "spacing", "path") if name in old
+    }
     new |= {"pilot": np.float64(old["effort"]), "taken": old["draws"], "calls": old["calls"] + _STEPS}
     count = REPLICATES * np.ceil(old["effort"] / REPLICATES / 4.0 ** np.arange(old["top"]))
     new["slope"] = {"x": old["x"], "count": count, "n": new["calls"]}

@@ -112,7 +112,7 @@ def _forecasts(goal: Goal, settings: Settings, count: np.ndarray, errors: Errors
     decay, top = settings.refinement ** (-2 * np.clip(np.nan_to_num(errors.beta, nan=0.5), 0, 1)), len(count)
     bias: Callable[[int], np.ndarray] = functools.cache(lambda last: goal.pooled(errors.tail.square(last)))
     yield (plain := Forecast(count, goal.pooled(errors.variance), decay, bias, goal.draws.costs, goal.draws.points))
-    if not settings.extrapolates or top < 3 or settings.max_level < math.inf:
+    if not settings.extrapolates or top < 3 or settings.max_level < math.inf or errors.is_stalled:
         return
     for r in settings.refinement ** -np.array((settings.alpha,) if settings.alpha else _RATES):
         found = Extrapolation.of(r, errors.mean, errors.variance / count[:, None], goal.pooled)
@@ -159,10 +159,8 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     forecasts, bias = tuple(_forecasts(goal, settings, pool.count, errors)), goal.pooled(errors.bias)
     if state.ratio and (forecasts[-1].ratio != state.ratio or (forecasts[-1].fewest > 1.1 * pool.count + 1).any()):
         bias = 2**2 * np.maximum(bias, forecasts[0].bias(len(pool.count)))  # unconfirmed, it may add to the bias
-    squares = goal.pooled(errors.sampling), bias, *(goal.squares(goal.effect(a, jacobian)) for a in (scatter, rest))
-    stderr = np.sqrt(theta.sampling + norms(scatter) ** 2)
-    theta_bias = np.sqrt(theta.bias + norms(rest) ** 2 + (draws.eps / 2 * at.x) ** 2)
-    found = Located(at, jacobian, step, found.solved)
-    return Answer(
-        pool, weights, found, jacobian_error, influence, errors, outputs, forecasts, *squares, stderr, theta_bias
-    )
+    scattered, transport = (goal.squares(goal.effect(rows, jacobian)) for rows in (scatter, rest))
+    stderr, rounding = np.sqrt(theta.sampling + norms(scatter) ** 2), draws.eps / 2 * at.x
+    parts = pool, weights, Located(at, jacobian, step, found.solved), jacobian_error, influence, errors, outputs
+    squares = goal.pooled(errors.sampling), bias, scattered, transport
+    return Answer(*parts, forecasts, *squares, stderr, np.sqrt(theta.bias + norms(rest) ** 2 + rounding**2))

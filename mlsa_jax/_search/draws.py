@@ -149,7 +149,11 @@ class Draws:
     def batch(self, stage: Any, keep: Callable[[Any], None] = lambda partial: None) -> Batch:
         """The draws that a `Stage` names. `keep` gets their moments on the way."""
         listen = self._afford(stage.count)
-        report: Any = lambda sums, compiling: (keep(sums[0]), listen(sums, compiling))
+
+        def report(sums: Sequence[Any], compiling: bool) -> None:
+            keep(sums[0])
+            listen(sums, compiling)
+
         found = self.source.moments(stage.x, stage.count, stage.n, stage.gain, stage.partial, report)
         self._pay(found.count, np.hstack([found.mean, diagonals(found.square)]))
         return Batch.of(stage.x, found, stage.gain, self.dtype)

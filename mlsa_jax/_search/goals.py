@@ -29,7 +29,8 @@ class Point:
 class Step:
     y: np.ndarray  # where the linear model leads, within the domain
     gain: Rows  # the response of y to an error in f
-    force: np.ndarray  # with which y presses on the domain's edge
+    force: np.ndarray  # how far past the domain's edge y would go
+    rate: np.ndarray | float = 1.0  # that distance over the gradient that causes it
 
 
 def _cut(x: np.ndarray, y: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -97,7 +98,7 @@ class Goal:
         scaled = jacobian.replicates * jacobian.scale
         scaled = scaled * np.outer(free.diagonal(), free.diagonal()) if domain.is_box else free @ scaled @ free
         sizes = positive(np.abs(scaled).max(axis=(0, 2) if domain.is_box else None, keepdims=True))
-        return float(inverse_error(scaled / sizes - (np.eye(self.size) - free), self.draws.eps))
+        return float(inverse_error(scaled / sizes - (np.eye(self.size) - free), jacobian.rounding))
 
     def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
         """Errors of theta that the Jacobian's noise, or these errors in it, cause even at the answer, as rows."""
@@ -185,7 +186,7 @@ class Minimum(Goal):
         free = model.slope(np.where(clear, beyond, y)) if clear.any() else domain.along
         respond = model.response(free)
         gain = lambda rows: model.unit * respond(free(model.unit * pull(rows)))
-        return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, held, 0))
+        return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, held, 0), model.unit**2)
 
     def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
         """The fall in the loss comes from its gradients, by the trapezoidal rule."""
@@ -216,7 +217,7 @@ class Fit(Minimum):
         unit = 1 / positive(norms(weighted), (np.max(norms(weighted) * jacobian.scale) or 1) / jacobian.scale)
         _, values, directions = np.linalg.svd(np.vstack([weighted * unit, np.eye(self.size) * held]), False)
         noise = self.weights[:, None] * jacobian.deviations @ (directions * unit).T
-        return values, norms(noise.reshape(-1, self.size)) + max(8 * self.draws.eps, 3e-8), directions, unit
+        return values, norms(noise.reshape(-1, self.size)) + max(8 * jacobian.rounding, 3e-8), directions, unit
 
     def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
         values, errors, directions, unit = self.spectrum(jacobian)
@@ -260,7 +261,7 @@ class Fit(Minimum):
     def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
         """In the best determined direction, as a fit can do without others, or in the `worst` that is not void."""
         values, errors, _, _ = self.spectrum(jacobian)
-        ratios = (errors / values.clip(TINY))[values > 16 * self.draws.eps + 1e-7]
+        ratios = (errors / values.clip(TINY))[values > 16 * jacobian.rounding + 1e-7]
         return math.inf if not ratios.size else float(ratios.max() if worst else ratios[0])
 
     def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._problem.replicates import REPLICATES
 from .draws import TINY, Draws, NotFinite
+from .linear import positive
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Jacobian:
         else:
             table = np.linalg.pinv(moves / self.spacing, rtol=1e-3) @ responses / self.spacing[:, None]
         return dataclasses.replace(self, table=table.swapaxes(2, 3))
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of an entry that no number of draws removes."""
+        return max(self.draws.eps * np.max(np.abs(self.x) / positive(self.spacing, np.inf) / 2, initial=1), 1e-14)
 
     @functools.cached_property
     def levels(self) -> np.ndarray:

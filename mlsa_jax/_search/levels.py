@@ -14,8 +14,8 @@ from .goals import Goal
 from .pilot import summary
 from .planning import Plan
 
-HORIZON = 1 << 10, 2.0**23  # a look goes down to so many times the first level's cost, within so many operations a draw
-CHASE = 1 << 15, 2.0**29  # the same, for levels that explode or stall
+HORIZON = 2.0**10, 2.0**23  # a look goes down to so many times the first level's cost, within so many operations a draw
+CHASE = 2.0**15, 2.0**29  # the same, for levels that explode or stall
 _LOOK_SHARE = 0.03  # of the cost so far
 _CLEAR, _CHANCE = 6, 1e-5  # standard errors, and a probability: so far may the few draws of a look stray
 
@@ -49,6 +49,8 @@ def _fine_half(draws: Draws, answer: Answer, level: int, count: float) -> np.nda
 def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     """The first level with which the sum of sqrt(V_k C_k) is least (Giles, 2015), if that saves a fifth of the cost."""
     draws, top, forecast = goal.draws, len(answer.pool.count), answer.forecasts[0]
+    if answer.jacobian_error > 1 and (answer.pool.variance[1:] <= answer.pool.variance[0] / 4).all():
+        return 1  # the variances of theta mean nothing then, and those of f show no fault
     planned = len(forecast.cheapest(plan.squared, top + 2)[0])
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])

@@ -51,11 +51,12 @@ class Quadratic:
 
     def __init__(self, draws: Draws, x: np.ndarray, hessian: np.ndarray | Rows, scale: np.ndarray) -> None:
         self.domain, self.dtype, self.x, self.dense = draws.domain, draws.dtype, x, isinstance(hessian, np.ndarray)
+        product: Rows = hessian.__rmatmul__ if isinstance(hessian, np.ndarray) else hessian
         if isinstance(hessian, np.ndarray):
             scale = hessian.diagonal() ** -0.5 if self.domain.is_box else scale
-            norm, product = np.abs(hessian * scale * scale[:, None]).sum(axis=1).max(), hessian.__rmatmul__
+            norm = np.abs(hessian * scale * scale[:, None]).sum(axis=1).max()
         else:
-            vector, product = signs(1, x.size), hessian
+            vector = signs(1, x.size)
             for _ in range(5):  # the power method
                 vector = scale * product(scale * vector / max(float(np.linalg.norm(vector)), TINY))
             norm = 1.5 * np.linalg.norm(vector)

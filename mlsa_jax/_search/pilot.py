@@ -16,7 +16,7 @@ def sketch(rows: np.ndarray, goal: Goal) -> np.ndarray:
     """Fewer rows with the same sums of products: exactly if the columns are few, and otherwise in the mean."""
     most = 32 if goal.dense else 3
     if rows.shape[1] <= most:
-        return np.linalg.qr(rows, mode="r")
+        return np.asarray(np.linalg.qr(rows, mode="r"))
     return rows if len(rows) <= most else signs(most, len(rows)) @ rows / np.sqrt(most)
 
 

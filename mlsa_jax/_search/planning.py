@@ -71,7 +71,7 @@ class Plan:
         fewest = np.maximum(fewest, padded(np.ceil([points / draws.points[0]]), len(have))).clip(LEAST)
         forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
         prices = [forecast.price(squared) for forecast in forecasts]
-        weighted = int(answer.found.solved and prices[-1] < (0.99 if state.ratio else 0.85) * prices[0])
+        weighted = int(answer.found.solved and prices[-1] < (0.99 if state.ratio else 0.85) * prices[0] < math.inf)
         return cls(
             target,
             squared,

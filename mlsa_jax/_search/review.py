@@ -60,17 +60,17 @@ class Review:
     def _trouble(self) -> Stop | None:
         """Why the answer can have no error bars, unless a larger pilot does better."""
         answer, found, by_differences = self.answer, self.answer.found, self.state.spacing.any()
-        flat, is_noisy = Stop(Status.SINGULAR, note=FLAT), answer.jacobian_error > USABLE
+        is_noisy = answer.jacobian_error > USABLE
         if self.goal.has_root and not self.solved and not is_zero(self.goal, found.at):
             # With no slope to go by, a pilot must itself be clear of zero, and autodiff must have missed nothing.
             points = (2 * CLEAR) ** 2 * answer.sampling[0] * answer.pool.count[0] * self.draws.points[0]
             is_stall = by_differences and not found.step.force.any()  # which draws that jump can cause anywhere
             is_blind = answer.jacobian_error == math.inf and not by_differences
             if is_blind or (self.state.pilot < points and (is_stall or is_noisy)):
-                return flat
+                return Stop(Status.NO_ROOT, note=FLAT)
             return Stop(Status.NO_ROOT) if is_stall else None
         if is_noisy or not self.solved:
-            return flat if is_noisy else Stop(Status.SINGULAR, note=_BENT)
+            return Stop(Status.SINGULAR, note=FLAT if is_noisy else _BENT)
         return Stop(Status.SINGULAR) if self.goal.is_saddle(found.jacobian, found.step) else None
 
     def _verdict(self) -> Stop | None:
@@ -123,8 +123,10 @@ class Review:
         error, count = self.answer.jacobian_error, GROWTH * self.state.slope.count
         if self.solved and USABLE < error < 1 and count[0] < self.answer.pool.count[0]:
             return self.search.with_slope(self.state, count)
+        if not self.trouble:
+            return None
         state, top = replace(self.state, x=self.state.slope.x), self.top + self.answer.errors.is_stalled
-        return self.trouble and self.search.retry(state, Setback.UNLOCATED, self.trouble, top, error == math.inf)
+        return self.search.retry(state, Setback.UNLOCATED, self.trouble, top, error == math.inf)
 
     def _tails(self) -> State | None:
         level, index = tails.heaviest(self.draws, self.answer) if self.plan.has_enough else (0, math.inf)
@@ -134,7 +136,7 @@ class Review:
         more = self.answer.pool.count * np.where(np.arange(self.top) == level - 1, GROWTH, 1)
         if self.draws.cost(more) > self.allowed:
             raise stop
-        self.state = self.search.setback(self.state, Setback.HEAVY, stop)
+        self.state, self.allowed = self.search.setback(self.state, Setback.HEAVY, stop), self.draws.cost(more)
         self.plan = Plan.of(self.goal, self.search.settings, self.state, self.answer, more)
         return self._next_stage()
 

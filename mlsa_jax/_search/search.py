@@ -71,7 +71,7 @@ class Search:
         except Stop as stop:
             draws.start_at(self.state.first)
             is_past_the_limit = stop.status == Status.BUDGET_SPENT and self.settings.budget == math.inf
-            return Stop(Status.TOO_COSTLY) if is_past_the_limit else stop
+            return Stop(Status.TOO_COSTLY) if is_past_the_limit else stop.with_traceback(None)  # it makes a cycle
 
     def step(self, state: State) -> State:
         try:
@@ -127,7 +127,7 @@ class Search:
         draws.source.prepare(range(1, len(count) + 1))
         before = self._by_differences(before) if self._jumps(before) else before
         if goal.moves:
-            draws.source.prepare(range(1, len(count) + 1), goal.size if goal.dense else 1, before.spacing.any())
+            draws.source.prepare(range(1, len(count) + 1), goal.size if goal.dense else 1, any(before.spacing))
         pilot = Pilot(goal, count, draws.fresh(), before.spacing)
         (at, jacobian, step, solved), stop = locate(pilot, before.x, before.scale)
         state = replace(before, x=at.x, scale=jacobian.scale, spacing=pilot.spacing)
@@ -143,7 +143,9 @@ class Search:
         if state.spacing.any() and error < 1:  # a component that f is linear in has had no call to widen
             state = replace(state, spacing=np.maximum(state.spacing, wanted_spacing(goal, at, jacobian, step) / 2))
         state = replace(state, witness=Batch(at.x, count, pilot.means(at.x), squares, 0 * squares), witness_n=pilot.n)
-        state = self.with_slope(state, count * math.ceil(np.clip(2 * error / USABLE, 1, GROWTH) ** 2))
+        state = self.with_slope(
+            state, count * math.ceil(np.clip(2 * error / USABLE, 1, GROWTH if error < 1 else 1) ** 2)
+        )
         return replace(state, stage=Stage(at.x, first, draws.fresh(), gain_for(goal, at, step)))
 
     def _draw(self, state: State, stage: Stage) -> State:

@@ -20,6 +20,7 @@ from .pilot import Pilot, resolution
 
 USABLE = 0.3  # the largest relative error of a Jacobian that steps and error bars may rest on
 ITERATIONS = 100  # of Newton's method; SciPy gets ten times as many evaluations
+_RADIUS = 0.9  # times the scale, at first. With 1, a step could end on 0 exactly, where many models are flat
 FAR = 4.0**20  # times the scale: nothing is sought farther away
 
 
@@ -82,15 +83,15 @@ def _is_root(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
 
 
 def least_squares(model: Pilot, at: Point, scale: np.ndarray) -> Point:
-    """SciPy's answer, in variables that start at 1. It is stopped once its steps are lost in the noise."""
+    """SciPy's answer, in variables whose start is its first radius. It stops once its steps are lost in noise."""
     goal, start, scale, best = model.goal, at.x, _sized(model, at, scale), [at]
     lower, upper = (np.broadcast_to(bound, start.shape) for bound in goal.draws.domain.bounds or (-np.inf, np.inf))
     free = np.flatnonzero((scale > 0) & (upper > lower))
-    bounds = 1 + (np.array([lower, upper]) - start)[:, free] / scale[free]
+    bounds = _RADIUS + (np.array([lower, upper]) - start)[:, free] / scale[free]
     bounds = np.where(np.abs(bounds) < 1e3, bounds, [[-np.inf], [np.inf]])  # a far bound would distort the region
     weigh, axes = goal.weigher(at, model.jacobian(start, usable(goal, scale))), np.diag(scale)[free]
     size = np.linalg.norm(weigh(np.stack([at.value - goal.target, at.spread]))) or 1.0
-    point = lambda z: model.at(goal.draws.point(start + (z - 1) @ axes))
+    point = lambda z: model.at(goal.draws.point(start + (z - _RADIUS) @ axes))
 
     def residuals(z: np.ndarray) -> np.ndarray:
         try:
@@ -107,7 +108,7 @@ def least_squares(model: Pilot, at: Point, scale: np.ndarray) -> Point:
 
     limits = {"ftol": 1e-10, "xtol": goal.draws.eps, "gtol": None, "max_nfev": 10 * ITERATIONS}
     with contextlib.suppress(StopIteration, NotFinite, ValueError):  # the last, for numbers out of range
-        scipy.optimize.least_squares(residuals, np.ones(free.size), slopes, bounds, "trf", **limits)
+        scipy.optimize.least_squares(residuals, np.full(free.size, _RADIUS), slopes, bounds, "trf", **limits)
     return best[0]
 
 
@@ -130,7 +131,7 @@ def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
             slope, noise = (np.linalg.norm(weigh(each.swapaxes(1, 2)), axis=(0, 2)) for each in parts)
             is_lost, factor = noise >= USABLE * slope, np.where(slope > 0, 4, 16)
         else:
-            is_lost, factor = goal.relative_error(jacobian, goal.step(at, jacobian)) > USABLE, 4
+            is_lost, factor = goal.relative_error(jacobian, goal.step(at, jacobian)) > USABLE, np.array(4)
         # Far from the answer, a bracket is the better way to look beyond the scale.
         wider = np.minimum(factor * model.spacing, most if is_zero(goal, at, -goal.target) else positive(scale, most))
         if not (is_lost & (wider > model.spacing)).any():
@@ -169,7 +170,7 @@ def _last_step(model: Pilot, at: Point, jacobian: Jacobian, step: Step) -> Point
 
 def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
     """Differences widen while they show no slope, and narrow as theta closes in, but then never widen again."""
-    goal, radius, adapts = model.goal, 1.0, model.adapts and model.spacing.any()
+    goal, radius, adapts = model.goal, _RADIUS, model.adapts and model.spacing.any()
     start, widens = at.x, adapts
     for _ in range(ITERATIONS):
         scale = _widened(model, at, scale) if widens else scale

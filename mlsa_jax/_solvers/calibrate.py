@@ -24,7 +24,7 @@ from .derivatives import Implicit, edge_motion, pushed, response
 from .solution import Calibration, State
 from .tolerance import Searching, require_eager
 
-_POINTS = 1 << 14, 1 << 17  # of the first level, for a derivative's Jacobian: a quarter of the run's, within these
+_POINTS = 1 << 14, 1 << 18  # of the first level, for a derivative's Jacobian: as many as the run's, within these
 
 
 def _column(values: Any, outputs: Layout, name: str, allowed: Any, remedy: str) -> Array:
@@ -83,14 +83,11 @@ def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tupl
     assert isinstance(goal, Fit)
     with search.draws.unbilled():
         n, span = search.draws.fresh(), np.maximum(last.spacing, 0.03 * np.maximum(np.abs(x), 0.1 * last.scale))
-        points = np.clip(search.answer.pool.count[0] * search.draws.points[0] / 4, *_POINTS)
+        points = np.clip(search.answer.pool.count[0] * search.draws.points[0], *_POINTS)
         count = np.maximum(count, search.draws.counts(points, len(count)))
         jacobian = dataclasses.replace(last, x=np.asarray(x, float), count=count, n=n).dense()
-        moves, fewer = (
-            goal.axes(jacobian, span),
-            dataclasses.replace(jacobian, count=np.maximum(count // 4, REPLICATES)),
-        )
-        weighted = goal.weights[:, None] * jacobian.matrix
+        fewer = dataclasses.replace(jacobian, count=np.maximum(count // 4, REPLICATES))
+        moves, weighted = goal.axes(jacobian, span), goal.weights[:, None] * jacobian.matrix
         hessian = weighted.T @ weighted + curvature(fewer, goal.weights**2 * residual, moves, 1)
     return jacobian.matrix, hessian, *stencil(jacobian, moves)
 

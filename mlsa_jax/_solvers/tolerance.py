@@ -175,12 +175,13 @@ class Searching:
         x = self.draws.point(state.x if answer is None else answer.x).astype(layout.dtype)
         force = np.zeros(x.size)
         if answer is not None and (stop.status == Status.NO_ROOT or (answer.found.solved and not self.goal.has_root)):
-            force = answer.found.step.force * (answer.found.solved or answer.jacobian_error < USABLE)
+            step = answer.found.step
+            force = step.force / step.rate * (answer.found.solved or answer.jacobian_error < USABLE)
         history = None
         if self.options.history:
             xs, taken = zip(*state.path, (x, self.draws.taken), strict=True)
-            taken = np.array([resized(each, len(self.draws.taken)) for each in taken])
-            history = History(np.array(xs, layout.dtype), self._tally(taken), layout)
+            draws = np.array([resized(each, len(self.draws.taken)) for each in taken])
+            history = History(np.array(xs, layout.dtype), self._tally(draws), layout)
         errors = self.errors(stop, x.size, lambda answer: (answer.theta_stderr, answer.theta_bias))
         return Solution(
             _x=x,

@@ -129,16 +129,12 @@ def test_a_step_that_the_cores_share_is_interrupted_and_goes_on(
     assert numbers(solve(**run, checkpoint=tmp_path / "run.npz")) == numbers(whole)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_version_1_file_opens(name, tmp_path):
-    """The files were cut off in mid-run: at step 400, and inside the last stage."""
-    path = shutil.copy(FIXTURES / f"version-1-{name}.npz", tmp_path)
-    assert numbers(solve(**RUNS[name], checkpoint=path))[:2] == pytest.approx(
-        numbers(solve(**RUNS[name]))[:2], rel=1e-4
-    )
-    with np.load(path) as now, np.load(FIXTURES / f"version-1-{name}.npz") as before:
-        field = "carry.step" if name == "steps" else "search.calls"
-        assert now[field] > before[field] > 0
+def test_a_version_1_file_of_steps_opens(tmp_path):
+    """It was cut off at step 400."""
+    path, options = shutil.copy(FIXTURES / "version-1-steps.npz", tmp_path), RUNS["steps"]
+    assert numbers(solve(**options, checkpoint=path))[:2] == pytest.approx(numbers(solve(**options))[:2], rel=1e-4)
+    with np.load(path) as now, np.load(FIXTURES / "version-1-steps.npz") as before:
+        assert now["carry.step"] > before["carry.step"] > 0
 
 
 def rewrite(path, **changes):

@@ -34,7 +34,7 @@ def test_extreme_units_change_only_the_rounding_in_float32():
         problem = mlsa.Problem(scaled, args=(np.float32(unit), np.float32(size)), max_level=3)
         found = mlsa.solve(problem, np.float32([1, 0]) * np.float32(unit), tol=2e-3 * np.array(unit), key=key(0))
         assert found.ok
-        return [*found.theta / np.array(unit), *found.stderr / np.array(unit), found.cost / 1e8]
+        return np.append(np.float64([found.theta, found.stderr]) / unit, found.cost / 1e8)
 
     for unit, size in (1e15, 1), (1e-15, 1), (1, 1e15), (1, 1e-15), ([1e15, 1e-15], [1e-15, 1e15]):
         assert run(np.ones(2) * unit, np.ones(2) * size) == pytest.approx(run([1, 1], [1, 1]), abs=5e-5)
@@ -97,7 +97,7 @@ def test_a_stiff_sde_starts_deeper_also_when_tuned_or_differentiated():
 
 SYSTEM, IMAGE = np.float32([[2, 0.5], [0.5, 1]]), np.float32([[4, 1, 0, 1, 4]] * 2)
 SMOOTH = {
-    "solve": lambda x: jnp.linalg.solve(SYSTEM + jnp.diag(jnp.stack([x, 0 * x])), jnp.ones(2))[0] * (1.75 + x) - 0.5 + x - 1,
+    "solve": lambda x: 11 * jnp.linalg.solve(SYSTEM + jnp.diag(jnp.stack([x, 0 * x])), jnp.ones(2))[0] - 2,
     "inv": lambda x: 1 / jnp.linalg.inv(jnp.diag(jnp.stack([x, 1 + 0 * x])))[0, 0] - 1,
     "expm": lambda x: jax.scipy.linalg.expm(jnp.diag(jnp.stack([x - 1, 0 * x])))[0, 0] - 1,
     "map_coordinates": lambda x: jax.scipy.ndimage.map_coordinates(IMAGE, [0.5 + 0 * x, x + 0.5], 1) - 0.5,
@@ -132,7 +132,7 @@ def test_a_hidden_jump_is_seen(name):
     assert slope == pytest.approx(0.798, abs=0.06)
     found = mlsa.solve(problem, 1.0, tol=2e-3, key=key(0))
     assert found.ok and abs(found.theta) < 8e-3
-    with pytest.raises(ValueError, match="jump"):
+    with pytest.raises(TypeError, match="jump"):
         mlsa.minimize(single(lambda x, key: x**2 + SIGNS[name](x + normal(key))), 1.0, tol=1e-2, key=key(0))
 
 
@@ -150,10 +150,10 @@ def test_keys_of_other_generators(kind):
 
 
 def test_a_result_says_how_rare_an_event_it_could_have_missed():
-    problem = single(lambda p, key: normal(key) + 1e6 * (jax.random.bits(key) < 2**32 // 10**6))
+    problem = single(lambda p, key: 1 + 1e6 * (jax.random.bits(key) < 2**32 // 10**6) + normal(jax.random.clone(key)))
     usual, careful = (mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=rarest) for rarest in (None, 1e-6))
     assert 5e-5 < usual.rarest <= 1e-4 and "rarer than 0.0001" in repr(usual)
-    assert careful.rarest <= 1e-6 and careful.stderr > 0.1 and careful.value == pytest.approx(1, abs=4 * careful.stderr)
+    assert careful.rarest <= 1e-6 and careful.stderr > 0.1 and careful.value == pytest.approx(2, abs=4 * careful.stderr)
     with pytest.warns(mlsa.MLSAWarning, match="would take a cost"):
         assert mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=1e-6, budget=1e5).status == Status.BUDGET_SPENT
     with pytest.raises(ValueError, match="probability"):

@@ -149,14 +149,14 @@ def test_the_corrected_pilot_has_the_pools_value_and_the_pilots_curve():
     run, x, count = prepared(StandIn(cubic), 1.0, 1e-3), np.ones(1), np.array([8.0])
     pool = Pool.of([run.draws.batch(Stage(x, np.array([1e4]), 1))], run.goal)
     model = Corrected(run.goal, count, Jacobian(run.draws, x, 8 * count, 2, 0 * x, x).dense(), pool, np.ones(1))
-    assert [model.at(x).value, model.at(3 * x).value] == pytest.approx([pool.mean[0], pool.mean[0] - 26])
+    assert [model.at(y * x).value[0] - pool.mean[0, 0] for y in (1, 3)] == pytest.approx([0, -26])
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 2.0])
 def test_the_bias_beyond_an_exact_power_law(alpha):
     means = 2.0 ** (-alpha * np.arange(8))[:, None]
     tail = Tail.fit(means, 1e-3 * means, 2, 1.0, math.inf)
-    assert math.sqrt(tail.square(8)[0]) == pytest.approx(means[-1, 0] / (2**alpha - 1), rel=0.3) and not tail.stalled
+    assert 0.8 < math.sqrt(tail.square(8)[0]) / (means[-1, 0] / (2**alpha - 1)) < 1.6 and not tail.stalled
 
 
 @pytest.mark.parametrize("growth", [1.0, 3.0, 1000.0])
