@@ -31,6 +31,7 @@ class Case(NamedTuple):
     start: Any
     root: Any
     tol: Any
+    solver: Any = mlsa.solve
 
 
 def paper_problem(price: Any = PRICE) -> mlsa.Problem:
@@ -111,7 +112,7 @@ def _ill_conditioned() -> Case:
     return Case(mlsa.Problem(sampler, refinement=4), np.zeros(10, np.float32), root, 5e-3)
 
 
-def _large(size: int = 200) -> Case:
+def large(size: int = 200) -> Case:
     root = np.linspace(0, 1, size)
 
     def sampler(theta: jax.Array, key: jax.Array, level: int) -> jax.Array:
@@ -127,6 +128,7 @@ def cases() -> dict[str, Case]:
     quantile = _stock(lambda s, theta: 0.95 - (s <= theta), lambda theta: 0.2, scheme="milstein")
     rising = _stock(lambda s, theta: _call(s, 100) - 10.450584, lambda theta: theta, scheme="milstein")
     flat = _stock(lambda s, theta: _call(s, theta) - 10.450584, lambda theta: 0.2, scheme="milstein", refinement=4)
+    design, peak = mlsa.models.two_sensor_design(), math.sqrt(math.log(3))
     return {
         "paper, beta = 1": Case(paper_problem(), 0.1, 0.2, 5e-4),
         "Euler call, beta = 1/2": Case(mlsa.Problem(euler, domain=mlsa.Box(0.01, 1)), 0.6, 0.2, 5e-4),
@@ -137,5 +139,9 @@ def cases() -> dict[str, Case]:
         "rising f": Case(mlsa.Problem(rising, domain=mlsa.Box(0.01, 1)), 0.05, 0.2, 5e-4),
         "flat start": Case(mlsa.Problem(flat), 300.0, 100.0, 0.03),
         "10 unknowns, condition 1e6": _ill_conditioned(),
-        "200 unknowns, no matrix": _large(),
+        "information gain, its value": Case(
+            design, peak, -mlsa.models.two_sensor_design_exact(peak), 2e-3, mlsa.estimate
+        ),
+        "information gain, its peak": Case(design, 1.5, peak, 3e-3, mlsa.minimize),
+        "200 unknowns": large(),
     }

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from error_bars import score
-from problems import cases, paper_problem
+from problems import cases, large, paper_problem
 from toys import key, line, one_level, three_levels
 
 import mlsa_jax as mlsa
@@ -60,9 +60,10 @@ def test_each_component_has_its_own_tolerance():
     assert "theta['b']" in repr(solution)
 
 
-def test_many_unknowns_need_no_matrix():
-    case = CASES["200 unknowns, no matrix"]
-    solution = mlsa.solve(case.problem, case.start, tol=0.01, key=key(0))
+@pytest.mark.parametrize("size", [200, 400])
+def test_many_unknowns_with_a_matrix_and_without(size):
+    case = large(size)
+    solution = mlsa.solve(case.problem, case.start, tol=0.01, key=key(0), rarest=1e-3)
     assert solution.ok and (solution.stderr <= 0.01).all()
     assert np.std((solution.theta - case.root) / solution.stderr) == pytest.approx(1, abs=0.3)
 
