@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -45,11 +46,14 @@ class Goal:
     has_root = False  # whether f must vanish at the answer
     has_squares = False  # whether the answer is the least of a sum of squares
     target: np.ndarray | float = 0.0  # that f is measured from
+    weights: Any = 1.0  # of the outputs
     jacobian_share = 0.05  # of a stage's cost, that a better Jacobian may have
 
     def __init__(self, draws: Draws, tol: np.ndarray, size: int) -> None:
         """Theta has so many components. `tol` is zeros if the budget is to be used up."""
         self.draws, self.tol, self.size, self.dense = draws, tol, size, self.moves and size <= DENSE
+        self.bounds = [np.broadcast_to(bound, size) for bound in draws.domain.bounds or (-np.inf, np.inf)]
+        self.is_free = self.bounds[0] < self.bounds[1]
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
         """To the linear model's answer, or to its best point within `radius` times the Jacobian's scale."""
@@ -92,7 +96,7 @@ class Goal:
             move = -step.gain(jacobian(move)) if step.force.any() else move
             errors = step.gain(np.vstack([jacobian.errors(move[0]), jacobian(move)])) + [[0], [1]] * move
             return float(np.sqrt(np.mean((norms(errors) / jacobian.scale) ** 2)))
-        free = domain.along(np.eye(self.size))
+        free = domain.along(np.diag(self.is_free | self.has_root).astype(float))
         if step.force.any() and not self.has_root:
             free = domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
         scaled = jacobian.replicates * jacobian.scale
@@ -183,7 +187,8 @@ class Minimum(Goal):
         # An edge that noise alone may have brought theta to takes nothing off its error.
         held, size = domain.along(beyond - y), np.abs if domain.is_box else np.linalg.norm
         clear = size(held) > CLEAR * size(model.unit**2 * norms(pull(at.errors))) + 1e-12 * size(y)
-        free = model.slope(np.where(clear, beyond, y)) if clear.any() else domain.along
+        slope = model.slope(np.where(clear, beyond, y)) if clear.any() else domain.along
+        free = lambda rows: slope(rows) * self.is_free
         respond = model.response(free)
         gain = lambda rows: model.unit * respond(free(model.unit * pull(rows)))
         return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, held, 0), model.unit**2)
@@ -212,10 +217,12 @@ class Fit(Minimum):
 
     def spectrum(self, jacobian: Jacobian, held: np.ndarray | bool = False) -> tuple[np.ndarray, ...]:
         """Of the weighted Jacobian with columns of length 1: singular values, their errors, directions as rows, and
-        the change of each parameter that has that length. A parameter that a bound holds counts as measured."""
+        the change of each parameter that has that length. A direction that the domain holds counts as measured."""
         weighted = self.weights[:, None] * jacobian.matrix
         unit = 1 / positive(norms(weighted), (np.max(norms(weighted) * jacobian.scale) or 1) / jacobian.scale)
-        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, np.eye(self.size) * held]), False)
+        pins = (np.eye(self.size) - self.draws.domain.along(np.diag(1.0 - (held | ~self.is_free)))) * unit
+        pins /= positive(norms(pins.T))[:, None]
+        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, pins]), False)
         noise = self.weights[:, None] * jacobian.deviations @ (directions * unit).T
         return values, norms(noise.reshape(-1, self.size)) + max(8 * jacobian.rounding, 3e-8), directions, unit
 

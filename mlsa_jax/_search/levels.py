@@ -69,8 +69,8 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
 
 class Look(NamedTuple):
     wanted: int = 0  # levels, if those past the last are larger than it foretells
-    mean_persists: bool = False  # whether the deepest is no smaller than the last, in the mean
-    size_persists: bool = False  # and in the mean square
+    mean_persists: bool = False  # whether the deepest has about the mean of the last
+    size_persists: bool = False  # or no smaller a mean square
 
 
 def _exceeds(table: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -103,16 +103,16 @@ def look_deeper(goal: Goal, answer: Answer, squared: np.ndarray, refinement: flo
         if answer.errors.is_stalled:
             raise
         return Look()
-    size, mean, reached, blocks = sizes[-1], last, top, 1.0
+    size, mean, reached, blocks, wanted = sizes[-1], last, top, 1.0, 0
     for row in np.flatnonzero(count).tolist():
         table, blocks = tables[row], draws.points[top - 1] / draws.points[row]
         fall = refinement ** (-np.clip(np.nan_to_num(outputs.beta), 0, 1) * (row + 1 - top))
         size, error = np.sqrt(np.mean(table**2, axis=0)), table.std(axis=0) / math.sqrt(len(table) - 1)
         mean = np.abs(table.mean(axis=0)) - _CLEAR * error
         foretold = fall * np.sqrt(blocks * outputs.variance[-1] + last**2)
-        odd = _exceeds(table, 2 * foretold) | (mean > 2 * last + 3 * np.sqrt(outputs.bias))
-        if odd.any() and matters(odd * size):
-            return Look(reached + 2)
-        reached = row + 1
+        least = mean * (row + 1 - top)  # bias, if the means on the way are no smaller
+        is_odd = _exceeds(table, 2 * foretold), least > 1.5 * np.sqrt(outputs.tail.square(top))
+        wanted, reached = wanted or (matters(size * is_odd[0]) or matters(least * is_odd[1])) * (reached + 2), row + 1
     fall = refinement ** (-STALLED / 2 * (reached - top))
-    return Look(0, matters(mean * (mean > fall**2 * last)), matters(size * (size > fall * sizes[-1] * blocks**0.5)))
+    is_steady, is_large = (mean > fall**2 * last) & (mean < 2 * last), size > fall * sizes[-1] * blocks**0.5
+    return Look(wanted, matters(mean * is_steady), not wanted and matters(size * is_large))

@@ -9,6 +9,7 @@ import numpy as np
 from .._problem.status import Status
 from .draws import TINY, NotFinite, Stop
 from .goals import Point
+from .linear import norms
 from .pilot import Pilot
 from .trust_region import FAR, ITERATIONS, Located, is_zero, least_squares, newton, scale_of, usable
 
@@ -35,8 +36,8 @@ def _ray(model: Pilot, at: Point, move: np.ndarray) -> Iterator[tuple[Point, Poi
             factor *= 4
 
 
-def bracket(model: Pilot, found: Located, moves: np.ndarray) -> tuple[Point | None, bool]:
-    """A point along one of these moves where f is clearly better, and whether it got there by a jump across zero."""
+def bracket(model: Pilot, found: Located, moves: np.ndarray) -> tuple[Point | None, np.ndarray, bool]:
+    """A point along one of these moves where f is clearly better, the last bracket's width, and whether f jumps."""
     goal, weigh = model.goal, model.goal.weigher(found.at, found.jacobian)
     residual = weigh(found.at.value - goal.target)
 
@@ -49,15 +50,15 @@ def bracket(model: Pilot, found: Located, moves: np.ndarray) -> tuple[Point | No
     pairs = filter(None, itertools.chain.from_iterable(rays))
     near, far = next((pair for pair in pairs if left(pair[1]) < (0.5 if goal.has_root else 0.98)), (None, None))
     if near is None or far is None or not goal.has_root:
-        return far, False
+        return far, np.abs(moves).max(axis=0), False
     for _ in range(ITERATIONS):
         if good := [each for each in (far, near) if abs(left(each)) < 0.5 or is_zero(goal, each)]:
-            return good[0], False
+            return good[0], np.abs(far.x - near.x), False
         middle = model.at(model.draws.point((near.x + far.x) / 2))
         if (middle.x == near.x).all() or (middle.x == far.x).all():
             break
         near, far = (middle, far) if left(middle) > 0 else (near, middle)
-    return far, True
+    return far, np.abs(moves).max(axis=0), True
 
 
 def locate(model: Pilot, x: np.ndarray, scale: np.ndarray) -> tuple[Located, Stop | None]:
@@ -65,19 +66,24 @@ def locate(model: Pilot, x: np.ndarray, scale: np.ndarray) -> tuple[Located, Sto
     goal, at, tried, jumps = model.goal, model.at(x), [], False
     for _ in range(_BRACKETS):
         tried.append(found := descend(model, at, scale))
-        flat = ~found.jacobian.matrix.any(axis=0) if goal.dense else np.zeros(goal.size, bool)
         if not goal.has_squares:
             has_run_away = not found.solved and (np.abs(found.at.x - x) > FAR * usable(goal, scale)).any()
             return found, Stop(Status.DIVERGED) if has_run_away else None
+        flat, weigh = np.zeros(goal.size, bool), goal.weigher(found.at, found.jacobian)
+        if goal.dense:  # a component whose whole size changes f by a tenth of its noise
+            effects = norms(weigh(found.jacobian(np.diag(found.jacobian.scale))).T)
+            flat = effects <= np.linalg.norm(weigh(found.at.errors)) / 10 + goal.draws.eps * np.linalg.norm(
+                weigh(found.at.value)
+            )
         if (found.solved and (goal.has_root or not flat.any())) or is_zero(goal, found.at, -goal.target):
             return found, None
-        axes = np.eye(goal.size)[flat if flat.any() else ...] if goal.dense else np.ones((1, goal.size))
-        new, jumped = bracket(model, found, axes * np.maximum(found.jacobian.scale, np.abs(found.at.x)))
+        axes = np.eye(goal.size)[flat if found.solved else ...] if goal.dense else np.ones((1, goal.size))
+        new, width, jumped = bracket(model, found, axes * np.maximum(found.jacobian.scale, np.abs(found.at.x)))
         if new is None:
             break
         if jumped and (jumps or goal.size == 1):
             return Located(new, found.jacobian, found.step, False), Stop(Status.SINGULAR, note=JUMPS)
         at, jumps, scale = new, jumped, scale_of(goal, np.maximum(scale, np.abs(new.x - found.at.x)))
-        model.spacing = np.where(scale > 0, scale / 64, model.spacing) * model.spacing.any()
+        model.spacing = np.where(width > 0, np.minimum(width, scale / 64), model.spacing) * model.spacing.any()
     weigh = goal.weigher(tried[0].at, tried[0].jacobian)
     return min(tried, key=lambda each: float(np.linalg.norm(weigh(each.at.value - goal.target)))), None

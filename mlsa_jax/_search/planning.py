@@ -150,11 +150,10 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
 def gain_for(goal: Goal, at: Point, step: Step) -> np.ndarray | None:
     """Moments are taken of Newton steps if those of f would lose a weak direction to rounding, and else of f in a unit
     that keeps fourth powers within the range of floats."""
-    unit = positive(at.spread, positive(np.abs(at.value)))
+    exponents = np.round(np.log2(positive(at.spread, positive(np.abs(at.value))))).clip(-120, 120)
     if goal.on_theta and goal.draws.source.has_covariances and not step.force.any():
-        gain = step.gain(np.diag(unit)).T
-        gain /= positive(np.abs(gain).max(axis=1, keepdims=True))
+        gain = step.gain(np.diag(2.0**exponents)).T
+        gain = (gain / positive(np.abs(gain).max(axis=1, keepdims=True))).astype(goal.draws.dtype).astype(float)
         if np.isfinite(gain).all() and 30 < np.linalg.cond(gain) < 1e12:
-            return gain / unit
-    exponents = np.round(np.log2(unit)).clip(-120, 120)
+            return gain / 2.0**exponents
     return 2.0**-exponents if np.abs(exponents).max() > 12 else None

@@ -35,6 +35,7 @@ class Pool:
         variance, parts = diagonals(covariance).clip(0), np.array([diagonals(square) for square in squares])
         parts = parts / np.maximum(parts.sum(axis=0), TINY)
         kurtosis = (stacked("kurtosis") * parts**2 / np.maximum(shares, TINY)[..., None]).sum(axis=0)
+        kurtosis *= goal.weights > 0
         if not goal.moves:
             rows = list(np.sqrt(variance)[:, None])
         elif covariance.ndim == 3:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 GROWTH = 4  # of a pilot, or of whatever else fell short, after a setback
 FLAT = "The slope of f along some parameter, or some combination of them, cannot be told from 0 or is not finite."
-_BENT = "f is far from linear within the error bars, as it is at a multiple root. A looser tol may be reached."
+_BENT = "f is far from linear within the error bars, as it is at a multiple root or a kink of a loss. A looser tol may be reached."
 _VALLEY = "f comes nearest to zero here, and is clearly not zero."
 _LONG = 9  # levels, after which a variance that does not fall is taken to stay
 
@@ -92,7 +92,7 @@ class Review:
             return Stop(Status.TOP_LEVEL, len(draws.whole.costs))
         is_dear = settings.budget == math.inf and plan.price > draws.left and not answer.errors.is_stalled
         is_sure = is_dear and (plan.least_price > 4 * draws.budget or draws.spent > draws.budget / 1000)
-        return Stop(Status.BUDGET_SPENT) if is_spent or is_sure else None
+        return Stop(Status.BUDGET_SPENT if is_spent else Status.TOO_COSTLY) if is_spent or is_sure else None
 
     def _restart(self, top: int, first: int = 1) -> State:
         """A point that rests on poor levels is no better a start than the user's."""
@@ -114,8 +114,11 @@ class Review:
         if not (self.is_due or self.is_stuck):
             return None
         look = levels.look_deeper(self.goal, self.answer, self.plan.target, self.search.settings.refinement)
-        is_hopeless = look.size_persists and (self.plan.least_price > self.draws.left or self.top > _LONG)
-        if self.is_stuck and (look.mean_persists or is_hopeless) and self.top > 3:
+        is_hopeless = (
+            self.is_stuck and look.size_persists and (self.plan.least_price > self.draws.left or self.top > _LONG)
+        )
+        is_last = self.plan.price > self.draws.left and (self.top > 3 or (self.verdict and not self.trouble))
+        if (look.mean_persists and self.top > _LONG) or (is_last and (look.mean_persists or is_hopeless)):
             raise Stop(Status.LEVELS_DIVERGE)
         return self._restart(look.wanted) if look.wanted else None
 

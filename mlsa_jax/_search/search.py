@@ -70,6 +70,9 @@ class Search:
                     self.state = replace(self.step(self.state), calls=draws.calls, taken=draws.taken.copy())
         except Stop as stop:
             draws.start_at(self.state.first)
+            is_usable = self.answer and self.answer.found.solved and self.answer.jacobian_error <= USABLE
+            if stop.status == Status.BUDGET_SPENT and is_usable and not (self.goal.tol.any() or self.settings.rarest):
+                stop.status = Status.OK  # to use the budget up was all that was asked
             is_past_the_limit = stop.status == Status.BUDGET_SPENT and self.settings.budget == math.inf
             return Stop(Status.TOO_COSTLY) if is_past_the_limit else stop.with_traceback(None)  # it makes a cycle
 

@@ -35,8 +35,7 @@ def scale_of(goal: Goal, sizes: np.ndarray) -> np.ndarray:
     """A box limits these sizes, and its widths stand in for any that are 0. Other domains have one unit throughout."""
     if not goal.draws.domain.is_box:
         return np.full_like(sizes, sizes.max())
-    lower, upper = goal.draws.domain.bounds or (-np.inf, np.inf)
-    width = positive(np.subtract(upper, lower, dtype=float), np.inf)
+    width = positive(np.subtract(*goal.bounds[::-1], dtype=float), np.inf)
     return positive(np.minimum(sizes, width), np.where(width < np.inf, width, 0))
 
 
@@ -85,9 +84,8 @@ def _is_root(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
 def least_squares(model: Pilot, at: Point, scale: np.ndarray) -> Point:
     """SciPy's answer, in variables whose start is its first radius. It stops once its steps are lost in noise."""
     goal, start, scale, best = model.goal, at.x, _sized(model, at, scale), [at]
-    lower, upper = (np.broadcast_to(bound, start.shape) for bound in goal.draws.domain.bounds or (-np.inf, np.inf))
-    free = np.flatnonzero((scale > 0) & (upper > lower))
-    bounds = _RADIUS + (np.array([lower, upper]) - start)[:, free] / scale[free]
+    free = np.flatnonzero((scale > 0) & goal.is_free)
+    bounds = _RADIUS + (goal.bounds - start)[:, free] / scale[free]
     bounds = np.where(np.abs(bounds) < 1e3, bounds, [[-np.inf], [np.inf]])  # a far bound would distort the region
     weigh, axes = goal.weigher(at, model.jacobian(start, usable(goal, scale))), np.diag(scale)[free]
     size = np.linalg.norm(weigh(np.stack([at.value - goal.target, at.spread]))) or 1.0
@@ -117,7 +115,8 @@ def wanted_spacing(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> np.
     noise = np.sqrt(goal.squares(goal.influence(step)(at.errors)))
     if not goal.on_theta:
         noise = noise / np.sqrt(positive(goal.pooled(goal.effect(np.eye(goal.size), jacobian) ** 2), TINY))[:, 0]
-    least = goal.draws.eps ** (2 / 5) * np.maximum(np.abs(at.x), jacobian.scale / 100) / 8
+    # Rounding sets a floor, which only a system, with its condition number, needs to be high.
+    least = goal.draws.eps ** (2 / 5 if goal.size > 1 else 3 / 5) * np.maximum(np.abs(at.x), jacobian.scale / 100) / 8
     return np.clip(np.where(step.force != 0, jacobian.spacing, 4 * noise), least, np.maximum(least, jacobian.scale))
 
 
@@ -164,7 +163,7 @@ def _last_step(model: Pilot, at: Point, jacobian: Jacobian, step: Step) -> Point
     with contextlib.suppress(NotFinite):
         new = model.at(model.draws.point(step.y if (np.abs(step.y - at.x) <= jacobian.scale).all() else at.x))
         miss = model.goal.influence(step)(new.value - at.value - jacobian((new.x - at.x)[None]))
-        return new if model.spacing.any() or _is_small(model.goal, at, jacobian, step, miss) else at
+        return new if _is_small(model.goal, at, jacobian, step, miss / (20 if model.spacing.any() else 1)) else at
     return at
 
 

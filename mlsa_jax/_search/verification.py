@@ -29,7 +29,8 @@ class Verification:
             narrower = np.max(state.spacing / positive(answer.theta_stderr, np.inf))
             wanted = state.slope.count[0] * _EVENTS * answer.jacobian_error**2 * narrower
             points = max(points, min(wanted, have[0] / 8) * draws.points[0])
-        first = min(points, TABLE / draws.size) / draws.points[0]
+        affordable = draws.left / draws.cost(answer.proportions(draws)) / (2 * len(state.batches) + 12)
+        first = min(min(points, TABLE / draws.size) / draws.points[0], affordable)
         self.count = np.minimum(np.ceil(first * answer.proportions(draws)), have).clip(4)
         self.goal, self.answer, self.n = goal, answer, draws.fresh()
         self.here = draws.sample(answer.x, self.count, self.n)

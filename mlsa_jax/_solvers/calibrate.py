@@ -69,8 +69,7 @@ def _undetermined(search: Searching) -> tuple[np.ndarray, np.ndarray]:
     assert isinstance(goal, Fit)
     if answer is None:
         return np.zeros((0, goal.size)), np.zeros(goal.size, bool)
-    jacobian, bounds = answer.found.jacobian, search.draws.domain.bounds or (0, 1)
-    held = ((answer.found.step.force != 0) & search.draws.domain.is_box) | (bounds[0] == bounds[1])
+    jacobian, held = answer.found.jacobian, (answer.found.step.force != 0) & search.draws.domain.is_box
     values, errors, directions, unit = goal.spectrum(jacobian, held)
     rows = directions[values < 2 * errors]
     lengths = np.abs(rows * unit / jacobian.scale).max(axis=1, keepdims=True, initial=0)

@@ -17,6 +17,7 @@ from .._runs.progress import Progress
 from .._runs.session import Options, digest, hand_over, problem_digest, shape_of
 from .._search.draws import Draws, NotFinite, Stop, diagonals
 from .._search.goals import Goal
+from .._search.planning import EVENTS
 from .._search.search import Search
 from .._search.state import Settings
 from .._search.trust_region import USABLE
@@ -154,6 +155,10 @@ class Searching:
         points = 0 if answer is None else answer.pool.count[0] * self.draws.points[0]
         ending = Ending(np.int32(stop.status), np.int32(0), np.int32(stop.level), needed, np.float64(points))
         notes = (*filter(None, [stop.note]), *notes)
+        if short and self.options.rarest and points * self.options.rarest < EVENTS:
+            notes += (
+                f"The draws are too few for rarest = {self.options.rarest:g}, so the error bars may miss such events.",
+            )
         if search.state.first > 1:
             notes += (f"The run starts at level {search.state.first}: those before it are worse than none.",)
         fields = {"_stderr": errors[0], "_bias": errors[1], "_ending": ending, "_notes": notes}
@@ -175,8 +180,9 @@ class Searching:
         x = self.draws.point(state.x if answer is None else answer.x).astype(layout.dtype)
         force = np.zeros(x.size)
         if answer is not None and (stop.status == Status.NO_ROOT or (answer.found.solved and not self.goal.has_root)):
-            step = answer.found.step
-            force = step.force / step.rate * (answer.found.solved or answer.jacobian_error < USABLE)
+            step, scale = answer.found.step, answer.found.jacobian.scale
+            is_there = np.abs(step.y - answer.x) <= (1e-6 * scale if self.draws.domain.is_box else np.inf)
+            force = step.force / step.rate * is_there * (answer.found.solved or answer.jacobian_error < USABLE)
         history = None
         if self.options.history:
             xs, taken = zip(*state.path, (x, self.draws.taken), strict=True)

@@ -160,6 +160,48 @@ def test_a_result_says_how_rare_an_event_it_could_have_missed():
         mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=1e6)
 
 
+@pytest.mark.parametrize("upper", [1.0, 9.0])
+def test_a_minimum_that_only_a_bound_makes_unique(upper):
+    domain = mlsa.Box(np.float32([1, -5]), np.float32([upper, 5]))
+    problem = single(lambda x, key: (x[1] - 2 * x[0] + normal(key)) ** 2 + x[0] * (upper > 1), domain=domain)
+    found = mlsa.minimize(problem, np.float32([1, 0]), tol=1e-2, key=key(0))
+    assert found.ok and found.theta == pytest.approx(np.array([1, 2]), abs=0.04) and found.stderr[0] == 0
+
+
+@pytest.mark.parametrize("upper", [1.0, 9.0])
+def test_an_edge_that_holds_one_parameter_enters_the_errors_of_another(upper):
+    """All outputs share their noise, so that a free intercept would take all of it."""
+    domain = mlsa.Box(np.float32([1, -9]), np.float32([upper, 9]))
+    problem = single(lambda x, key: x[0] + x[1] * jnp.arange(3.0) + normal(key), domain=domain)
+    fits = [mlsa.calibrate(problem, [1.0, 3, 5], np.ones(2), tol=1e-2, key=key(seed)) for seed in range(8)]
+    assert all(fit.ok and abs(fit.theta[1] - 2) < 4 * fit.stderr[1] + 2 * fit.bias[1] for fit in fits)
+
+
+def test_a_fit_from_a_flat_start_on_a_bound(precision):
+    problem = single(lambda x, key: jnp.cos(x) + normal(key, dtype=x.dtype), domain=mlsa.Box(0.0, 3.0))
+    fit = mlsa.calibrate(problem, 0.0, 0.0, tol=1e-2, key=key(0))
+    assert fit.ok and fit.theta == pytest.approx(np.pi / 2, abs=0.04) and not fit.active
+
+
+def test_a_simplex_determines_its_last_number_and_a_row_of_no_weight_has_no_say():
+    draw = lambda x, key: jnp.append(x[:2] + normal(key, (2,)), jax.random.cauchy(jax.random.clone(key)))
+    options = {"weights": [1, 1, 0], "tol": 1e-2, "key": key(0)}
+    fit = mlsa.calibrate(single(draw, domain=mlsa.Simplex()), [0.3, 0.5, 0], np.eye(3)[0], **options)
+    assert fit.ok and not fit.undetermined and fit.theta[2] == pytest.approx(0.2, abs=4 * float(fit.stderr[2]))
+
+
+def test_a_narrow_law_far_from_the_start():
+    found = mlsa.solve(single(lambda x, key: (1000 + 0.01 * normal(key) < x) - 0.5), 0.0, tol=1e-3, key=key(0))
+    assert found.ok and found.theta == pytest.approx(1000, abs=4e-3)
+
+
+def test_levels_that_explode_are_not_taken_for_a_costly_problem():
+    sampler = mlsa.levels.sde(lambda t, x, a: a * (1 - x), lambda t, x, a: 1.0, lambda x, a: x, x0=0.0, times=1.0)
+    for speed in 100.0, 200.0:
+        found = mlsa.estimate(mlsa.Problem(sampler), speed, tol=1e-2, key=key(0))
+        assert found.ok and found.value == pytest.approx(1, abs=0.04)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", families.FAMILIES)
 def test_a_sample_of_each_family_is_right(family):

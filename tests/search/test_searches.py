@@ -128,6 +128,18 @@ def test_enough_draws_are_taken_for_rare_events(rarest, points):
     assert run.stop.status == Status.OK and points <= run.answer.pool.count[0] < 1.3 * points
 
 
+@pytest.mark.parametrize("budget", [2e3, 5e4, 1e6])
+def test_a_budget_alone_ends_well(budget):
+    for seed in range(6):
+        run = search(StandIn(HONEST["beta = 1"][0], 1, seed, levels=30), 1, 0.0, budget=budget)
+        assert run.stop.status == Status.OK and budget / 3 < run.draws.spent <= budget
+
+
+def test_means_that_stay_while_variances_fall():
+    run = search(StandIn(lambda x, z, h: z * h - np.log2(h) / 10, levels=30), 0, 1e-2, "value")
+    assert run.stop.status == Status.LEVELS_DIVERGE and run.draws.spent < 1e7
+
+
 def test_products_alone_serve_a_large_theta():
     root = np.linspace(0, 1, 300)
     draw = lambda x, z, h: 0.5 * np.roll(x - root, 1) - np.sinh(x - root) + z / 3
