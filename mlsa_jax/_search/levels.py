@@ -47,17 +47,22 @@ def _fine_half(draws: Draws, answer: Answer, level: int, count: float) -> np.nda
 
 
 def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
-    """The first level with which the sum of sqrt(V_k C_k) is least (Giles, 2015), if that saves a fifth of the cost."""
+    """The first level with which the cost, (sum of sqrt(V_k C_k) / tol)**2, is least, if that saves a fifth."""
     draws, top, forecast = goal.draws, len(answer.pool.count), answer.forecasts[0]
     if answer.jacobian_error > 1 and (answer.pool.variance[1:] <= answer.pool.variance[0] / 4).all():
         return 1  # the variances of theta mean nothing then, and those of f show no fault
     planned = len(forecast.cheapest(plan.squared, top + 2)[0])
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
-    total = lambda level, own: math.sqrt(own * draws.costs[level - 1]) + efforts[level : max(planned, level + 2)].sum()
+    fewest = np.ravel(plan.forecast.fewest)[0] * draws.points[0] * draws.point_costs  # the cost of showing rare events
+
+    def total(level: int, own: float) -> float:
+        effort = math.sqrt(own * draws.costs[level - 1]) + efforts[level : max(planned, level + 2)].sum()
+        return max(effort**2, fewest[level - 1])
+
     # Only the most promising fine half is drawn: the best, were they all to vary as level 1 does.
     hoped = lambda level: total(level, variance[0] * draws.points[0] / draws.points[level - 1])
-    level, bar = min(range(1, top + 1), key=hoped), 0.9 * total(1, variance[0])
+    level, bar = min(range(1, top + 1), key=hoped), 0.8 * total(1, variance[0])
     count = max(answer.pool.count[level - 1] // 4, 4 * LEAST)
     if hoped(level) >= bar or (table := _fine_half(draws, answer, level, count)) is None:
         return 1

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 GROWTH = 4  # of a pilot, or of whatever else fell short, after a setback
 FLAT = "The slope of f along some parameter, or some combination of them, cannot be told from 0 or is not finite."
-_BENT = "f is far from linear within the error bars, as it is at a multiple root or a kink of a loss. A looser tol may be reached."
+_BENT = "f is far from linear within the error bars, as at a multiple root or a kink. A looser tol may be reached."
 _VALLEY = "f comes nearest to zero here, and is clearly not zero."
 _LONG = 9  # levels, after which a variance that does not fall is taken to stay
 
@@ -45,7 +45,8 @@ class Review:
         # A long run is tested early as well, so that a fault does not wait for its end.
         self.is_due = bool(self.verdict) or self.plan.price > 30 * self.draws.spent > 300 * state.pilot_cost
         if self.solved and self.goal.tol.any():  # rounding may have made the target looser than tol
-            search.needed = (self.draws.spent + self.plan.price) * np.max(self.plan.target / self.goal.tol**2)
+            price = self.plan.price if self.plan.price < math.inf or self.is_stuck else self.plan.least_price
+            search.needed = (self.draws.spent + price) * np.max(self.plan.target / self.goal.tol**2)
 
     def next_state(self) -> State:
         if self.verdict and self.verdict.status == Status.BUDGET_SPENT and not self.is_stuck:

@@ -153,7 +153,11 @@ def test_a_result_says_how_rare_an_event_it_could_have_missed():
     problem = single(lambda p, key: 1 + 1e6 * (jax.random.bits(key) < 2**32 // 10**6) + normal(jax.random.clone(key)))
     usual, careful = (mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=rarest) for rarest in (None, 1e-6))
     assert 5e-5 < usual.rarest <= 1e-4 and "rarer than 0.0001" in repr(usual)
-    assert careful.rarest <= 1e-6 and careful.stderr > 0.1 and careful.value == pytest.approx(2, abs=4 * careful.stderr)
+    assert (
+        careful.rarest <= 1e-6
+        and careful.stderr > 0.1
+        and careful.value == pytest.approx(2, abs=4 * float(careful.stderr))
+    )
     with pytest.warns(mlsa.MLSAWarning, match="would take a cost"):
         assert mlsa.estimate(problem, 0.0, tol=0.5, key=key(0), rarest=1e-6, budget=1e5).status == Status.BUDGET_SPENT
     with pytest.raises(ValueError, match="probability"):

@@ -68,7 +68,8 @@ def test_too_few_targets_give_a_warning_and_no_confident_bars():
 
 
 def test_derivatives_use_the_full_hessian():
-    found = jax.jacrev(lambda target, weights: fit(target, weights).theta["rate"], (0, 1))(
+    """The error of theta enters three times over, so tol is tight."""
+    found = jax.jacrev(lambda target, weights: fit(target, weights, tol=4e-4).theta["rate"], (0, 1))(
         jnp.array(TARGET), jnp.array(WEIGHTS)
     )
     nudges = 1e-4 * np.eye(5)
