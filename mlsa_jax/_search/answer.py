@@ -10,7 +10,7 @@ import numpy as np
 from .allocation import Forecast
 from .bias import STALLED, Extrapolation, Tail, decay_rate, level_weights
 from .draws import TINY, Draws
-from .goals import Goal
+from .goals import Goal, Point
 from .jacobian import Jacobian
 from .linear import Rows, norms, signs
 from .locate import descend
@@ -126,6 +126,14 @@ def _forecasts(goal: Goal, settings: Settings, count: np.ndarray, errors: Errors
     yield dataclasses.replace(plain, bias=bias, ratio=float(r), top_factor=factor, fewest=fewest)
 
 
+def _transport_errors(pool: Pool, weights: np.ndarray, at: Point, jacobian: Jacobian, noise: float) -> np.ndarray:
+    """Of moving the draws to a point, as rows. The part that is not linear has the pilot's relative `noise`."""
+    move = at.x - pool.shares[:, 0] @ pool.xs
+    bend = at.value - weights @ pool.mean - jacobian(move[None])
+    # Within its spacing, a difference also misses what is not linear.
+    return np.vstack([jacobian.errors(move) * (1 + jacobian.spacing.any()), noise * bend])
+
+
 def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answer:
     """Solve the corrected pilot, and pass the pool's errors through the Jacobian at its answer."""
     draws, pool = goal.draws, Pool.of(state.batches, goal)
@@ -154,8 +162,8 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         theta = errors = errors_of(step.gain(means), widening * _level_variances(pool, step.gain, not goal.dense))
         if not goal.on_theta:
             errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2) if goal.moves else outputs
-        moved = jacobian.errors(at.x - pool.shares[:, 0] @ pool.xs) if goal.moves else 0 * means
-        moved *= 1 + state.spacing.any()  # within its spacing, a difference also misses what is not linear
+        noise = min(1, jacobian_error * math.sqrt(base.count[0] / pilot[0]))
+        moved = _transport_errors(pool, weights, at, jacobian, noise) if goal.moves else 0 * means
         scatter, rest = goal.scatter(at, jacobian, step), np.vstack([step.y - at.x, step.gain(moved)])
 
     forecasts, bias = tuple(_forecasts(goal, settings, pool.count, errors)), goal.pooled(errors.bias)

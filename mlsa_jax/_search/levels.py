@@ -13,6 +13,7 @@ from .draws import TABLE, TINY, Draws, NotFinite
 from .goals import Goal
 from .pilot import summary
 from .planning import Plan
+from .trust_region import USABLE
 
 HORIZON = 2.0**10, 2.0**23  # a look goes down to so many times the first level's cost, within so many operations a draw
 CHASE = 2.0**15, 2.0**29  # the same, for levels that explode or stall
@@ -55,6 +56,7 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
     fewest = np.ravel(plan.forecast.fewest)[0] * draws.points[0] * draws.point_costs  # the cost of showing rare events
+    fewest *= answer.found.solved and answer.jacobian_error <= USABLE  # which counts once the levels serve at all
 
     def total(level: int, own: float) -> float:
         effort = math.sqrt(own * draws.costs[level - 1]) + efforts[level : max(planned, level + 2)].sum()

@@ -69,7 +69,9 @@ class Review:
             is_blind = answer.jacobian_error == math.inf and not by_differences
             if is_blind or (self.state.pilot < points and (is_stall or is_noisy)):
                 return Stop(Status.NO_ROOT, note=FLAT)
-            return Stop(Status.NO_ROOT) if is_stall else None
+            # A pilot whose slope is noise may have turned away from a root that f has.
+            noise = answer.jacobian_error**2 * self.state.slope.count[0] * self.draws.points[0] / self.state.pilot
+            return Stop(Status.NO_ROOT, note=_VALLEY * is_noisy) if is_stall or noise > USABLE**2 else None
         if is_noisy or not self.solved:
             return Stop(Status.SINGULAR, note=FLAT if is_noisy else _BENT)
         return Stop(Status.SINGULAR) if self.goal.is_saddle(found.jacobian, found.step) else None
@@ -87,7 +89,7 @@ class Review:
         if plan.has_enough and self.solved and (answer.squared_error <= plan.target).all():
             return Stop(Status.PRECISION if (floats > 2 * tol).any() else Status.OK)
         if plan.has_enough and not self.solved and CLEAR * answer.sampling[0] ** 0.5 + 3 * answer.bias[0] ** 0.5 < 1:
-            return Stop(Status.NO_ROOT, note=_VALLEY * (answer.jacobian_error > USABLE))
+            return Stop(Status.NO_ROOT, note=_VALLEY * any(draws.point(answer.found.step.y) != answer.x))
         is_biased = ((answer.bias > plan.target / 2) & (answer.sampling < answer.bias)).any()
         if is_biased and plan.price == math.inf and self.top == len(draws.costs):
             return Stop(Status.TOP_LEVEL, len(draws.whole.costs))
@@ -133,7 +135,8 @@ class Review:
         return self.search.retry(state, Setback.UNLOCATED, self.trouble, top, error == math.inf)
 
     def _tails(self) -> State | None:
-        level, index = tails.heaviest(self.draws, self.answer) if self.plan.has_enough else (0, math.inf)
+        in_doubt = Setback.HEAVY in self.state.setbacks  # a lull in large draws clears nothing
+        level, index = tails.heaviest(self.draws, self.answer, in_doubt) if self.plan.has_enough else (0, math.inf)
         if index >= tails.HEAVY:
             return None
         stop = Stop(Status.HEAVY_TAILS, self.draws.first + level - 1, f"Their tail index is about {index:.1f}.")

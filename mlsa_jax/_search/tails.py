@@ -26,11 +26,11 @@ def tail_index(values: np.ndarray) -> float:
     return math.inf if far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2 else float(1 / far)
 
 
-def heaviest(draws: Draws, answer: Answer) -> tuple[int, float]:
+def heaviest(draws: Draws, answer: Answer, in_doubt: bool) -> tuple[int, float]:
     """The level whose variance is the least settled, and the tail index of fresh draws of it, if there is a doubt."""
     pool, parts = answer.pool, answer.errors.unsettled
     row = int(np.argmax(parts.max(axis=1)))
-    if parts.sum(axis=0).max() < 1 / _SETTLED or pool.kurtosis[row].max() < _PEAKED:
+    if (parts.sum(axis=0).max() < 1 / _SETTLED and not in_doubt) or pool.kurtosis[row].max() < _PEAKED:
         return row + 1, math.inf
     count = min(max(pool.count[row], _PEAKED**2), draws.left / 2 / draws.costs[row])
     return row + 1, tail_index(draws.table(answer.x, row + 1, count)[:, np.argmax(pool.kurtosis[row])])
