@@ -20,7 +20,7 @@ from .state import Settings, State
 from .trust_region import Located
 
 _ALLOWANCE = 2.0  # standard errors of a variance, that are added to it; this also covers the effect of skew
-_RATES = 1.0, 0.5, 2.0  # alpha, as schemes usually have it
+_RATES = 1.0, 0.5  # alpha, as schemes usually have it. Early levels often feign a faster one, so that must be given
 
 
 @dataclasses.dataclass(frozen=True)

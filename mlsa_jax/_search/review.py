@@ -25,6 +25,7 @@ GROWTH = 4  # of a pilot, or of whatever else fell short, after a setback
 FLAT = "The slope of f along some parameter, or some combination of them, cannot be told from 0 or is not finite."
 _BENT = "f is far from linear within the error bars, as at a multiple root or a kink. A looser tol may be reached."
 _VALLEY = "f comes nearest to zero here, and is clearly not zero."
+_BROAD = 64  # times the first level's cost: a pilot must go so deep to show that there is no root
 _LONG = 9  # levels, after which a variance that does not fall is taken to stay
 
 Setback = enum.IntEnum("Setback", "UNLOCATED HEAVY REFUTED")
@@ -105,6 +106,10 @@ class Review:
     def _first_level(self) -> State | None:
         if not self.solved and self.top > len(self.state.slope.count):  # the deeper levels may have a root elsewhere
             return self.search.restart(self.state, self.top)
+        if self.verdict and self.verdict.status == Status.NO_ROOT:  # the bias may be larger where a root is
+            top = levels.deepest(self.draws, self.top, _BROAD, levels.HORIZON[1])
+            if top > len(self.state.slope.count):
+                return self._restart(top)
         is_early = self.trouble or not self.solved or self.plan.price > 3 * self.draws.cost(self.answer.pool.count)
         first = levels.cheapest_start(self.goal, self.answer, self.plan) if is_early else 1
         return self._restart(self.top, first) if first > 1 else None

@@ -100,7 +100,8 @@ class Search:
         self.draws.start_at(state.first + first - 1)
         state, self.answer = replace(state, batches=(), stage=None, witness=None, ratio=0.0), None
         top = min(max(self._top(), (top or len(state.slope.count)) - first + 1), len(self.draws.costs))
-        return replace(state, first=self.draws.first, slope=Stage(state.x, self.draws.counts(state.pilot, top), 0))
+        state = replace(state, first=self.draws.first, slope=Stage(state.x, self.draws.counts(state.pilot, top), 0))
+        return self._by_differences(state) if state.spacing.any() else state
 
     def setback(self, state: State, kind: Setback, stop: Stop) -> State:
         """The search goes on, unless this has happened too often or another try would cost too much."""
@@ -115,7 +116,7 @@ class Search:
         """After a setback, locate theta again with a larger pilot."""
         pilot = GROWTH * self.draws.counts(state.pilot, 1)[0] * self.draws.points[0]
         state = self.restart(replace(self.setback(state, kind, stop), pilot=pilot), top)
-        return self._by_differences(state) if differences or state.spacing.any() else state
+        return self._by_differences(state) if differences else state
 
     def _by_differences(self, state: State) -> State:
         return replace(state, spacing=usable(self.goal, state.scale) / 16)

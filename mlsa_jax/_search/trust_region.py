@@ -122,7 +122,7 @@ def wanted_spacing(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> np.
 
 def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
     """The scale, once the differences along each component have been widened until they show a slope."""
-    goal, most = model.goal, scale_of(model.goal, FAR * usable(model.goal, scale))
+    goal, most = model.goal, scale_of(model.goal, FAR * usable(model.goal, scale)) / 8
     while True:
         jacobian = model.jacobian(at.x, usable(goal, scale))
         if goal.dense:
