@@ -55,8 +55,10 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     planned = len(forecast.cheapest(plan.squared, top + 2)[0])
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
-    fewest = np.ravel(plan.forecast.fewest)[0] * draws.points[0] * draws.point_costs  # the cost of showing rare events
-    fewest *= answer.found.solved and answer.jacobian_error <= USABLE  # which counts once the levels serve at all
+    fewest = (
+        np.ravel(plan.forecast.fewest)[0] * draws.points[0] * draws.point_costs
+    )  # for rare events, if the levels serve
+    fewest *= answer.found.solved and answer.jacobian_error <= USABLE and not answer.errors.is_stalled
 
     def total(level: int, own: float) -> float:
         effort = math.sqrt(own * draws.costs[level - 1]) + efforts[level : max(planned, level + 2)].sum()
