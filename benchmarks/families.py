@@ -239,6 +239,7 @@ def outcome(family, seed):
 def report(name, outcomes, seconds):
     counts = collections.Counter(each.verdict for each in outcomes)
     errors, covered = (np.concatenate([getattr(each, field) for each in outcomes]) for field in ("errors", "covered"))
+    errors, covered = errors[np.isfinite(errors)], covered.astype(float)
     rmse, coverage = (np.sqrt(np.mean(errors**2)), covered.mean()) if errors.size else (math.nan, math.nan)
     cost = np.median([each.cost for each in outcomes])
     print(

@@ -134,6 +134,9 @@ class Review:
         error, count = self.answer.jacobian_error, GROWTH * self.state.slope.count
         if self.solved and USABLE < error < 1 and count[0] < self.answer.pool.count[0]:
             return self.search.with_slope(self.state, count)
+        is_far = (self.answer.transport > np.maximum(CLEAR**2 * self.answer.sampling, self.plan.target)).any()
+        if not self.trouble and is_far and len(self.state.batches) > 1:  # the pool was drawn too far away to be of use
+            return self.search.retry(self.state, Setback.UNLOCATED, Stop(Status.SINGULAR, note=_BENT), self.top)
         if not self.trouble:
             return None
         state, top = replace(self.state, x=self.state.slope.x), self.top + self.answer.errors.is_stalled
