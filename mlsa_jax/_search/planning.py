@@ -45,6 +45,7 @@ class Plan:
     target: np.ndarray  # the squared tolerance; if f has no root here, the one that would make that clear
     squared: np.ndarray  # what it leaves to sampling and bias
     slope_growth: float  # of the Jacobian's draws, with which its noise takes no more than the rest
+    slope_price: float  # of that Jacobian
     forecast: Forecast  # the cheapest of the answer's
     price: float  # the further cost of the target; infinite if the levels run out first
     has_enough: bool  # draws, for rare events to show and for error bars
@@ -63,7 +64,8 @@ class Plan:
         noise = np.max(
             (answer.scatter + answer.transport * np.minimum(target / (answer.sampling + TINY), 1) ** 2) / target
         )
-        jacobian = math.sqrt(noise * _slope_price(goal, state.slope.count, state.spacing))
+        slope_price = _slope_price(goal, state.slope.count, state.spacing)
+        jacobian = math.sqrt(noise * slope_price)
         pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
         share = min(noise, jacobian / max(jacobian + pool, TINY), 0.8)
         squared = target * (1 - share)
@@ -72,14 +74,8 @@ class Plan:
         forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
         prices = [forecast.price(squared) for forecast in forecasts]
         weighted = int(answer.found.solved and prices[-1] < (0.99 if state.ratio else 0.85) * prices[0] < math.inf)
-        return cls(
-            target,
-            squared,
-            noise / share if share else 0,
-            forecasts[weighted],
-            prices[weighted],
-            bool((have >= fewest).all()),
-        )
+        growth, has_enough = noise / share if share else 0, bool((have >= fewest).all())
+        return cls(target, squared, growth, growth * slope_price, forecasts[weighted], prices[weighted], has_enough)
 
     @property
     def least_price(self) -> float:
@@ -94,8 +90,9 @@ class Plan:
         cost = min(allowed, 1.02 * held * ((1 + total / held) ** (1 / stages) - 1))
         counts = self.forecast.within(self.squared, cost, len(have) + max(2, round(math.log(4, refinement))))
         new = np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
-        # Only draws at the answer shorten the way that the others are moved.
-        least = min(1 if (answer.transport > self.target / 2).any() else SMALLEST, allowed / held)
+        # Draws at the answer shorten the way that the others are moved, which may be cheaper than a better Jacobian.
+        is_far = (answer.transport > self.target / 2).any() and self.slope_price > held
+        least = min(1 if is_far else SMALLEST, allowed / held)
         is_small = new @ self.forecast.costs[: len(new)] < least * held
         return np.maximum(new, padded(np.ceil(least * have), len(new))) if is_small else new
 
@@ -130,8 +127,12 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
     coming = np.maximum(plan.squared, answer.sampling / growth)
     # Differences span a dozen of the coming standard errors, or half of the range where the events that carry the
     # variance keep f linear. The narrower they are, the fewer draws jump within them.
-    events = answer.pool.count[0] / max(answer.pool.kurtosis[0].max(), 1)
-    spacing = wanted_spacing(goal, found.at, found.jacobian, found.step) * max(3 / growth**0.5, events**0.5 / 12)
+    kurtosis = answer.pool.kurtosis[0].max()
+    if goal.dense and goal.on_theta:  # each component has that of the outputs which its error comes from
+        shares = found.step.gain(np.diag(np.sqrt(answer.pool.variance[0]))) ** 2
+        kurtosis = answer.pool.kurtosis[0] @ shares / positive(shares.sum(axis=0))
+    wide = np.maximum(3 / growth**0.5, np.sqrt(answer.pool.count[0] / np.maximum(kurtosis, 1)) / 12)
+    spacing = wanted_spacing(goal, found.at, found.jacobian, found.step) * wide
     spacing = np.minimum(spacing, state.spacing / growth ** (1 / 5))
     noisier = np.max(state.spacing / positive(spacing), initial=1)
     shape = answer.proportions(draws)[: len(count)]

@@ -143,15 +143,17 @@ class Review:
         return self.search.retry(state, Setback.UNLOCATED, self.trouble, top, error == math.inf)
 
     def _tails(self) -> State | None:
-        in_doubt = Setback.HEAVY in self.state.setbacks  # a lull in large draws clears nothing
-        level, index = tails.heaviest(self.draws, self.answer, in_doubt) if self.plan.has_enough else (0, math.inf)
+        if not self.plan.has_enough:
+            return None
+        level, index = tails.heaviest(self.draws, self.answer, self.state.doubted)
         if index >= tails.HEAVY:
             return None
         stop = Stop(Status.HEAVY_TAILS, self.draws.first + level - 1, f"Their tail index is about {index:.1f}.")
         more = self.answer.pool.count * np.where(np.arange(self.top) == level - 1, GROWTH, 1)
         if self.draws.cost(more) > self.allowed:
             raise stop
-        self.state, self.allowed = self.search.setback(self.state, Setback.HEAVY, stop), self.draws.cost(more)
+        self.state = replace(self.search.setback(self.state, Setback.HEAVY, stop), doubted=stop.level)
+        self.allowed = self.draws.cost(more)
         self.plan = Plan.of(self.goal, self.search.settings, self.state, self.answer, more)
         return self._next_stage()
 

@@ -51,6 +51,7 @@ class State:
     batches: tuple[Batch, ...] = ()  # the pool; it is empty until theta is located
     stage: Stage | None = None  # the batch that is to be drawn next
     setbacks: tuple[int, ...] = ()  # the kind of each
+    doubted: int = 0  # the sampler's level whose tail last seemed heavy
     path: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # x and `taken` after each batch
 
     def cut_short(self, dtype: np.dtype) -> "State":

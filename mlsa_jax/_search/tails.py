@@ -6,6 +6,7 @@ import numpy as np
 
 from .answer import Answer
 from .draws import Draws
+from .linear import positive
 
 HEAVY = 2.25  # a tail index at which a variance, if there is one, settles too slowly to be of use
 _SETTLED = 64  # draws that must share in carrying the variance of the estimate
@@ -26,11 +27,16 @@ def tail_index(values: np.ndarray) -> float:
     return math.inf if far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2 else float(1 / far)
 
 
-def heaviest(draws: Draws, answer: Answer, in_doubt: bool) -> tuple[int, float]:
-    """The level whose variance is the least settled, and the tail index of fresh draws of it, if there is a doubt."""
-    pool, parts = answer.pool, answer.errors.unsettled
+def heaviest(draws: Draws, answer: Answer, doubted: int) -> tuple[int, float]:
+    """The level whose variance is the least settled, and the tail index of fresh draws of it, if there is a doubt.
+
+    A lull in large draws clears nothing, so a level that is `doubted` counts as if one draw carried its variance.
+    """
+    pool, shares = answer.pool, answer.errors.variance / answer.pool.count[:, None]
+    is_doubted = np.arange(len(shares))[:, None] == doubted - draws.first
+    parts = np.where(is_doubted, (shares / positive(shares.sum(axis=0))) ** 2, answer.errors.unsettled)
     row = int(np.argmax(parts.max(axis=1)))
-    if (parts.sum(axis=0).max() < 1 / _SETTLED and not in_doubt) or pool.kurtosis[row].max() < _PEAKED:
+    if parts.sum(axis=0).max() < 1 / _SETTLED or pool.kurtosis[row].max() < _PEAKED:
         return row + 1, math.inf
     count = min(max(pool.count[row], _PEAKED**2), draws.left / 2 / draws.costs[row])
     return row + 1, tail_index(draws.table(answer.x, row + 1, count)[:, np.argmax(pool.kurtosis[row])])
