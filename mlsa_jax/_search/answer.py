@@ -157,9 +157,8 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         influence = lambda rows: rows @ direction[:, None]
         theta = errors = errors_of(influence(means), _level_variances(pool, influence, False))
     else:
-        widening = (
-            1 + min(jacobian_error, 1) + (2 * min(jacobian_error, 1)) ** 2
-        )  # the gain is the inverse of an estimate
+        error = min(jacobian_error, 1)
+        widening = 1 + error + (2 * error) ** 2  # the gain is the inverse of an estimate
         theta = errors = errors_of(step.gain(means), widening * _level_variances(pool, step.gain, not goal.dense))
         if not goal.on_theta:
             errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2) if goal.moves else outputs
@@ -171,13 +170,10 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     if state.ratio and (forecasts[-1].ratio != state.ratio or (forecasts[-1].fewest > 1.1 * pool.count + 1).any()):
         bias = 2**2 * np.maximum(bias, forecasts[0].bias(len(pool.count)))  # unconfirmed, it may add to the bias
     scattered, transport = (goal.squares(goal.effect(rows, jacobian)) for rows in (scatter, rest))
-    if (
-        not goal.has_root
-        and (draws.domain.on_host(y := at.x + step.gain(at.value[None] - goal.target)[0], draws.dtype) != y).any()
-    ):
-        rest = np.vstack(
-            [rest, (y - at.x) * (draws.point(y) != at.x)]
-        )  # an edge that noise led to moves the others too
+    if not goal.has_root:  # an edge that noise led to moves the other components too
+        y = at.x + step.gain(at.value[None] - goal.target)[0]
+        is_cut = (draws.domain.on_host(y, draws.dtype) != y).any()
+        rest = np.vstack([rest, (y - at.x) * (draws.point(y) != at.x)]) if is_cut else rest
     stderr, rounding = np.sqrt(theta.sampling + norms(scatter) ** 2), draws.eps / 2 * at.x
     parts = pool, weights, Located(at, jacobian, step, found.solved), jacobian_error, influence, errors, outputs
     squares = goal.pooled(errors.sampling), bias, scattered, transport

@@ -55,9 +55,8 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     planned = len(forecast.cheapest(plan.squared, top + 2)[0])
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
-    fewest = (
-        np.ravel(plan.forecast.fewest)[0] * draws.points[0] * draws.point_costs
-    )  # for rare events, if the levels serve
+    # Rare events set a least cost too, if the levels serve at all.
+    fewest = np.ravel(plan.forecast.fewest)[0] * draws.points[0] * draws.point_costs
     fewest *= answer.found.solved and answer.jacobian_error <= USABLE and not answer.errors.is_stalled
 
     def total(level: int, own: float) -> float:

@@ -72,9 +72,8 @@ def locate(model: Pilot, x: np.ndarray, scale: np.ndarray) -> tuple[Located, Sto
         flat, weigh = np.zeros(goal.size, bool), goal.weigher(found.at, found.jacobian)
         if goal.dense:  # a component whose whole size changes f by a tenth of its noise
             effects = norms(weigh(found.jacobian(np.diag(found.jacobian.scale))).T)
-            flat = effects <= np.linalg.norm(weigh(found.at.errors)) / 10 + goal.draws.eps * np.linalg.norm(
-                weigh(found.at.value)
-            )
+            noise, size = (np.linalg.norm(weigh(each)) for each in (found.at.errors, found.at.value))
+            flat = effects <= noise / 10 + goal.draws.eps * size
         if (found.solved and (goal.has_root or not flat.any())) or is_zero(goal, found.at, -goal.target):
             return found, None
         axes = np.eye(goal.size)[flat if found.solved else ...] if goal.dense else np.ones((1, goal.size))

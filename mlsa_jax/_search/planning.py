@@ -61,9 +61,8 @@ class Plan:
             target = (answer.sampling + answer.bias + TINY) * draws.cost(have) / draws.budget
         # The errors from the Jacobian's noise and from sampling each fall as one over a cost, so they share the target
         # as the roots of those products. New draws also dilute the old ones that have to be moved.
-        noise = np.max(
-            (answer.scatter + answer.transport * np.minimum(target / (answer.sampling + TINY), 1) ** 2) / target
-        )
+        dilution = np.minimum(target / (answer.sampling + TINY), 1)
+        noise = np.max((answer.scatter + answer.transport * dilution**2) / target)
         slope_price = _slope_price(goal, state.slope.count, state.spacing)
         jacobian = math.sqrt(noise * slope_price)
         pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
@@ -109,9 +108,8 @@ def slope_levels(goal: Goal, answer: Answer, plan: Plan, top: int) -> int:
         return larger
     rest = jacobian.levels[-1] / max(costs[top - 1] / costs[top - 2] - 1, 1)  # were slopes to fall as costs grow
     pull = goal.squares(goal.effect(goal.scatter(at, jacobian, step, rest[None]), jacobian))
-    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * goal.relative_error(
-        jacobian, step, True
-    )
+    noise = goal.relative_error(jacobian, step, worst=True)
+    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * noise
     return max(larger, min(top + 2 * bool(is_off or (pull > 0.05 * plan.squared + answer.scatter).any()), len(sizes)))
 
 
@@ -120,10 +118,8 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
     draws, found, count, have = goal.draws, answer.found, state.slope.count, padded(answer.pool.count, len(new)) + new
     if not goal.moves or not found.solved:
         return count, state.spacing
-    growth, worst = (
-        draws.cost(have) / draws.cost(answer.pool.count),
-        goal.relative_error(found.jacobian, found.step, True),
-    )
+    growth = draws.cost(have) / draws.cost(answer.pool.count)
+    worst = goal.relative_error(found.jacobian, found.step, worst=True)
     coming = np.maximum(plan.squared, answer.sampling / growth)
     # Differences span a dozen of the coming standard errors, or half of the range where the events that carry the
     # variance keep f linear. The narrower they are, the fewer draws jump within them.

@@ -84,9 +84,8 @@ class Review:
         floats, settings = rounding(self.goal, answer), self.search.settings
         if self.solved and not tol.any():  # the budget is to be used up, unless the answer is exact
             is_done = is_spent or (plan.has_enough and (answer.squared_error <= (2 * floats) ** 2).all())
-            return (
-                Stop(Status.BUDGET_SPENT if settings.rarest and not plan.has_enough else Status.OK) if is_done else None
-            )
+            status = Status.BUDGET_SPENT if settings.rarest and not plan.has_enough else Status.OK
+            return Stop(status) if is_done else None
         if plan.has_enough and self.solved and (answer.squared_error <= plan.target).all():
             return Stop(Status.PRECISION if (floats > 2 * tol).any() else Status.OK)
         if plan.has_enough and not self.solved and CLEAR * answer.sampling[0] ** 0.5 + 3 * answer.bias[0] ** 0.5 < 1:
@@ -122,9 +121,8 @@ class Review:
         if not (self.is_due or self.is_stuck):
             return None
         look = levels.look_deeper(self.goal, self.answer, self.plan.target, self.search.settings.refinement)
-        is_hopeless = (
-            self.is_stuck and look.size_persists and (self.plan.least_price > self.draws.left or self.top > _LONG)
-        )
+        is_far_enough = self.plan.least_price > self.draws.left or self.top > _LONG
+        is_hopeless = self.is_stuck and look.size_persists and is_far_enough
         is_last = self.plan.price > self.draws.left and (self.top > 3 or (self.verdict and not self.trouble))
         if (look.mean_persists and self.top > _LONG) or (is_last and (look.mean_persists or is_hopeless)):
             raise Stop(Status.LEVELS_DIVERGE)
@@ -160,12 +158,8 @@ class Review:
     def _fresh_draws(self) -> State | None:
         if not (self.is_due and self.solved and self.goal.moves):
             return None
-        search, state, answer, test = (
-            self.search,
-            self.state,
-            self.answer,
-            Verification(self.goal, self.state, self.answer),
-        )
+        search, state, answer = self.search, self.state, self.answer
+        test = Verification(self.goal, state, answer)
         stop = Stop(Status.SINGULAR, note=JUMPS if state.spacing.any() else _BENT)
         room = np.maximum(answer.transport, self.plan.target - answer.squared_error) + answer.sampling / 4
         if (test.miss() > room).any() or math.isnan(widening := test.widening()):

@@ -147,9 +147,8 @@ class Search:
         if state.spacing.any() and error < 1:  # a component that f is linear in has had no call to widen
             state = replace(state, spacing=np.maximum(state.spacing, wanted_spacing(goal, at, jacobian, step) / 2))
         state = replace(state, witness=Batch(at.x, count, pilot.means(at.x), squares, 0 * squares), witness_n=pilot.n)
-        state = self.with_slope(
-            state, count * math.ceil(np.clip(2 * error / USABLE, 1, GROWTH if error < 1 else 1) ** 2)
-        )
+        sharper = np.clip(2 * error / USABLE, 1, GROWTH if error < 1 else 1)
+        state = self.with_slope(state, count * math.ceil(sharper**2))
         return replace(state, stage=Stage(at.x, first, draws.fresh(), gain_for(goal, at, step)))
 
     def _draw(self, state: State, stage: Stage) -> State:

@@ -178,10 +178,8 @@ def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
         new, radius = (None, radius) if converged else _advance(model, at, jacobian, step, radius)
         at = _last_step(model, at, jacobian, step) if converged else new or at
         if new is not None:  # the way that theta has come is a size too
-            scale, radius = (
-                scale_of(goal, np.maximum(scale, np.abs(at.x - start) * goal.dense)),
-                min(radius, 4 if goal.dense else FAR),
-            )
+            scale = scale_of(goal, np.maximum(scale, np.abs(at.x - start) * goal.dense))
+            radius = min(radius, 4 if goal.dense else FAR)
         else:
             wanted = wanted_spacing(goal, at, jacobian, step) if adapts else model.spacing
             if not (wanted < model.spacing / 2).any() or goal.relative_error(jacobian, step) > 1:

@@ -54,10 +54,8 @@ class Verification:
         rows = self._change(pool.xs, answer.weights * pool.shares)
         rows[0] += answer.found.at.value - answer.weights @ pool.mean
         rows = answer.influence(rows)
-        miss, noise = (
-            self.goal.squares(rows[:1]),
-            self.goal.squares(rows[1:]) + self.goal.pooled(self.floor + 0 * rows[0]),
-        )
+        miss = self.goal.squares(rows[:1])
+        noise = self.goal.squares(rows[1:]) + self.goal.pooled(self.floor + 0 * rows[0])
         return np.where(miss > CLEAR**2 * noise, miss, 0)
 
     def _response(self, move: np.ndarray) -> tuple[float, float]:
@@ -81,13 +79,8 @@ class Verification:
             return
         rows = step.gain(at.errors)
         worst = rows[:, np.argmax(norms(rows) / positive(goal.tol, jacobian.scale))]
-        moves = (
-            2
-            * np.stack([worst / (np.linalg.norm(worst) or 1), signs(1, len(rows))[0]])[
-                : 1 if jacobian.spacing.any() else goal.size
-            ]
-            @ rows
-        )
+        mixtures = np.stack([worst / (np.linalg.norm(worst) or 1), signs(1, len(rows))[0]])
+        moves = 2 * mixtures[: 1 if jacobian.spacing.any() else goal.size] @ rows
         yield from (move for move in moves if (np.abs(move) > 8 * self.hidden).any())
 
     def _reach(self, move: np.ndarray, ratio: float, error: float) -> float:

@@ -1,13 +1,19 @@
 """A draw's key depends on (key, purpose, n, k, l), and no two are alike."""
 
+import dataclasses
+
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from toys import key, monro
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import counts, keys
+from mlsa_jax._engine.sampler import Sampler
+from mlsa_jax._engine.source import Source
+from mlsa_jax._problem.trees import Layout
 
 words = st.integers(0, 2**32 - 1)
 big = st.integers(0, 10**15)
@@ -67,3 +73,14 @@ def test_a_run_uses_each_planned_key_once():
     planned = mlsa.plan(problem, method, 3).counts
     assert [len({row for row in seen if row[0] == k}) for k in (1, 2)] == planned.sum(axis=0).tolist()
     assert len({row[2:] for row in seen}) == planned.sum()
+
+
+def test_draws_past_2_to_the_36_are_new_and_each_counts_in_float32():
+    problem = mlsa.Problem(lambda theta, key, level: theta + jax.random.uniform(key), max_level=1)
+    source = Source(Sampler(problem, Layout.of(np.float32(0), "theta")[0], "theta"), np.uint32([1, 2]), None)
+    moments = lambda count, start: source.moments(np.zeros(1), np.array([count]), 1, None, start, lambda *report: None)
+    first, many = moments(5001.0, None), 2.0**37
+    zeros = dataclasses.replace(first, count=np.array([many]), mean=0 * first.mean)
+    later = moments(many + 5001, zeros)
+    mean = later.mean.item() * later.count.item() / 5001
+    assert later.count == many + 5001 and mean == pytest.approx(0.5, abs=0.015) and abs(mean - first.mean) > 1e-5

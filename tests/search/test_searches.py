@@ -102,6 +102,15 @@ def test_a_hopeless_problem_fails_soon_and_says_why(name):
     assert run.draws.spent < (2e7 if status == Status.HEAVY_TAILS else 1e7)
 
 
+@pytest.mark.parametrize(("size", "status"), [(1.0, Status.HEAVY_TAILS), (1e-3, Status.OK)])
+def test_a_heavy_tail_on_a_deeper_level_counts_if_it_carries_the_variance(size, status):
+    draw = lambda x, z, h: 1 - x + z[:, :1] + size * (h < 0.3) * np.sign(z[:, :1]) * ndtr(z[:, 1:]) ** (-1 / 1.5)
+    for seed in range(4):
+        run = search(StandIn(draw, seed=seed, normals=2, levels=2, bare=True), 0.0, 0.01, max_level=2)
+        assert run.stop.status == status
+        assert run.stop.level == 2 if status == Status.HEAVY_TAILS else abs(run.answer.x[0] - 1) < 0.03
+
+
 @pytest.mark.parametrize(
     "error",
     [lambda h: 1 / (h < 0.01) - 1, lambda h: (10 * h) ** (0.5 / h), lambda h: -3.0 * (h > 0.01)],
