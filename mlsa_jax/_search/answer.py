@@ -140,7 +140,7 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     draws, pool = goal.draws, Pool.of(state.batches, goal)
     weights, pilot = level_weights(len(pool.count), state.ratio), base.count
     if goal.dense and not state.spacing.any():  # where draws jump, or only products are known, it takes them all
-        pilot = np.clip(REPLICATES * (pilot // (16 * REPLICATES)), draws.counts(state.pilot, len(pilot)), pilot)
+        pilot = np.clip(REPLICATES * (pilot // (16 * REPLICATES)), draws.pilot_counts(state.pilot, len(pilot)), pilot)
     model = Corrected(goal, pilot, base, pool, weights)
     found = descend(model, model.at(state.x), base.scale)
     at, jacobian, step = found.at, goal.with_curvature(found.at, found.jacobian, pilot), found.step

@@ -111,10 +111,14 @@ class Draws:
         largest = float(np.finfo(self.dtype).max) / 2
         return self.domain.on_host(x.clip(-largest, largest), self.dtype).astype(self.dtype).astype(np.float64)
 
-    def counts(self, points: float, top: int, multiple: int = REPLICATES) -> np.ndarray:
+    def counts(self, points: float, top: int, multiple: Any = REPLICATES) -> np.ndarray:
         """For when no variance is known: level 1 gets so many points, and each other level half of their cost."""
         share = np.where(np.arange(top) > 0, 0.5, 1) * self.point_costs[0] / self.point_costs[:top]
         return multiple * np.ceil(points * np.minimum(share, 1) / self.points[:top] / multiple)
+
+    def pilot_counts(self, points: float, top: int) -> np.ndarray:
+        """For a smooth pilot. Its slope need not come in as many replicates as a Jacobian's, if each takes a block."""
+        return self.counts(points, top, np.where(self.points[:top] > 1, 2, REPLICATES))
 
     def _afford(self, count: np.ndarray, work: int = 1) -> Report:
         if work * self.cost(count) > self.left:

@@ -132,7 +132,8 @@ class Search:
         before = self._by_differences(before) if self._jumps(before) else before
         if goal.moves:
             draws.source.prepare(range(1, len(count) + 1), goal.size if goal.dense else 1, any(before.spacing))
-        pilot = Pilot(goal, count, draws.fresh(), before.spacing)
+        few = count if before.spacing.any() else np.minimum(count, draws.pilot_counts(before.pilot, len(count)))
+        pilot = Pilot(goal, few, draws.fresh(), before.spacing)
         (at, jacobian, step, solved), stop = locate(pilot, before.x, before.scale)
         state = replace(before, x=at.x, scale=jacobian.scale, spacing=pilot.spacing)
         if self._jumps(state):
@@ -143,10 +144,10 @@ class Search:
         state = replace(state, pilot_cost=state.pilot_cost or draws.spent + draws.cost(first))
         if stop:
             return replace(self.retry(state, Setback.REFUTED, stop, len(count) + 1), x=before.x, scale=before.scale)
-        error, squares = goal.relative_error(jacobian, step) if solved else 0, np.outer(count, at.spread**2)
+        error, squares = goal.relative_error(jacobian, step) if solved else 0, np.outer(few, at.spread**2)
         if state.spacing.any() and error < 1:  # a component that f is linear in has had no call to widen
             state = replace(state, spacing=np.maximum(state.spacing, wanted_spacing(goal, at, jacobian, step) / 2))
-        state = replace(state, witness=Batch(at.x, count, pilot.means(at.x), squares, 0 * squares), witness_n=pilot.n)
+        state = replace(state, witness=Batch(at.x, few, pilot.means(at.x), squares, 0 * squares), witness_n=pilot.n)
         sharper = np.clip(2 * error / USABLE, 1, GROWTH if error < 1 else 1)
         state = self.with_slope(state, count * math.ceil(sharper**2))
         return replace(state, stage=Stage(at.x, first, draws.fresh(), gain_for(goal, at, step)))
