@@ -145,7 +145,7 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     found = descend(model, model.at(state.x), base.scale)
     at, jacobian, step = found.at, goal.with_curvature(found.at, found.jacobian, pilot), found.step
     if jacobian is not found.jacobian:
-        step = dataclasses.replace(goal.step(at, jacobian), y=step.y)
+        step = goal.step(at, jacobian)
     means, errors_of = model.means(at.x), functools.partial(_errors, draws, settings, pool, state.ratio)
     outputs, jacobian_error = errors_of(means, pool.variance), goal.relative_error(jacobian, step)
 

@@ -96,9 +96,17 @@ def _far_levels(draws: Draws, answer: Answer, sizes: np.ndarray) -> np.ndarray:
     factor = max(factor if shared or not vanish else factor / 16, 8 * draws.point_costs[top - 1] / _unit(draws))
     count = np.zeros(deepest(draws, top, factor, operations))
     rows = np.arange(top, len(count))[0 if shared or vanish else -1 :]
-    share = min(_LOOK_SHARE * draws.spent, draws.left / 4) / max(len(rows), 1) / draws.costs[rows]
+    each = max(_LOOK_SHARE * draws.spent / max(len(rows), 1), LEAST * HORIZON[0] * _unit(draws) / 2)
+    share = min(each, draws.left / 4 / max(len(rows), 1)) / draws.costs[rows]
     count[rows] = np.ceil(share).clip(np.where(draws.points[rows] > 1, 4, LEAST), max(TABLE // 16 // draws.size, LEAST))
     return count
+
+
+def are_rising(goal: Goal, answer: Answer, squared: np.ndarray) -> bool:
+    """Whether the last level varies far more than all before it, the first too. They then foretell nothing."""
+    variance = answer.pool.variance * goal.draws.points[: len(answer.pool.count), None]
+    size = np.sqrt(variance[-1]) * (variance[-1] > 2**2 * variance[:-1].max(axis=0, initial=0))
+    return len(variance) > 2 and bool((goal.squares(answer.influence(size[None])) > squared).any())
 
 
 def look_deeper(goal: Goal, answer: Answer, squared: np.ndarray, refinement: float) -> Look:

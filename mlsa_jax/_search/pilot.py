@@ -117,5 +117,8 @@ class Corrected(Pilot):
         if self._is_near(x) or (self.goal.on_theta and self.goal.dense and self._is_linear(x)):
             return dataclasses.replace(self.base, scale=scale)
         own, there = self._own[1], super().jacobian(x, scale)
-        table = self.base.table + there.levels - own.levels if self.goal.dense else None
-        return dataclasses.replace(there, table=table)
+        if not self.goal.dense:
+            return there
+        return dataclasses.replace(
+            there, table=self.base.table + np.resize(there.table - own.table, self.base.table.shape)
+        )

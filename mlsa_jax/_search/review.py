@@ -126,7 +126,14 @@ class Review:
         is_last = self.plan.price > self.draws.left and (self.top > 3 or (self.verdict and not self.trouble))
         if (look.mean_persists and self.top > _LONG) or (is_last and (look.mean_persists or is_hopeless)):
             raise Stop(Status.LEVELS_DIVERGE)
-        return self._restart(look.wanted) if look.wanted else None
+        if look.wanted:
+            return self._restart(look.wanted)
+        may_rise = self.verdict and self.verdict.status == Status.OK and self.top < min(len(self.draws.costs), _LONG)
+        return (
+            self._restart(self.top + 2)
+            if may_rise and levels.are_rising(self.goal, self.answer, self.plan.target)
+            else None
+        )
 
     def _slope(self) -> State | None:
         error, count = self.answer.jacobian_error, GROWTH * self.state.slope.count
@@ -161,6 +168,9 @@ class Review:
         search, state, answer = self.search, self.state, self.answer
         test = Verification(self.goal, state, answer)
         stop = Stop(Status.SINGULAR, note=JUMPS if state.spacing.any() else _BENT)
+        if test.is_too_wide():
+            state = replace(search.setback(state, Setback.REFUTED, stop), spacing=state.spacing / 3)
+            return search.with_slope(state, 3 * state.slope.count)
         room = np.maximum(answer.transport, self.plan.target - answer.squared_error) + answer.sampling / 4
         if (test.miss() > room).any() or math.isnan(widening := test.widening()):
             return search.retry(state, Setback.REFUTED, stop, self.top, self.top == len(state.slope.count))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .answer import Answer
-from .draws import Draws
+from .draws import TINY, Draws
 from .linear import positive
 
 HEAVY = 2.25  # a tail index at which a variance, if there is one, settles too slowly to be of use
@@ -13,10 +13,18 @@ _SETTLED = 64  # draws that must share in carrying the variance of the estimate
 _PEAKED = 30  # a kurtosis that no mere lack of draws explains
 
 
+def _shape(excesses: np.ndarray) -> float:
+    """Of a generalised Pareto law, by profile likelihood. It is 1 / a for a power tail, and 0 for an exponential."""
+    rates = np.geomspace(1e-2, 1e4, 100) / positive(excesses.mean())
+    shapes = np.log1p(np.outer(rates, excesses)).mean(axis=1) + TINY
+    return float(shapes[np.argmax(np.log(rates) - np.log(shapes) - shapes)])
+
+
 def tail_index(values: np.ndarray) -> float:
     """Hill's (1975) estimate of a, where P(size > s) falls as s**-a.
 
-    It is infinite if the tail is bounded, or thins out as a lognormal one does.
+    It is infinite if the tail is bounded, thins out as a lognormal one does, or is light past some threshold: to
+    Hill's estimator rare events of any law look heavy, since they stand far above the other draws.
     """
     sizes = np.trim_zeros(np.sort(np.abs(values - np.median(values))))[::-1]
     few = min(math.isqrt(len(values)), len(sizes)) // 2
@@ -24,7 +32,10 @@ def tail_index(values: np.ndarray) -> float:
         return math.inf
     counts = min(few, 16), few, min(20 * few, len(sizes) // 2, len(values) // 20)
     farthest, far, near = (np.mean(np.log(sizes[:count] / sizes[count])) for count in counts)
-    return math.inf if far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2 else float(1 / far)
+    ladder = (min(3 * math.isqrt(len(values)), len(sizes) - 1) / 2 ** np.arange(0, 8, 0.5)).astype(int)
+    # Light is 2.7 standard errors clear of a = 1.5, as well as past the limit.
+    is_light = any(_shape(sizes[:k] - sizes[k]) < min(1 / HEAVY, 2 / 3 - 4.5 / k**0.5) for k in ladder if k >= 64)
+    return math.inf if is_light or far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2 else float(1 / far)
 
 
 def heaviest(draws: Draws, answer: Answer, doubted: int) -> tuple[int, float]:
@@ -38,5 +49,5 @@ def heaviest(draws: Draws, answer: Answer, doubted: int) -> tuple[int, float]:
     row = int(np.argmax(parts.max(axis=1)))
     if parts.sum(axis=0).max() < 1 / _SETTLED or pool.kurtosis[row].max() < _PEAKED:
         return row + 1, math.inf
-    count = min(max(pool.count[row], _PEAKED**2), draws.left / 2 / draws.costs[row])
+    count = min(max(pool.count[row], _PEAKED**2) * (4 if is_doubted[row, 0] else 1), draws.left / 2 / draws.costs[row])
     return row + 1, tail_index(draws.table(answer.x, row + 1, count)[:, np.argmax(pool.kurtosis[row])])

@@ -5,7 +5,6 @@ method under a trust region (Nocedal and Wright, 2006, algorithm 4.1) finishes, 
 """
 
 import contextlib
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -54,17 +53,19 @@ def _sized(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
     return scale_of(model.goal, positive(scale, wrong / positive(norms(weigh(jacobian.matrix.T).T), np.inf)))
 
 
-def _is_small(goal: Goal, at: Point, jacobian: Jacobian, step: Step, change: np.ndarray) -> bool:
-    """Whether a change in the quantities that have a tolerance is a tenth of their noise, or within rounding."""
+def _is_small(goal: Goal, at: Point, jacobian: Jacobian, step: Step, change: np.ndarray, part: float = 0.1) -> bool:
+    """Whether a change in the quantities that have a tolerance is that part of their noise, or within rounding."""
     noise = np.sqrt(goal.squares(goal.influence(step)(at.errors)))
-    limit = np.maximum(noise / 10, 4 * resolution(goal, at, jacobian, step)) + TINY
+    limit = np.maximum(part * noise, 4 * resolution(goal, at, jacobian, step)) + TINY
     return bool(np.mean(np.minimum(np.sqrt(goal.squares(change)), 1e3 * limit) / limit) <= 1)
 
 
 def _has_converged(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
     """Where draws jump, the model itself is no more precise than its differences and its noise."""
     move = np.where(np.abs(step.y - at.x) <= jacobian.spacing, 0, step.y - at.x) / (10 if jacobian.spacing.any() else 1)
-    return _is_small(goal, at, jacobian, step, goal.effect(move[None], jacobian))
+    # Noise that grows with f can dwarf every step far from a root, and says nothing of the noise there.
+    is_far = goal.has_root and not jacobian.spacing.any() and not step.force.any() and not is_zero(goal, at)
+    return _is_small(goal, at, jacobian, step, goal.effect(move[None], jacobian), 0 if is_far else 0.1)
 
 
 def is_zero(goal: Goal, at: Point, change: np.ndarray | float = 0.0, slack: np.ndarray | float = 0.0) -> bool:
@@ -190,4 +191,4 @@ def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
         return Located(at, jacobian, step, converged and _is_root(goal, at, jacobian, step))
     # A sum of squares that no step can lower is at its least, though Gauss-Newton's model may promise more.
     stalled = goal.has_squares and new is None and not converged
-    return Located(at, jacobian, dataclasses.replace(step, y=at.x) if stalled else step, converged or stalled)
+    return Located(at, jacobian, step, converged or stalled)

@@ -83,6 +83,15 @@ class Verification:
         moves = 2 * mixtures[: 1 if jacobian.spacing.any() else goal.size] @ rows
         yield from (move for move in moves if (np.abs(move) > 8 * self.hidden).any())
 
+    def is_too_wide(self) -> bool:
+        """Whether differences over a third of the Jacobian's spacing show another slope."""
+        spacing = self.answer.found.jacobian.spacing
+        move = next(self._moves(), 0 * spacing) if spacing.any() and self.goal.on_theta else 0 * spacing
+        if not 0 < (part := np.max(np.abs(move) / positive(spacing, np.inf))) < 1 / 3:
+            return False
+        (ahead, a), (behind, b) = (self._response(sign * move / part / 3) for sign in (1, -1))
+        return abs((ahead + behind) / 2 - 1) > _AGREEMENT / 2 + math.hypot(a, b, 2 * self.answer.jacobian_error)
+
     def _reach(self, move: np.ndarray, ratio: float, error: float) -> float:
         """The multiple of a move over which f changes by as much as was predicted for the move."""
         t, reached = 1.0, abs(ratio)

@@ -209,4 +209,5 @@ def test_levels_that_explode_are_not_taken_for_a_costly_problem():
 @pytest.mark.slow
 @pytest.mark.parametrize("family", families.FAMILIES)
 def test_a_sample_of_each_family_is_right(family):
-    assert [families.outcome(family, seed).verdict for seed in range(500, 510)] == [families.RIGHT] * 10
+    with jax.debug_key_reuse(False):  # both halves of a level take their normals from one key
+        assert [families.outcome(family, seed).verdict for seed in range(500, 510)] == [families.RIGHT] * 10
