@@ -174,7 +174,8 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         y = at.x + step.gain(at.value[None] - goal.target)[0]
         is_cut = (draws.domain.on_host(y, draws.dtype) != y).any()
         rest = np.vstack([rest, (y - at.x) * (draws.point(y) != at.x)]) if is_cut else rest
-    stderr, rounding = np.sqrt(theta.sampling + norms(scatter) ** 2), draws.eps / 2 * at.x
+    student = (REPLICATES - 1) / (REPLICATES - 3)  # the variance of an error over its estimate from so few replicates
+    stderr, rounding = np.sqrt(theta.sampling + student * norms(scatter) ** 2), draws.eps / 2 * at.x
     parts = pool, weights, Located(at, jacobian, step, found.solved), jacobian_error, influence, errors, outputs
     squares = goal.pooled(errors.sampling), bias, scattered, transport
     return Answer(*parts, forecasts, *squares, stderr, np.sqrt(theta.bias + norms(rest) ** 2 + rounding**2))

@@ -46,7 +46,7 @@ class Tail:
         age = np.arange(len(mean))[::-1, None]
         shape = ratios[:, None, None] ** -age
         size = (mean**2 + np.vstack([mean[:1], mean[:-1] / refinement**guess]) ** 2) / 2
-        size = positive(size, mean[-1] ** 2)  # levels that gave nothing but zeros do not prove that the last is noise
+        size = positive(size, size.max(axis=0))  # a level that gave nothing but zeros proves nothing of the others
         # Quantities are often alike, so together they count as one, in which the clearest have the most say.
         say = (mean**2 / (error**2 + 1e-4 * mean**2 + TINY)).sum(axis=0) + (unit > 0)
         prior = (1 + (np.log(_ALPHAS / guess) / _PRIOR[0]) ** 2 / _PRIOR[1]) ** (-(_PRIOR[1] + 1) / 2)

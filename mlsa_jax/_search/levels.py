@@ -103,10 +103,10 @@ def _far_levels(draws: Draws, answer: Answer, sizes: np.ndarray) -> np.ndarray:
 
 
 def are_rising(goal: Goal, answer: Answer, squared: np.ndarray) -> bool:
-    """Whether the last level varies far more than all before it, the first too. They then foretell nothing."""
+    """Whether the last levels vary far more than all before them, the first too. They then foretell nothing."""
     variance = answer.pool.variance * goal.draws.points[: len(answer.pool.count), None]
-    size = np.sqrt(variance[-1]) * (variance[-1] > 2**2 * variance[:-1].max(axis=0, initial=0))
-    return len(variance) > 2 and bool((goal.squares(answer.influence(size[None])) > squared).any())
+    early, late = (part.max(axis=0, initial=0) for part in np.split(variance, [max(len(variance) - 3, 1)]))
+    return bool((goal.squares(answer.influence(np.sqrt(late * (late > 2**2 * early))[None])) > squared).any())
 
 
 def look_deeper(goal: Goal, answer: Answer, squared: np.ndarray, refinement: float) -> Look:

@@ -152,6 +152,7 @@ class Review:
             return None
         level, index = tails.heaviest(self.draws, self.answer, self.state.doubted)
         if index >= tails.HEAVY:
+            self.state = replace(self.state, doubted=0)
             return None
         stop = Stop(Status.HEAVY_TAILS, self.draws.first + level - 1, f"Their tail index is about {index:.1f}.")
         more = self.answer.pool.count * np.where(np.arange(self.top) == level - 1, GROWTH, 1)

@@ -30,12 +30,15 @@ def tail_index(values: np.ndarray) -> float:
     few = min(math.isqrt(len(values)), len(sizes)) // 2
     if few < 4:
         return math.inf
-    counts = min(few, 16), few, min(20 * few, len(sizes) // 2, len(values) // 20)
-    farthest, far, near = (np.mean(np.log(sizes[:count] / sizes[count])) for count in counts)
-    ladder = (min(3 * math.isqrt(len(values)), len(sizes) - 1) / 2 ** np.arange(0, 8, 0.5)).astype(int)
-    # Light is 2.7 standard errors clear of a = 1.5, as well as past the limit.
-    is_light = any(_shape(sizes[:k] - sizes[k]) < min(1 / HEAVY, 2 / 3 - 4.5 / k**0.5) for k in ladder if k >= 64)
-    return math.inf if is_light or far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2 else float(1 / far)
+    hill = lambda count: np.mean(np.log(sizes[:count] / sizes[count]))
+    farthest, far, near = map(hill, (min(few, 16), few, min(20 * few, len(sizes) // 2, len(values) // 20)))
+    if far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2:
+        return math.inf
+    for k in (min(3 * math.isqrt(len(values)), len(sizes) - 1) / 2 ** np.arange(0, 8, 0.5)).astype(int):
+        # The shape must also be 2.7 standard errors below that of a = 1.5, and below Hill's.
+        if k >= 64 and _shape(sizes[:k] - sizes[k]) < min(1 / HEAVY, min(2 / 3, hill(k)) - 4.5 / math.sqrt(k)):
+            return math.inf
+    return float(1 / far)
 
 
 def heaviest(draws: Draws, answer: Answer, doubted: int) -> tuple[int, float]:

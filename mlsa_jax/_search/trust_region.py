@@ -20,6 +20,7 @@ from .pilot import Pilot, resolution
 USABLE = 0.3  # the largest relative error of a Jacobian that steps and error bars may rest on
 ITERATIONS = 100  # of Newton's method; SciPy gets ten times as many evaluations
 _RADIUS = 0.9  # times the scale, at first. With 1, a step could end on 0 exactly, where many models are flat
+_NEAR = 4  # over less than the spacing of differences divided by this, a pilot shows only noise
 FAR = 4.0**20  # times the scale: nothing is sought farther away
 
 
@@ -61,11 +62,13 @@ def _is_small(goal: Goal, at: Point, jacobian: Jacobian, step: Step, change: np.
 
 
 def _has_converged(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
-    """Where draws jump, the model itself is no more precise than its differences and its noise."""
-    move = np.where(np.abs(step.y - at.x) <= jacobian.spacing, 0, step.y - at.x) / (10 if jacobian.spacing.any() else 1)
-    # Noise that grows with f can dwarf every step far from a root, and says nothing of the noise there.
-    is_far = goal.has_root and not jacobian.spacing.any() and not step.force.any() and not is_zero(goal, at)
-    return _is_small(goal, at, jacobian, step, goal.effect(move[None], jacobian), 0 if is_far else 0.1)
+    """Where draws jump, the model itself is no more precise than its differences and its noise.
+
+    That excuses less where f is clearly not at its root: noise that grows with f can dwarf every step from there.
+    """
+    is_far, jumps = goal.has_root and not step.force.any() and not is_zero(goal, at), jacobian.spacing.any()
+    move = np.where(np.abs(step.y - at.x) <= jacobian.spacing / (_NEAR if is_far else 1), 0, step.y - at.x)
+    return _is_small(goal, at, jacobian, step, goal.effect(move[None], jacobian), 0 if is_far else 1 if jumps else 0.1)
 
 
 def is_zero(goal: Goal, at: Point, change: np.ndarray | float = 0.0, slack: np.ndarray | float = 0.0) -> bool:
@@ -146,7 +149,7 @@ def _advance(model: Pilot, at: Point, jacobian: Jacobian, full: Step, radius: fl
     for _ in range(ITERATIONS // 4):
         step = full if np.abs((full.y - at.x) / scale).max() <= radius else goal.step(at, jacobian, radius)
         move = (y := goal.draws.point(step.y)) - at.x
-        if (np.abs(move) <= model.spacing / 4).all():
+        if (np.abs(move) <= model.spacing / _NEAR).all():
             break
         length, ratio = float(np.abs(move / scale).max()), -math.inf
         with contextlib.suppress(NotFinite):
@@ -188,6 +191,7 @@ def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
             model.spacing, radius, widens = wanted.clip(model.spacing / 4, model.spacing), max(radius, 1 / 16), False
     step = goal.step(at, jacobian)
     if goal.has_root:
+        converged = converged or bool((np.abs(step.y - at.x) < jacobian.spacing).all())  # jumps may allow no better
         return Located(at, jacobian, step, converged and _is_root(goal, at, jacobian, step))
     # A sum of squares that no step can lower is at its least, though Gauss-Newton's model may promise more.
     stalled = goal.has_squares and new is None and not converged

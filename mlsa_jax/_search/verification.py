@@ -90,7 +90,8 @@ class Verification:
         if not 0 < (part := np.max(np.abs(move) / positive(spacing, np.inf))) < 1 / 3:
             return False
         (ahead, a), (behind, b) = (self._response(sign * move / part / 3) for sign in (1, -1))
-        return abs((ahead + behind) / 2 - 1) > _AGREEMENT / 2 + math.hypot(a, b, 2 * self.answer.jacobian_error)
+        error = math.hypot(a / 2, b / 2, self.answer.jacobian_error)
+        return abs((ahead + behind) / 2 - 1) > max(_AGREEMENT, 2.5 * error)
 
     def _reach(self, move: np.ndarray, ratio: float, error: float) -> float:
         """The multiple of a move over which f changes by as much as was predicted for the move."""

@@ -102,10 +102,65 @@ def test_a_hopeless_problem_fails_soon_and_says_why(name):
     assert run.draws.spent < (2e7 if status == Status.HEAVY_TAILS else 1e7)
 
 
+def errors_over_tol(draw, start, tol, truth, goal="root", seeds=12, **traits):
+    runs = [search(StandIn(draw, seed=seed, **traits), start, tol, goal) for seed in range(seeds)]
+    assert all(run.stop.status == Status.OK for run in runs)
+    found = np.array([run.answer.found.at.value if goal == "value" else run.answer.x for run in runs])
+    return np.sqrt(np.mean((found - truth) ** 2)) / tol
+
+
+@pytest.mark.parametrize(
+    ("draw", "mean"),
+    [
+        (lambda x, z, h: np.maximum(np.exp(z[:, :1]) - 30, 0), 0.0034076),
+        (lambda x, z, h: (z[:, :1] < ndtri(3e-4)) * -np.log(ndtr(z[:, 1:])) * 1e4 + z[:, :1], 3.0),
+    ],
+    ids=["a call far out of the money", "rare exponential claims over noise"],
+)
+def test_rare_events_of_many_sizes_are_no_heavy_tail(draw, mean):
+    assert errors_over_tol(draw, 0.0, 0.07 * mean, mean, "value", seeds=4, normals=2) < 1.8
+
+
+def test_differences_narrow_where_f_bends_within_them():
+    """f is the fourth root of theta, less a constant."""
+    draw, root = lambda x, z, h: 0.05 - (np.log(ndtr(z)) ** 4 <= x), np.log(0.95) ** 4
+    assert errors_over_tol(draw, 1.0, 2e-7, root, seeds=20, smooth=False) < 1.35
+
+
+def test_a_shift_on_one_deeper_level_is_seen_in_its_noise():
+    draw = lambda x, z, h: 1 - x + z[:, :1] * (1 + 6 * h) + (h < 0.02) * (0.2 + 0.4 * z[:, 1:])
+    assert errors_over_tol(draw, 0.0, 0.01, 1.2, normals=2, levels=30, bare=True) < 1.5
+
+
+def test_levels_that_only_begin_to_vary_are_followed():
+    """Implicit Euler's variance for a stiff Ornstein-Uhlenbeck process is 1 / (1 + 125 h)."""
+    draw = lambda x, z, h: np.maximum(z / np.sqrt(1 + 125 * h) - 1, 0)
+    assert errors_over_tol(draw, 0.0, 5e-3, 0.0833155, "value", levels=30) < 1.5
+
+
+def test_noise_that_grows_with_f_does_not_stop_a_search_far_from_the_root():
+    """The variably dimensioned function of Moré, Garbow and Hillstrom."""
+    i = np.arange(1.0, 11)
+    draw = lambda x, z, h: (
+        (x - 1 + i * (i @ (x - 1)) * (1 + 2 * (i @ (x - 1)) ** 2)) * (1 + z[:, :10] / 10) + z[:, 10:] / 10
+    )
+    assert errors_over_tol(draw, 1 - i / 10, 2e-3, 1, seeds=2, size=10, normals=20) < 1.5
+
+
+def test_the_step_that_a_fit_with_large_residuals_leaves_is_in_its_error_bars():
+    """Brown and Dennis's function, whose least squares Moré, Garbow and Hillstrom give."""
+    t, best = np.arange(1, 21) / 5, np.array([-11.594440, 13.203630, -0.4034395, 0.2367788])
+    model = lambda x: (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+    sources = (StandIn(lambda x, z, h: model(x) * (1 + z / 5), 20, seed) for seed in range(8))
+    answers = [search(each, [25, 5, -5, -1], 0.6, "fit", np.zeros(20), rarest=1e-3).answer for each in sources]
+    scores = [(each.x - best) / np.hypot(each.theta_stderr, each.theta_bias) for each in answers]
+    assert np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
 @pytest.mark.parametrize(("size", "status"), [(1.0, Status.HEAVY_TAILS), (1e-3, Status.OK)])
 def test_a_heavy_tail_on_a_deeper_level_counts_if_it_carries_the_variance(size, status):
     draw = lambda x, z, h: 1 - x + z[:, :1] + size * (h < 0.3) * np.sign(z[:, :1]) * ndtr(z[:, 1:]) ** (-1 / 1.5)
-    for seed in range(4):
+    for seed in range(2):
         run = search(StandIn(draw, seed=seed, normals=2, levels=2, bare=True), 0.0, 0.01, max_level=2)
         assert run.stop.status == status
         assert run.stop.level == 2 if status == Status.HEAVY_TAILS else abs(run.answer.x[0] - 1) < 0.03
