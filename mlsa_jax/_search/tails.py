@@ -35,8 +35,8 @@ def tail_index(values: np.ndarray) -> float:
     if far < near * (1 - 4 / math.sqrt(few)) or farthest < 0.2:
         return math.inf
     for k in (min(3 * math.isqrt(len(values)), len(sizes) - 1) / 2 ** np.arange(0, 8, 0.5)).astype(int):
-        # The shape must also be 2.7 standard errors below that of a = 1.5, and below Hill's.
-        if k >= 64 and _shape(sizes[:k] - sizes[k]) < min(1 / HEAVY, min(2 / 3, hill(k)) - 4.5 / math.sqrt(k)):
+        # The shape must also be three standard errors below that of a = 1.5, and below Hill's.
+        if k >= 64 and _shape(sizes[:k] - sizes[k]) < min(1 / HEAVY, min(2 / 3, hill(k)) - 5 / math.sqrt(k)):
             return math.inf
     return float(1 / far)
 
@@ -46,9 +46,11 @@ def heaviest(draws: Draws, answer: Answer, doubted: int) -> tuple[int, float]:
 
     A lull in large draws clears nothing, so a level that is `doubted` counts as if one draw carried its variance.
     """
-    pool, shares = answer.pool, answer.errors.variance / answer.pool.count[:, None]
+    pool, noise = answer.pool, answer.errors.variance / answer.pool.count[:, None]
+    shares = noise / positive(noise.sum(axis=0))
     is_doubted = np.arange(len(shares))[:, None] == doubted - draws.first
-    parts = np.where(is_doubted, (shares / positive(shares.sum(axis=0))) ** 2, answer.errors.unsettled)
+    parts = np.where(is_doubted, shares**2, answer.errors.unsettled)
+    parts *= np.where(shares > 1 / 2, 4, 1)  # no other level's draws would cover for this one's
     row = int(np.argmax(parts.max(axis=1)))
     if parts.sum(axis=0).max() < 1 / _SETTLED or pool.kurtosis[row].max() < _PEAKED:
         return row + 1, math.inf
