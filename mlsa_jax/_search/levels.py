@@ -50,8 +50,12 @@ def _fine_half(draws: Draws, answer: Answer, level: int, count: float) -> np.nda
 def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     """The first level with which the cost, (sum of sqrt(V_k C_k) / tol)**2, is least, if that saves a fifth."""
     draws, top, forecast = goal.draws, len(answer.pool.count), answer.forecasts[0]
-    if answer.jacobian_error > 1 and (answer.pool.variance[1:] <= answer.pool.variance[0] / 4).all():
-        return 1  # the variances of theta mean nothing then, and those of f show no fault
+    if answer.jacobian_error > 1:  # the variances of theta may mean nothing then, so those of f are heard first
+        own = answer.pool.variance
+        last = int(np.max(np.flatnonzero((own > own[0] / 4).any(axis=1)) + 1, initial=1))
+        has_exploded = (own[-1] < draws.eps * own[0]).any() and last < top and draws.source.has_halves(last)
+        if last == 1 or has_exploded:
+            return last
     planned = len(forecast.cheapest(plan.squared, top + 2)[0])
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
@@ -69,10 +73,10 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     count = max(answer.pool.count[level - 1] // 4, 4 * LEAST)
     if hoped(level) >= bar or (table := _fine_half(draws, answer, level, count)) is None:
         return 1
-    own = len(table) * np.max(goal.squares(answer.influence(summary([table], goal)[1])) / plan.squared)
+    half = len(table) * np.max(goal.squares(answer.influence(summary([table], goal)[1])) / plan.squared)
     # Halves with noise of their own would push the start down for ever.
-    is_coupled = variance[top - 1] < own or variance[:level].max() > 16 * own
-    return level if own and is_coupled and total(level, own) < bar else 1
+    is_coupled = variance[top - 1] < half or variance[:level].max() > 16 * half
+    return level if half and is_coupled and total(level, half) < bar else 1
 
 
 class Look(NamedTuple):

@@ -211,3 +211,9 @@ def test_levels_that_explode_are_not_taken_for_a_costly_problem():
 def test_a_sample_of_each_family_is_right(family):
     with jax.debug_key_reuse(False):  # both halves of a level take their normals from one key
         assert [families.outcome(family, seed).verdict for seed in range(500, 510)] == [families.RIGHT] * 10
+
+
+def test_levels_that_explode_to_the_edge_of_the_floats_are_skipped():
+    """The first finite level has draws of 1e37, and no finite slope."""
+    with jax.debug_key_reuse(False):
+        assert families.outcome("stiff", 1042).verdict == families.RIGHT
