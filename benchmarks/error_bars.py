@@ -36,7 +36,7 @@ def score(case: Case, seeds: int) -> Score:
         int(ok.sum()),
         rmse / case.tol,
         coverage,
-        np.mean(upper - lower) / case.tol,
+        np.nanmean(upper - lower) / case.tol,
         cost.mean() * case.tol**2,
         np.median(seconds),
     )
