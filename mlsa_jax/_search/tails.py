@@ -10,6 +10,7 @@ from .linear import positive
 
 HEAVY = 2.25  # a tail index at which a variance, if there is one, settles too slowly to be of use
 _SETTLED = 64  # draws that must share in carrying the variance of the estimate
+_APART = 3  # times the large draws of the first level: those of a later one must be larger, to be in doubt
 _PEAKED = 30  # a kurtosis that no mere lack of draws explains
 
 
@@ -51,6 +52,9 @@ def heaviest(draws: Draws, answer: Answer, doubted: int) -> tuple[int, float]:
     is_doubted = np.arange(len(shares))[:, None] == doubted - draws.first
     parts = np.where(is_doubted, shares**2, answer.errors.unsettled)
     parts *= np.where(shares > 1 / 2, 4, 1)  # no other level's draws would cover for this one's
+    # Halves that now and then come apart make a peaked difference, whose tail yet ends where that of F does.
+    large = pool.variance * pool.kurtosis * draws.points[: len(shares), None]  # the draws that carry a variance
+    parts[1:] *= (large[1:] > _APART**2 * large[0]).any(axis=1, keepdims=True)
     row = int(np.argmax(parts.max(axis=1)))
     if parts.sum(axis=0).max() < 1 / _SETTLED or pool.kurtosis[row].max() < _PEAKED:
         return row + 1, math.inf
