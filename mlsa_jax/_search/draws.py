@@ -111,7 +111,7 @@ class Draws:
         largest = float(np.finfo(self.dtype).max) / 2
         return self.domain.on_host(x.clip(-largest, largest), self.dtype).astype(self.dtype).astype(np.float64)
 
-    def counts(self, points: float, top: int, multiple: Any = REPLICATES) -> np.ndarray:
+    def counts(self, points: float, top: int, multiple: int | np.ndarray = REPLICATES) -> np.ndarray:
         """For when no variance is known: level 1 gets so many points, and each other level half of their cost."""
         share = np.where(np.arange(top) > 0, 0.5, 1) * self.point_costs[0] / self.point_costs[:top]
         return multiple * np.ceil(points * np.minimum(share, 1) / self.points[:top] / multiple)

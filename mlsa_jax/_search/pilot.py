@@ -119,6 +119,6 @@ class Corrected(Pilot):
         own, there = self._own[1], super().jacobian(x, scale)
         if not self.goal.dense:
             return there
-        return dataclasses.replace(
-            there, table=self.base.table + np.resize(there.table - own.table, self.base.table.shape)
-        )
+        # Replicate by replicate, so that the pilot's noise counts. A pilot of blocks has fewer, which are repeated.
+        change = np.resize(there.table - own.table, self.base.table.shape)
+        return dataclasses.replace(there, table=self.base.table + change)

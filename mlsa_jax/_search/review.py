@@ -129,11 +129,9 @@ class Review:
         if look.wanted:
             return self._restart(look.wanted)
         may_rise = self.verdict and self.verdict.status == Status.OK and self.top < min(len(self.draws.costs), _LONG)
-        return (
-            self._restart(self.top + 2)
-            if may_rise and levels.are_rising(self.goal, self.answer, self.plan.target)
-            else None
-        )
+        if may_rise and levels.are_rising(self.goal, self.answer, self.plan.target):
+            return self._restart(self.top + 2)
+        return None
 
     def _slope(self) -> State | None:
         error, count = self.answer.jacobian_error, GROWTH * self.state.slope.count
