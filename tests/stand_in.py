@@ -36,7 +36,7 @@ class StandIn:
         return np.broadcast_to(table, (len(z), self.size))
 
     def sample(self, x, count, n, report):
-        report([], False)
+        report(0 * count, None, False)
         return [self._table(x, row, n, each) for row, each in enumerate(count)]
 
     def moments(self, x, count, n, gain, start, report):
@@ -46,7 +46,7 @@ class StandIn:
             centred = table - (mean := table.sum(axis=0) / max(len(table), 1))
             rows.append((mean, centred.T @ centred, np.sum((centred**2) ** 2, axis=0)))
         mean, square, fourth = map(np.array, zip(*rows, strict=True))
-        report([found := SimpleNamespace(count=count, mean=mean, square=square, fourth=fourth)], False)
+        report(count, found := SimpleNamespace(count=count, mean=mean, square=square, fourth=fourth), False)
         return found
 
     def changes(self, x, ahead, behind, count, n, replicates, report):

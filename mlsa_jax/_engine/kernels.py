@@ -91,15 +91,15 @@ class Level(NamedTuple):
             while self.members > 1 and length > self.width and self.members * length >= 2 * (stop - start):
                 length //= 2
             firsts = range(start - start % length, start + self.members * length - start % length, length)
-            moves = counts.from_number(np.array(firsts)[:, None])
+            moves = np.array([[divmod(first, counts.BASE)] for first in firsts])
             low, high = ([min(max(end - first, 0), length) for first in firsts] for end in (start, stop))
             stride = -(-high[0] // self.width) * self.width
             together = min(self.most_steps, self.length // stride)
             for step in range(0, len(seeds), together):
-                same = np.array([self.number, min(together, len(seeds) - step), stride], np.int32)
-                level, steps, strides = np.repeat(same[:, None], self.members, axis=1)
-                moved = moved_on(seeds.take(range(step, step + self.most_steps), axis=0, mode="clip"), moves)
-                yield step, Piece(level, moved, np.array(low, np.int32), np.array(high, np.int32), steps, strides)
+                same = ([each] * self.members for each in (self.number, min(together, len(seeds) - step), stride))
+                level, steps, strides, *ends = np.array([*same, low, high], np.int32)
+                moved = moved_on(seeds.take(np.arange(step, step + self.most_steps), axis=0, mode="clip"), moves)
+                yield step, Piece(level, moved, ends[0], ends[1], steps, strides)
             start = firsts[-1] + length
 
 
@@ -170,17 +170,25 @@ class Summary:
     def ready(self) -> bool:
         return self.compiled is None or self.compiled.ready
 
-    def __call__(self, draws: jax.Array, piece: Piece, gain: np.ndarray | None, spread: bool) -> list[Moments]:
-        """For each of the piece's steps. Without `spread` only the means are wanted."""
-        ends = [np.stack([piece.low, piece.high], axis=1) + i * piece.stride[0] for i in range(piece.steps[0])]
+    def moments(self, draws: jax.Array, piece: Piece, gain: np.ndarray | None, step: int = 0) -> Moments:
+        """Of one of the piece's steps, in float64."""
+        ends = np.stack([piece.low, piece.high], axis=1) + step * piece.stride[0]
         if self.compiled is not None:
             matrix = self.identity if gain is None else gain if gain.ndim == self.identity.ndim else np.diag(gain)
-            return compiling.to_host([self.compiled(draws, each, matrix, np.bool_(gain is not None)) for each in ends])
-        table = np.asarray(draws)
-        parts = (table[:, low:high] for ((low, high),) in ends)
-        if gain is not None:
-            parts = (
-                np.einsum("ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik", gain, p).swapaxes(1, 2) for p in parts
-            )
+            found = compiling.to_host(self.compiled(draws, ends, matrix, np.bool_(gain is not None)))
+        else:
+            table = np.asarray(draws)[:, ends[0, 0] : ends[0, 1]]
+            if gain is not None:
+                table = np.einsum("ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik", gain, table).swapaxes(1, 2)
+            found = Moments.of(table, self.dense)
+        return Moments(*(np.asarray(each, np.float64) for each in vars(found).values()))
+
+    def sums(self, draws: jax.Array, piece: Piece) -> np.ndarray:
+        """Of the draws of each of the piece's steps, in float64."""
+        steps, stride, low, high = (int(each[0]) for each in (piece.steps, piece.stride, piece.low, piece.high))
         with np.errstate(all="ignore"):
-            return [Moments.of(part, self.dense, spread) for part in parts]
+            if self.compiled is not None:
+                parts = (self.moments(draws, piece, None, step) for step in range(steps))
+                return np.array([part.count * (part.mean + part.residue) for part in parts])
+            table = np.asarray(draws)[:, : steps * stride].reshape(len(draws), steps, stride, -1)[:, :, low:high]
+            return np.einsum("psno->spo", table, dtype=np.float64).reshape(steps, -1)

@@ -39,8 +39,8 @@ class Moments:
         return cls(zeros(), zeros(size), zeros(size), zeros(size, size) if dense else zeros(size), zeros(size))
 
     @classmethod
-    def of(cls, draws: np.ndarray, dense: bool, spread: bool = True) -> "Moments":
-        """Of an array on the host, by part of the output, draw and number. Without `spread`, the powers are left 0.
+    def of(cls, draws: np.ndarray, dense: bool) -> "Moments":
+        """Of an array on the host, by part of the output, draw and number.
 
         NumPy is as fast at this as XLA, and has nothing to compile.
         """
@@ -49,8 +49,6 @@ class Moments:
         with np.errstate(all="ignore"):
             centred = np.subtract(draws, draws[:, :, :1], order="C" if size <= NARROW else "K")
             offset = centred.sum(axis=2) / rows
-            if not spread:
-                return cls(np.float64(rows), first, offset.ravel(), np.zeros_like(first), np.zeros_like(first))
             centred -= offset[:, :, None]
             if dense:
                 square = np.einsum("ij,kj->ik", centred[0], centred[0])

@@ -3,8 +3,9 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import jax
@@ -21,9 +22,10 @@ from .smoothness import smoothness
 
 COVARIANCES = 128  # the most outputs whose covariance is held as a matrix
 _REPORT_EVERY = 0.1  # seconds
+_WORTH_THREADS = kernels.PIECE / 4  # operations in a call
 
-Report = Callable[[list[Moments], bool], None]
-"""report(each replicate's moments so far, whether compiling is next)"""
+Report = Callable[[np.ndarray, Moments | None, bool], None]
+"""report(each level's draws so far, their moments if those are taken, whether compiling is next)"""
 
 
 class Source:
@@ -40,6 +42,8 @@ class Source:
         self._traces: dict[tuple[Any, ...], Code] = {}
         self._levels: dict[tuple[Any, ...], Level] = {}
         self._moments: dict[tuple[int, int, bool], Summary] = {}
+        # A search returns to the same few steps, and hashing takes as long as a small call.
+        self._step_seeds = functools.lru_cache(8)(lambda n, top: keys.level_seeds(stream, np.int64(n), top))
 
     def _use(self, sampler: Sampler) -> None:
         top = self._top_level and self._top_level - sampler.first + 1
@@ -96,14 +100,14 @@ class Source:
         done: np.ndarray,
         count: np.ndarray,
         take: Callable[[jax.Array, Piece], Any],
-        compiling: Callable[[bool], None],
-    ) -> Iterator[tuple[int, int, Any]]:
-        """For each piece of the draws done ... count - 1: its level's row, its first replicate, and what `take` makes.
+        report: Callable[[bool], None],
+    ) -> Generator[tuple[int, int, Piece, Any], None, None]:
+        """For each piece of the draws done ... count - 1: its level's row, its first replicate, itself, and its `take`.
 
         `seeds` is by replicate and level. The pieces come in order, so threads change no digit.
         """
         levels = {k: self._level(k + 1, inputs[1], inputs[2] is not None) for k in np.flatnonzero(count).tolist()}
-        compiling(not all(level.draw.ready for level in levels.values()))
+        report(not all(each.ready for each in (*(level.draw for level in levels.values()), *self._moments.values())))
         for level in levels.values():
             level.draw.wait()
         tasks = (
@@ -112,45 +116,23 @@ class Source:
             for piece in level.pieces(seeds[:, k], int(done[k]), int(count[k]))
         )
         launch = lambda task: (*task, levels[task[0]].draw(inputs, task[2]))
-        finish = lambda task: (task[0], task[1], take(task[3], task[2]))
+        finish = lambda task: (*task[:3], take(task[3], task[2]))
         operations = len(seeds) * sum(max(count[k], each.width) * each.operations for k, each in levels.items())
         usable = cores.usable(self.devices, any(each.calls_back for each in levels.values()))
-        return cores.in_order(launch, finish, tasks, usable if operations > kernels.PIECE / 16 else 1)
+        results = cores.in_order(launch, finish, tasks, usable if operations > _WORTH_THREADS else 1)
+        with contextlib.closing(results):
+            reported = time.monotonic()
+            for result in results:
+                yield result
+                if time.monotonic() - reported > _REPORT_EVERY:
+                    report(False)
+                    reported = time.monotonic()
+        report(False)
 
     def _seeds(self, n: int, count: np.ndarray, replicates: int = 1) -> np.ndarray:
         """Each replicate takes the next `count` draws of step n."""
         firsts = counts.from_number(np.arange(replicates)[:, None] * count)
-        return keys.moved_on(keys.level_seeds(self.stream, np.int64(n), len(count))[None], firsts)
-
-    def _sums(
-        self,
-        inputs: Inputs,
-        count: np.ndarray,
-        n: int,
-        sums: list[Moments],
-        report: Report,
-        spread: bool = False,
-        gain: Any = None,
-    ) -> list[Moments]:
-        """Continue the sums of each replicate.
-
-        Without `spread` only the means are wanted, and each of them is finished even if another is not finite.
-        """
-        summary = self._summary(1 if inputs[1] is None else len(inputs[1]), sums[0].dense)
-        take = lambda draws, piece: summary(draws, piece, gain, spread)
-        seeds, compiling = self._seeds(n, count, len(sums)), lambda flag: report(sums, flag or not summary.ready)
-        pieces, reported = self._pieces(inputs, seeds, sums[0].count, count, take, compiling), time.monotonic()
-        with contextlib.closing(pieces), np.errstate(all="ignore"):  # type: ignore[type-var]
-            for row, first, parts in pieces:
-                for replicate, part in enumerate(parts, first):
-                    sums[replicate] = _merged(sums[replicate], row, part)
-                if spread and not all(np.isfinite(part.mean).all() for part in parts):
-                    return sums
-                if time.monotonic() - reported > _REPORT_EVERY:
-                    report(sums, False)
-                    reported = time.monotonic()
-        report(sums, False)
-        return sums
+        return keys.moved_on(self._step_seeds(n, len(count))[None], firsts)
 
     def moments(
         self, x: np.ndarray, count: np.ndarray, n: int, gain: np.ndarray | None, start: Moments | None, report: Report
@@ -160,19 +142,39 @@ class Source:
         A call with moments that were reported as `start` goes on from there, to the same result.
         """
         sums = Moments.empty(len(count), self.size, self.has_covariances, np.float64) if start is None else start
-        gain = None if gain is None else gain.astype(self.dtype)
-        return self._sums((x.astype(self.dtype), None, None), count, n, [sums], report, True, gain)[0]
+        gain, summary = None if gain is None else gain.astype(self.dtype), self._summary(1, sums.dense)
+        inputs, take = (x.astype(self.dtype), None, None), functools.partial(summary.moments, gain=gain)
+        so_far = lambda compiling: report(sums.count, sums, compiling)
+        pieces = self._pieces(inputs, self._seeds(n, count), sums.count, count, take, so_far)
+        with contextlib.closing(pieces), np.errstate(all="ignore"):
+            for row, _, _, part in pieces:
+                sums = _merged(sums, row, part)
+                if not np.isfinite(part.mean).all():
+                    break
+        return sums
+
+    def _means(self, inputs: Inputs, count: np.ndarray, n: int, replicates: int, report: Report) -> np.ndarray:
+        """By replicate and level. Each is finished even if another is not finite."""
+        rows = 1 if inputs[1] is None else len(inputs[1])
+        sums, drawn = np.zeros((replicates, len(count), rows * self.size)), np.zeros(len(count))
+        seeds, so_far = self._seeds(n, count, replicates), lambda compiling: report(drawn, None, compiling)
+        pieces = self._pieces(inputs, seeds, 0 * count, count, self._summary(rows, False).sums, so_far)
+        with contextlib.closing(pieces), np.errstate(all="ignore"):
+            for row, first, piece, part in pieces:
+                sums[first : first + len(part), row] += part
+                drawn[row] += len(part) * int((piece.high - piece.low).sum())
+        return sums / np.maximum(count, 1)[:, None]
 
     def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
-        """The same draws themselves, as a table for each level."""
-        parts: list[list[np.ndarray]] = [[np.zeros((0, self.size))] for _ in count]
-        inputs, compiling = (x.astype(self.dtype), None, None), lambda flag: report([], flag)
-        pieces = self._pieces(inputs, self._seeds(n, count), 0 * count, count, self._on_host, compiling)
-        with contextlib.closing(pieces):  # type: ignore[type-var]
-            for row, _, draws in pieces:
-                parts[row].append(draws)
-        with np.errstate(all="ignore"):
-            return [np.concatenate(each) for each in parts]
+        """The same draws themselves, as a table for each level. Its columns are contiguous, for NumPy's sums."""
+        tables, drawn = [np.empty((int(each), self.size), order="F") for each in count], np.zeros(len(count), int)
+        inputs, so_far = (x.astype(self.dtype), None, None), lambda compiling: report(drawn, None, compiling)
+        pieces = self._pieces(inputs, self._seeds(n, count), 0 * count, count, self._on_host, so_far)
+        with contextlib.closing(pieces), np.errstate(all="ignore"):
+            for row, _, _, draws in pieces:
+                tables[row][drawn[row] : drawn[row] + len(draws)] = draws
+                drawn[row] += len(draws)
+        return tables
 
     def _on_host(self, draws: jax.Array, piece: Piece) -> np.ndarray:
         table = np.asarray(draws if draws.is_fully_addressable else gathered(draws, self.devices))
@@ -181,8 +183,7 @@ class Source:
 
     def value(self, x: np.ndarray, count: np.ndarray) -> np.ndarray:
         """The multilevel estimate of step 1."""
-        sums = [Moments.empty(len(count), self.size, False, np.float64)]
-        return self._sums((x, None, None), count, 1, sums, lambda sums, compiling: None)[0].mean.sum(axis=0)
+        return self._means((x, None, None), count, 1, 1, lambda *report: None)[0].sum(axis=0)
 
     def changes(
         self,
@@ -196,9 +197,7 @@ class Source:
     ) -> np.ndarray:
         """The means of f(ahead[j]) - f(behind[j]), or of the slopes along ahead[j] at x, by replicate, level and j."""
         inputs = jax.tree.map(lambda a: a.astype(self.dtype), (x, ahead, behind))
-        sums = [Moments.empty(len(count), len(ahead) * self.size, False, np.float64)] * replicates
-        means = np.array([each.mean for each in self._sums(inputs, count, n, sums, report)])
-        return means.reshape(replicates, len(count), len(ahead), self.size)
+        return self._means(inputs, count, n, replicates, report).reshape(replicates, len(count), len(ahead), self.size)
 
     def is_smooth(self, x: np.ndarray, scale: np.ndarray) -> bool:
         """Whether forward-mode autodiff gives the slope, within about `scale` of x."""
@@ -217,7 +216,6 @@ def _default_device() -> Any:
 def _merged(sums: Moments, row: int, part: Moments) -> Moments:
     """With `part` added to one level's row. The old sums stay as they were, for whoever saved them."""
     tables = list(vars(sums).values())
-    part = Moments(*(np.asarray(a, np.float64) for a in vars(part).values()))
     if sums.count[row]:
         part = Moments(*(table[row] for table in tables)).merge(part)
     part = dataclasses.replace(part, mean=part.mean + part.residue, residue=0.0)

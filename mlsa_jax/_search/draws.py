@@ -123,8 +123,7 @@ class Draws:
     def _afford(self, count: np.ndarray, work: int = 1) -> Report:
         if work * self.cost(count) > self.left:
             raise Stop(Status.BUDGET_SPENT)
-        so_far = lambda sums: work * sum(self.cost(each.count) for each in sums)
-        return lambda sums, compiling: self.listener(self.spent + so_far(sums), compiling)
+        return lambda drawn, _, compiling: self.listener(self.spent + work * self.cost(drawn), compiling)
 
     def _pay(self, count: np.ndarray, by_level: Sequence[np.ndarray] | np.ndarray) -> None:
         self.taken[self.first - 1 :][: len(count)] += count
@@ -154,9 +153,9 @@ class Draws:
         """The draws that a `Stage` names. `keep` gets their moments on the way."""
         listen = self._afford(stage.count)
 
-        def report(sums: Sequence[Any], compiling: bool) -> None:
-            keep(sums[0])
-            listen(sums, compiling)
+        def report(drawn: np.ndarray, sums: Any, compiling: bool) -> None:
+            keep(sums)
+            listen(drawn, sums, compiling)
 
         found = self.source.moments(stage.x, stage.count, stage.n, stage.gain, stage.partial, report)
         self._pay(found.count, np.hstack([found.mean, diagonals(found.square)]))

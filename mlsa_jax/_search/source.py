@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-Report = Callable[[Sequence[Any], bool], None]
-"""report(each replicate's moments so far, whether compiling is next) is called now and then while draws are made."""
+Report = Callable[[np.ndarray, Any, bool], None]
+"""report(each level's draws so far, any moments of them, whether compiling is next), now and then."""
 
 
 class Source(Protocol):
