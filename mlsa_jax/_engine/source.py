@@ -107,7 +107,8 @@ class Source:
         `seeds` is by replicate and level. The pieces come in order, so threads change no digit.
         """
         levels = {k: self._level(k + 1, inputs[1], inputs[2] is not None) for k in np.flatnonzero(count).tolist()}
-        report(not all(each.ready for each in (*(level.draw for level in levels.values()), *self._moments.values())))
+        is_ready = all(level.draw.ready for level in levels.values())
+        report(not (is_ready and all(summary.ready for summary in self._moments.values())))
         for level in levels.values():
             level.draw.wait()
         tasks = (

@@ -81,11 +81,18 @@ class Corrected(Pilot):
         self._rough = Point(base.x, weights @ pool.mean, sketch(pool.errors(weights), goal), np.sqrt(pool.variance[0]))
         step = goal.step(self._rough, base)
         self._gain, self._hidden = step.gain, 4 * resolution(goal, self._rough, base, step)
+        self._plain: dict[bytes, np.ndarray] = {}
         self._offset = pool.mean - np.einsum("bk,bko->ko", pool.shares, [self._change(x) for x in pool.xs])
 
+    def _uncorrected(self, x: np.ndarray) -> np.ndarray:
+        if x.tobytes() not in self._plain:
+            tables = self.draws.sample(x, self.count, self.n)
+            self._plain[x.tobytes()] = np.array([table.mean(axis=0) for table in tables])
+        return self._plain[x.tobytes()]
+
     @functools.cached_property
-    def _own(self) -> tuple[np.ndarray, Jacobian]:
-        return self._evaluate(self.base.x)[0], super().jacobian(self.base.x, self.base.scale)
+    def _own(self) -> Jacobian:
+        return super().jacobian(self.base.x, self.base.scale)
 
     def _is_near(self, x: np.ndarray) -> bool:
         move = x - self.base.x
@@ -96,9 +103,8 @@ class Corrected(Pilot):
         """Of each level's mean, from the base's point. Levels past the Jacobian's count as flat."""
         if self._is_near(x):
             return padded(self.base.by_level(x - self.base.x), len(self.weights))
-        means, own = self._own
-        correction = (self.base.levels - own.levels) @ (x - self.base.x) if self.goal.dense else 0
-        return padded(self._evaluate(x)[0] - means + correction, len(self.weights))
+        correction = (self.base.levels - self._own.levels) @ (x - self.base.x) if self.goal.dense else 0
+        return padded(self._uncorrected(x) - self._uncorrected(self.base.x) + correction, len(self.weights))
 
     def _is_linear(self, x: np.ndarray) -> bool:
         """Whether the base's Jacobian gives the change up to x within a hundredth."""
@@ -116,9 +122,10 @@ class Corrected(Pilot):
     def jacobian(self, x: np.ndarray, scale: np.ndarray) -> Jacobian:
         if self._is_near(x) or (self.goal.on_theta and self.goal.dense and self._is_linear(x)):
             return dataclasses.replace(self.base, scale=scale)
-        own, there = self._own[1], super().jacobian(x, scale)
+        own, there = self._own, super().jacobian(x, scale)
         if not self.goal.dense:
             return there
         # Replicate by replicate, so that the pilot's noise counts. A pilot of blocks has fewer, which are repeated.
-        change = np.resize(there.table - own.table, self.base.table.shape)
-        return dataclasses.replace(there, table=self.base.table + change)
+        change, factor = there.levels - own.levels, (len(self.base.table) - 1) / max(len(own.table) - 1, 1)
+        noise = np.resize(there.table - own.table - change, self.base.table.shape) * np.sqrt(factor)
+        return dataclasses.replace(there, table=self.base.table + change + noise)

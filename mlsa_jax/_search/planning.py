@@ -66,7 +66,8 @@ class Plan:
         slope_price = _slope_price(goal, state.slope.count, state.spacing)
         jacobian = math.sqrt(noise * slope_price)
         pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
-        share = min(noise, jacobian / max(jacobian + pool, TINY), 0.8)
+        best = jacobian / max(jacobian + pool, TINY)
+        share = min(noise if 1 - noise > (1 - best) ** 2 else best, 0.8)  # the Jacobian in hand costs nothing
         squared = target * (1 - share)
         points = points_for_rare_events(draws, settings, silent=not answer.pool.kurtosis.any())
         fewest = np.maximum(fewest, padded(np.ceil([points / draws.points[0]]), len(have))).clip(LEAST)
@@ -86,7 +87,9 @@ class Plan:
         have, total = self.forecast.count, min(self.price, allowed)
         held = have @ self.forecast.costs[: len(have)]
         stages = max(1, math.ceil(math.log(1 + total / held) / math.log(_GROWTH)))
-        cost = min(allowed, 1.02 * held * ((1 + total / held) ** (1 / stages) - 1))
+        # The draws that rare events call for must not leave the other levels none.
+        bound = self.forecast.extra_cost(np.maximum(have, self.forecast.fewest)) * min(len(have), 2)
+        cost = min(allowed, max(1.02 * held * ((1 + total / held) ** (1 / stages) - 1), bound))
         counts = self.forecast.within(self.squared, cost, len(have) + max(2, round(math.log(4, refinement))))
         new = np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
         # Draws at the answer shorten the way that the others are moved, which may be cheaper than a better Jacobian.

@@ -168,10 +168,10 @@ class Review:
         test = Verification(self.goal, state, answer)
         stop = Stop(Status.SINGULAR, note=JUMPS if state.spacing.any() else _BENT)
         if test.is_too_wide():
-            state = replace(search.setback(state, Setback.REFUTED, stop), spacing=state.spacing / 3)
-            return search.with_slope(state, 3 * state.slope.count)
+            state = search.setback(state, Setback.REFUTED, stop) if self.verdict else state
+            return search.with_slope(replace(state, spacing=state.spacing / 3), 3 * state.slope.count)
         room = np.maximum(answer.transport, self.plan.target - answer.squared_error) + answer.sampling / 4
-        if (test.miss() > room).any() or math.isnan(widening := test.widening()):
+        if test.misses(room) or math.isnan(widening := test.widening()):
             return search.retry(state, Setback.REFUTED, stop, self.top, self.top == len(state.slope.count))
         if widening > 1:
             search.answer = self.answer = answer.widened(widening)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .allocation import LEAST
 from .answer import Answer
 from .draws import TABLE, TINY, NotFinite
 from .goals import CLEAR, Goal
@@ -23,40 +24,46 @@ _WIDEST = 1024  # times the standard errors, that an interval is followed
 
 
 class Verification:
-    def __init__(self, goal: Goal, state: State, answer: Answer) -> None:
+    def __init__(self, goal: Goal, state: State, answer: Answer, more: int = 1) -> None:
         draws, found, have, points = goal.draws, answer.found, answer.pool.count, 4 * state.pilot
         if state.spacing.any():  # the Jacobian's error tells how many of its draws jumped over its spacing
             narrower = np.max(state.spacing / positive(answer.theta_stderr, np.inf))
             wanted = state.slope.count[0] * _EVENTS * answer.jacobian_error**2 * narrower
             points = max(points, min(wanted, have[0] / 8) * draws.points[0])
         affordable = draws.left / draws.cost(answer.proportions(draws)) / (2 * len(state.batches) + 12)
-        first = min(min(points, TABLE / draws.size) / draws.points[0], affordable)
-        self.count = np.minimum(np.ceil(first * answer.proportions(draws)), have).clip(4)
-        self.goal, self.answer, self.n = goal, answer, draws.fresh()
+        first = min(min(more * points, TABLE / draws.size) / draws.points[0], affordable)
+        count = np.minimum(np.ceil(first * answer.proportions(draws)), have)
+        # The levels go on past the Jacobian's, for as long as their part of these draws is enough to show anything.
+        self.count = count[: np.max(np.flatnonzero(count >= LEAST) + 1, initial=len(state.slope.count) + 2)].clip(4)
+        self.goal, self.state, self.answer, self.more, self.n = goal, state, answer, more, draws.fresh()
         self.here = draws.sample(answer.x, self.count, self.n)
         self.hidden = resolution(goal, found.at, found.jacobian, found.step)
         # Draws that jump may all have stayed put, so the noise of a difference is credited with one that did not.
         unseen = answer.errors.variance[0] * answer.pool.kurtosis[0].max() / self.count[0] ** 2
         self.floor = self.hidden**2 + unseen * state.spacing.any()
+        self.moves = list(self._moves())
 
     def _change(self, xs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """f(x) - f(answer), summed over these x with a weight for each level. Further rows hold its errors."""
         tables = [0 * table for table in self.here]
         for x, shares in zip(xs, weights, strict=True):
             there = self.goal.draws.sample(x, self.count, self.n) if (x != self.answer.x).any() else self.here
-            tables = [total + w * (a - b) for total, w, a, b in zip(tables, shares, there, self.here, strict=True)]
+            tables = [total + w * (a - b) for total, w, a, b in zip(tables, shares, there, self.here, strict=False)]
         means, errors = summary(tables, self.goal)
         return np.vstack([means.sum(axis=0), errors])
 
-    def miss(self) -> np.ndarray:
-        """The squared error that f at the answer shows, for each tolerance, where it is more than noise."""
+    def misses(self, room: np.ndarray) -> bool:
+        """Whether f at the answer clearly shows a squared error above `room`. A doubt is settled with more draws."""
         answer, pool = self.answer, self.answer.pool
         rows = self._change(pool.xs, answer.weights * pool.shares)
         rows[0] += answer.found.at.value - answer.weights @ pool.mean
         rows = answer.influence(rows)
         miss = self.goal.squares(rows[:1])
         noise = self.goal.squares(rows[1:]) + self.goal.pooled(self.floor + 0 * rows[0])
-        return np.where(miss > CLEAR**2 * noise, miss, 0)
+        exceeds = lambda errors: bool((miss > np.maximum(room, errors**2 * noise)).any())
+        if self.more == 1 and exceeds(2) and not exceeds(CLEAR):
+            return Verification(self.goal, self.state, answer, 8).misses(room)
+        return exceeds(CLEAR)
 
     def _response(self, move: np.ndarray) -> tuple[float, float]:
         """The change in f over the Jacobian's prediction of it, and the standard error of that ratio."""
@@ -86,7 +93,7 @@ class Verification:
     def is_too_wide(self) -> bool:
         """Whether differences over a third of the Jacobian's spacing show another slope."""
         spacing = self.answer.found.jacobian.spacing
-        move = next(self._moves(), 0 * spacing) if spacing.any() and self.goal.on_theta else 0 * spacing
+        move = self.moves[0] if self.moves and spacing.any() and self.goal.on_theta else 0 * spacing
         if not 0 < (part := np.max(np.abs(move) / positive(spacing, np.inf))) < 1 / 3:
             return False
         (ahead, a), (behind, b) = (self._response(sign * move / part / 3) for sign in (1, -1))
@@ -111,7 +118,7 @@ class Verification:
         NaN if f is linear about the answer, but not with the Jacobian's slope.
         """
         factor = 1.0
-        for move in self._moves():
+        for move in self.moves:
             (ahead, a), (behind, b) = self._response(move), self._response(-move)
             slack = 3 * (math.hypot(a, b) / 2 + self.answer.jacobian_error) + abs(ahead - behind)
             if abs((ahead + behind) / 2 - 1) > _AGREEMENT + slack:

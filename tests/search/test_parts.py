@@ -224,6 +224,20 @@ def test_fresh_draws_refute_a_wrong_point_and_a_wrong_slope():
         run.goal, run.state, dataclasses.replace(run.answer, found=found._replace(**changes))
     )
     found = run.answer.found
-    assert test().miss() == 0 and test().widening() == 1
-    assert test(at=dataclasses.replace(found.at, x=found.at.x + 0.01)).miss() == pytest.approx(1e-4, rel=0.05)
+    assert not test().misses(1e-9) and test().widening() == 1
+    moved = test(at=dataclasses.replace(found.at, x=found.at.x + 0.01))
+    assert moved.misses(0.95e-4) and not moved.misses(1.05e-4)
     assert math.isnan(test(jacobian=dataclasses.replace(found.jacobian, table=2 * found.jacobian.table)).widening())
+
+
+def test_a_miss_that_few_draws_leave_in_doubt_is_settled_with_more():
+    """The first sample alone refutes a point that is four standard errors off about half of the time."""
+    run = search(StandIn(lambda x, z, h: 0.9 - (z <= x), smooth=False), 1.0, 2e-3)
+    found, stderr = run.answer.found, run.answer.theta_stderr
+
+    def refuted(errors):
+        moved = found._replace(at=dataclasses.replace(found.at, x=found.at.x + errors * stderr))
+        answer = dataclasses.replace(run.answer, found=moved)
+        return sum(Verification(run.goal, run.state, answer).misses(stderr**2) for _ in range(40))
+
+    assert refuted(0) == 0 and refuted(4) >= 38

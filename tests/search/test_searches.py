@@ -166,6 +166,15 @@ def test_a_heavy_tail_on_a_deeper_level_counts_if_it_carries_the_variance(size, 
         assert run.stop.level == 2 if status == Status.HEAVY_TAILS else abs(run.answer.x[0] - 1) < 0.03
 
 
+def test_halves_that_now_and_then_come_apart_are_no_heavy_tail():
+    """Their difference follows a power law, but only up to the size of F."""
+    apart = lambda z: np.sign(z[:, :1]) * np.minimum(0.01 * ndtr(z[:, 1:]) ** (-1 / 1.5), 2)
+    draw, costs = lambda x, z, h: 1 - x + z[:, :1] + (h < 0.3) * apart(z), np.array([1, 1e3])
+    for seed in range(8):
+        run = search(StandIn(draw, seed=seed, normals=2, levels=2, bare=True, costs=costs), 0.0, 0.02, max_level=2)
+        assert run.stop.status == Status.OK and abs(run.answer.x[0] - 1) < 0.06
+
+
 @pytest.mark.parametrize(
     "error",
     [lambda h: 1 / (h < 0.01) - 1, lambda h: (10 * h) ** (0.5 / h), lambda h: -3.0 * (h > 0.01)],
