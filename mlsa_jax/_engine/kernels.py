@@ -183,12 +183,14 @@ class Summary:
             found = Moments.of(table, self.dense)
         return Moments(*(np.asarray(each, np.float64) for each in vars(found).values()))
 
-    def sums(self, draws: jax.Array, piece: Piece) -> np.ndarray:
-        """Of the draws of each of the piece's steps, in float64."""
+    def means(self, draws: jax.Array, piece: Piece) -> np.ndarray:
+        """Of each of the piece's steps, in float64. They are taken about a draw, so equal draws give that exactly."""
         steps, stride, low, high = (int(each[0]) for each in (piece.steps, piece.stride, piece.low, piece.high))
         with np.errstate(all="ignore"):
             if self.compiled is not None:
                 parts = (self.moments(draws, piece, None, step) for step in range(steps))
-                return np.array([part.count * (part.mean + part.residue) for part in parts])
+                return np.array([part.mean + part.residue for part in parts])
             table = np.asarray(draws)[:, : steps * stride].reshape(len(draws), steps, stride, -1)[:, :, low:high]
-            return np.einsum("psno->spo", table, dtype=np.float64).reshape(steps, -1)
+            table = table.transpose(1, 0, 3, 2)
+            centred = np.subtract(table, table[..., :1], order="C" if table.shape[2] <= NARROW else "K")
+            return (table[..., 0] + centred.sum(axis=3).astype(np.float64) / (high - low)).reshape(steps, -1)

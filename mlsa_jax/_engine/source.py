@@ -157,14 +157,15 @@ class Source:
     def _means(self, inputs: Inputs, count: np.ndarray, n: int, replicates: int, report: Report) -> np.ndarray:
         """By replicate and level. Each is finished even if another is not finite."""
         rows = 1 if inputs[1] is None else len(inputs[1])
-        sums, drawn = np.zeros((replicates, len(count), rows * self.size)), np.zeros(len(count))
-        seeds, so_far = self._seeds(n, count, replicates), lambda compiling: report(drawn, None, compiling)
-        pieces = self._pieces(inputs, seeds, 0 * count, count, self._summary(rows, False).sums, so_far)
+        means, drawn = np.zeros((replicates, len(count), rows * self.size)), np.zeros((replicates, len(count), 1))
+        seeds, so_far = self._seeds(n, count, replicates), lambda flag: report(drawn.sum(axis=(0, 2)), None, flag)
+        pieces = self._pieces(inputs, seeds, 0 * count, count, self._summary(rows, False).means, so_far)
         with contextlib.closing(pieces), np.errstate(all="ignore"):
             for row, first, piece, part in pieces:
-                sums[first : first + len(part), row] += part
-                drawn[row] += len(part) * int((piece.high - piece.low).sum())
-        return sums / np.maximum(count, 1)[:, None]
+                place, new = (slice(first, first + len(part)), row), int((piece.high - piece.low).sum())
+                drawn[place] += new
+                means[place] += (part - means[place]) * (new / drawn[place])
+        return means
 
     def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
         """The same draws themselves, as a table for each level. Its columns are contiguous, for NumPy's sums."""
