@@ -88,7 +88,7 @@ class Plan:
         held = have @ self.forecast.costs[: len(have)]
         stages = max(1, math.ceil(math.log(1 + total / held) / math.log(_GROWTH)))
         # The draws that rare events call for must not leave the other levels none.
-        bound = self.forecast.extra_cost(np.maximum(have, self.forecast.fewest)) * min(len(have), 2)
+        bound = (np.ravel(self.forecast.fewest)[0] - have[0]) * self.forecast.costs[0] * min(len(have), 2)
         cost = min(allowed, max(1.02 * held * ((1 + total / held) ** (1 / stages) - 1), bound))
         counts = self.forecast.within(self.squared, cost, len(have) + max(2, round(math.log(4, refinement))))
         new = np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
