@@ -127,6 +127,14 @@ def test_differences_narrow_where_f_bends_within_them():
     assert errors_over_tol(draw, 1.0, 2e-7, root, seeds=20, smooth=False) < 1.35
 
 
+def test_no_stage_grows_tenfold_to_confirm_a_bias_that_is_lost_in_noise():
+    draw = lambda x, z, h: 1 - x + z[:, :1] + h / 50 + 3 * h**0.25 * z[:, 1:]
+    for seed in range(4):
+        run = search(StandIn(draw, seed=seed, normals=2, levels=30), 0.0, 4e-3)
+        spent = np.array([taken @ run.draws.whole.costs for _, taken in run.state.path])
+        assert run.stop.status == Status.OK and (spent[1:] < 11 * spent[:-1]).all()
+
+
 def test_a_shift_on_one_deeper_level_is_seen_in_its_noise():
     draw = lambda x, z, h: 1 - x + z[:, :1] * (1 + 6 * h) + (h < 0.02) * (0.2 + 0.4 * z[:, 1:])
     assert errors_over_tol(draw, 0.0, 0.01, 1.2, normals=2, levels=30, bare=True) < 1.5
