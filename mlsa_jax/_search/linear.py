@@ -30,7 +30,7 @@ def positive(sizes: np.ndarray, otherwise: float | np.ndarray = 1.0) -> np.ndarr
 @functools.lru_cache(8)
 def signs(rows: int, columns: int) -> np.ndarray:
     """Random ones, which are the same on every call."""
-    return np.random.default_rng(0).choice([-1.0, 1.0], (rows, columns))
+    return np.broadcast_to(np.random.default_rng(0).choice([-1.0, 1.0], (rows, columns)), (rows, columns))  # read-only
 
 
 def inverse(operator: Rows, size: int, dense: bool) -> Rows:
