@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 
 T = TypeVar("T")
+Later = Callable[[], T]
+"""What a device has been set to work out. The call waits for it, and does the host's part."""
 
 
 def count() -> int:
@@ -44,18 +46,16 @@ def submit(function: Callable[..., T], *arguments: Any) -> concurrent.futures.Fu
     return pool("draws", count() + 1).submit(function, *arguments)
 
 
-def in_order(
-    launch: Callable[[Any], Any], finish: Callable[[Any], T], items: Iterable[Any], threads: int
-) -> Generator[T, None, None]:
-    """`finish(launch(item))` for each item. It runs only a little ahead, and drops what is left if the caller stops.
+def in_order(launch: Callable[[Any], Later[T]], items: Iterable[Any], threads: int) -> Generator[T, None, None]:
+    """`launch(item)()` for each item. It runs only a little ahead, and drops what is left if the caller stops.
 
     One thread launches ahead too, so that the device works while the host finishes an earlier item.
     """
     pending: collections.deque[Any] = collections.deque()
-    first = lambda: finish(pending.popleft()) if threads == 1 else pending.popleft().result()
+    first = lambda: pending.popleft()() if threads == 1 else pending.popleft().result()
     try:
         for item in items:
-            pending.append(launch(item) if threads == 1 else submit(lambda item=item: finish(launch(item))))
+            pending.append(launch(item) if threads == 1 else submit(lambda item=item: launch(item)()))
             if len(pending) > 4 * threads - 2:
                 yield first()
         while pending:

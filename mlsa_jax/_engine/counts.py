@@ -8,12 +8,13 @@ import numpy as np
 from .._problem.trees import Array, is_traced
 
 BASE = 1 << 24  # each word is exact as a float32
+_SHIFTS, _MASKS = np.array([24, 0]), np.array([-1, BASE - 1])
 
 
 def from_number(count: Array) -> Array:
     """From whole numbers: integers on the host, floats on the device."""
-    if not is_traced(count):
-        return np.stack(np.divmod(np.asarray(count, np.int64), BASE), axis=-1).astype(np.int32)
+    if isinstance(count, np.ndarray) or not is_traced(count):
+        return (np.asarray(count, np.int64)[..., None] >> _SHIFTS & _MASKS).astype(np.int32)
     high = jnp.floor(count / BASE)
     return jnp.stack([high, count - high * BASE], axis=-1).astype(jnp.int32)
 

@@ -24,6 +24,10 @@ def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
     return tuple(devices)
 
 
+def are_local(devices: tuple[Any, ...] | None) -> bool:
+    return all(device.process_index == jax.process_index() for device in devices or ())
+
+
 def sharding(devices: tuple[Any, ...], spec: PartitionSpec) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), (AXIS,)), spec)
 
@@ -33,9 +37,15 @@ def on_each(devices: tuple[Any, ...], function: Callable[..., Any], inputs: Any 
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
-def gathered(array: jax.Array, devices: tuple[Any, ...]) -> jax.Array:
-    """This process's copy of an array whose parts lie on the hosts of a cluster."""
-    return jax.jit(_same, out_shardings=sharding(devices, WHOLE))(array).addressable_data(0)
+def blocks(draws: jax.Array, devices: tuple[Any, ...] | None) -> list[np.ndarray]:
+    """Each device's part of an array that is split `BY_DRAW`, on the host. Those of other hosts are fetched."""
+    if devices is None:
+        return [np.asarray(draws)]
+    if draws.is_fully_addressable:
+        parts = {shard.device: shard.data for shard in draws.addressable_shards}
+        return [np.asarray(parts[device]) for device in devices]
+    whole = jax.jit(_same, out_shardings=sharding(devices, WHOLE))(draws).addressable_data(0)
+    return np.split(np.asarray(whole), len(devices), axis=1)
 
 
 def _same(array: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ A level's kernel does nothing but draw, and code that all levels share takes the
 than plain JAX would take to compile it.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,11 +18,12 @@ from .._problem.trees import Array, matmul
 from . import compiling, counts
 from .buckets import buffer_for, has_large_arrays, width_for
 from .compiling import Compiled
-from .devices import BY_DEVICE, BY_DRAW, WHOLE, met, on_each, sharding
+from .cores import Later
+from .devices import BY_DEVICE, BY_DRAW, WHOLE, are_local, blocks, met, on_each, sharding
 from .estimator import run_buckets
 from .field import Field
 from .keys import moved_on
-from .moments import NARROW, Moments
+from .moments import NARROW, Moments, about_first
 from .probes import Probe, probed
 
 PIECE = 2.0**29  # operations in one call of a level: about ten milliseconds of one core
@@ -47,6 +49,15 @@ class Piece(NamedTuple):
     def blank(cls, devices: Any, most_steps: int = 1) -> "Piece":
         zeros = np.zeros(len(devices or [None]), np.int32)
         return cls(zeros, np.zeros((len(zeros), most_steps, 2), np.uint32), zeros, zeros, zeros, zeros)
+
+    def tables(self, draws: jax.Array, devices: Any) -> list[np.ndarray]:
+        """The draws of each device that has some, on the host, by step, row of `ahead`, draw and output."""
+        steps, stride = int(self.steps[0]), int(self.stride[0])
+        return [
+            block[:, : steps * stride].reshape(len(block), steps, stride, -1)[:, :, low:high].swapaxes(0, 1)
+            for block, low, high in zip(blocks(draws, devices), self.low, self.high, strict=True)
+            if low < high
+        ]
 
 
 def draw_level(field: Field, width: int, rows: int, devices: Any, inputs: Inputs, piece: Piece) -> Array:
@@ -91,7 +102,7 @@ class Level(NamedTuple):
             while self.members > 1 and length > self.width and self.members * length >= 2 * (stop - start):
                 length //= 2
             firsts = range(start - start % length, start + self.members * length - start % length, length)
-            moves = np.array([[divmod(first, counts.BASE)] for first in firsts])
+            moves = counts.from_number(np.array(firsts)[:, None])
             low, high = ([min(max(end - first, 0), length) for first in firsts] for end in (start, stop))
             stride = -(-high[0] // self.width) * self.width
             together = min(self.most_steps, self.length // stride)
@@ -155,9 +166,10 @@ class Summary:
     """Takes the moments of a piece's draws where they are: with NumPy if that is the host's memory."""
 
     def __init__(self, changes: int, size: int, dense: bool, dtype: Any, devices: Any, device: Any) -> None:
-        self.dense, self.compiled = dense, None
+        self.dense, self.devices, self.compiled = dense, devices, None
         self.identity = np.eye(size, dtype=dtype) if dense and size > 1 else np.ones(changes * size, dtype)
-        if devices or device.platform != "cpu" or (dense and size > NARROW):  # the threads of BLAS would take the cores
+        is_on_host = are_local(devices) and (devices or [device])[0].platform == "cpu"
+        if not is_on_host or (dense and size > NARROW):  # the threads of BLAS would take the cores
             (rows, chunk), members = buffer_for(changes * size, devices), len(devices or [None])
             place = sharding(devices, BY_DRAW) if devices else jax.sharding.make_single_device_sharding(device)
             draws = jax.ShapeDtypeStruct((changes, members * rows, size), dtype, sharding=place)
@@ -170,27 +182,33 @@ class Summary:
     def ready(self) -> bool:
         return self.compiled is None or self.compiled.ready
 
-    def moments(self, draws: jax.Array, piece: Piece, gain: np.ndarray | None, step: int = 0) -> Moments:
+    def moments(self, draws: jax.Array, piece: Piece, gain: np.ndarray | None, step: int = 0) -> Later[Moments]:
         """Of one of the piece's steps, in float64."""
-        ends = np.stack([piece.low, piece.high], axis=1) + step * piece.stride[0]
+        widened = lambda found: Moments(*(np.asarray(each, np.float64) for each in vars(found).values()))
         if self.compiled is not None:
+            ends = np.stack([piece.low, piece.high], axis=1) + step * piece.stride[0]
             matrix = self.identity if gain is None else gain if gain.ndim == self.identity.ndim else np.diag(gain)
-            found = compiling.to_host(self.compiled(draws, ends, matrix, np.bool_(gain is not None)))
-        else:
-            table = np.asarray(draws)[:, ends[0, 0] : ends[0, 1]]
+            launched = self.compiled(draws, ends, matrix, np.bool_(gain is not None))
+            return lambda: widened(compiling.to_host(launched))
+
+        def of(table: np.ndarray) -> Moments:
             if gain is not None:
                 table = np.einsum("ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik", gain, table).swapaxes(1, 2)
-            found = Moments.of(table, self.dense)
-        return Moments(*(np.asarray(each, np.float64) for each in vars(found).values()))
+            return widened(Moments.of(table, self.dense))
 
-    def means(self, draws: jax.Array, piece: Piece) -> np.ndarray:
-        """Of each of the piece's steps, in float64. They are taken about a draw, so equal draws give that exactly."""
-        steps, stride, low, high = (int(each[0]) for each in (piece.steps, piece.stride, piece.low, piece.high))
-        with np.errstate(all="ignore"):
-            if self.compiled is not None:
-                parts = (self.moments(draws, piece, None, step) for step in range(steps))
-                return np.array([part.mean + part.residue for part in parts])
-            table = np.asarray(draws)[:, : steps * stride].reshape(len(draws), steps, stride, -1)[:, :, low:high]
-            table = table.transpose(1, 0, 3, 2)
-            centred = np.subtract(table, table[..., :1], order="C" if table.shape[2] <= NARROW else "K")
-            return (table[..., 0] + centred.sum(axis=3).astype(np.float64) / (high - low)).reshape(steps, -1)
+        return lambda: functools.reduce(Moments.merge, (of(each[step]) for each in piece.tables(draws, self.devices)))
+
+    def means(self, draws: jax.Array, piece: Piece) -> Later[np.ndarray]:
+        """Of each of the piece's steps, in float64."""
+        if self.compiled is not None:
+            launched = [self.moments(draws, piece, None, step) for step in range(piece.steps[0])]
+            return lambda: np.array([(part := read()).mean + part.residue for read in launched])
+
+        def on_host() -> np.ndarray:
+            mean, drawn = np.zeros((), np.float64), 0
+            for table in piece.tables(draws, self.devices):
+                (first, offset, _), drawn = about_first(table), drawn + table.shape[2]
+                mean = mean + (first + offset.astype(np.float64) - mean) * (table.shape[2] / drawn)
+            return mean.reshape(len(mean), -1)
+
+        return on_host

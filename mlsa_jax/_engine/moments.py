@@ -18,6 +18,17 @@ def compensated_add(value: Array, residue: Array, change: Array) -> tuple[Array,
     return total, change - (total - value)
 
 
+@np.errstate(all="ignore")
+def about_first(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of a table on the host: its first draw, the mean's offset from that, and each draw's, with the draws last.
+
+    Equal draws so give their own value exactly.
+    """
+    rows, size = draws.shape[-2:]
+    offsets = np.subtract(draws.swapaxes(-1, -2), draws[..., 0, :, None], order="C" if size <= NARROW else "K")
+    return draws[..., 0, :], offsets.sum(axis=-1) / rows, offsets
+
+
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Moments:
@@ -44,19 +55,15 @@ class Moments:
 
         NumPy is as fast at this as XLA, and has nothing to compile.
         """
-        _, rows, size = draws.shape
-        first, draws = draws[:, 0].flatten(), draws.swapaxes(1, 2)
+        first, offset, centred = about_first(draws)
         with np.errstate(all="ignore"):
-            centred = np.subtract(draws, draws[:, :, :1], order="C" if size <= NARROW else "K")
-            offset = centred.sum(axis=2) / rows
             centred -= offset[:, :, None]
             if dense:
                 square = np.einsum("ij,kj->ik", centred[0], centred[0])
             centred *= centred
             square = square if dense else centred.sum(axis=2).ravel()
-            return cls(
-                np.float64(rows), first, offset.ravel(), square, np.einsum("pij,pij->pi", centred, centred).ravel()
-            )
+            fourth = np.einsum("pij,pij->pi", centred, centred).ravel()
+        return cls(np.float64(draws.shape[1]), first.flatten(), offset.ravel(), square, fourth)
 
     @property
     def dense(self) -> bool:

@@ -111,7 +111,7 @@ class _Probing(NamedTuple):
         options = compiling.options(self.devices, large_arrays=has_large_arrays(self.field))
         compiled = compiling.Compiled(function, (self,), (steps[0], *more), options)
         threads = cores.usable(self.devices, self.field.hierarchy.calls_back)
-        results = cores.in_order(lambda n: compiled(n, *more), compiling.to_host, steps, threads)
+        results = cores.in_order(lambda n: functools.partial(compiling.to_host, compiled(n, *more)), steps, threads)
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

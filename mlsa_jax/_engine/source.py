@@ -13,7 +13,7 @@ import numpy as np
 
 from .._problem.trees import detach
 from . import cores, counts, kernels, keys
-from .devices import gathered
+from .devices import WHOLE, are_local, sharding
 from .jumps import finds_jump
 from .kernels import Code, Inputs, Level, Piece, Summary
 from .moments import Moments
@@ -66,7 +66,8 @@ class Source:
     def _upload(self, leaf: Any) -> Any:
         """Once for the whole call. In a cluster that would be a collective, so there JAX is left to do it."""
         if id(leaf) not in self._uploads:
-            self._uploads[id(leaf)] = leaf, leaf if self.devices else jax.device_put(leaf, self._device)
+            place = sharding(self.devices, WHOLE) if self.devices else self._device
+            self._uploads[id(leaf)] = leaf, jax.device_put(leaf, place) if are_local(self.devices) else leaf
         return self._uploads[id(leaf)][1]
 
     def _level(self, number: int, rows: np.ndarray | None = None, differences: bool = False) -> Level:
@@ -99,7 +100,7 @@ class Source:
         seeds: np.ndarray,
         done: np.ndarray,
         count: np.ndarray,
-        take: Callable[[jax.Array, Piece], Any],
+        take: Callable[[jax.Array, Piece], cores.Later[Any]],
         report: Callable[[bool], None],
     ) -> Generator[tuple[int, int, Piece, Any], None, None]:
         """For each piece of the draws done ... count - 1: its level's row, its first replicate, itself, and its `take`.
@@ -116,11 +117,14 @@ class Source:
             for k, level in levels.items()
             for piece in level.pieces(seeds[:, k], int(done[k]), int(count[k]))
         )
-        launch = lambda task: (*task, levels[task[0]].draw(inputs, task[2]))
-        finish = lambda task: (*task[:3], take(task[3], task[2]))
+
+        def launch(task: tuple[int, int, Piece]) -> cores.Later[Any]:
+            taken = take(levels[task[0]].draw(inputs, task[2]), task[2])
+            return lambda: (*task, taken())
+
         operations = len(seeds) * sum(max(count[k], each.width) * each.operations for k, each in levels.items())
         usable = cores.usable(self.devices, any(each.calls_back for each in levels.values()))
-        results = cores.in_order(launch, finish, tasks, usable if operations > _WORTH_THREADS else 1)
+        results = cores.in_order(launch, tasks, usable if operations > _WORTH_THREADS else 1)
         with contextlib.closing(results):
             reported = time.monotonic()
             for result in results:
@@ -171,17 +175,14 @@ class Source:
         """The same draws themselves, as a table for each level. Its columns are contiguous, for NumPy's sums."""
         tables, drawn = [np.empty((int(each), self.size), order="F") for each in count], np.zeros(len(count), int)
         inputs, so_far = (x.astype(self.dtype), None, None), lambda compiling: report(drawn, None, compiling)
-        pieces = self._pieces(inputs, self._seeds(n, count), 0 * count, count, self._on_host, so_far)
+        take = lambda draws, piece: functools.partial(piece.tables, draws, self.devices)
+        pieces = self._pieces(inputs, self._seeds(n, count), 0 * count, count, take, so_far)
         with contextlib.closing(pieces), np.errstate(all="ignore"):
-            for row, _, _, draws in pieces:
-                tables[row][drawn[row] : drawn[row] + len(draws)] = draws
-                drawn[row] += len(draws)
+            for row, _, _, parts in pieces:
+                for draws in (part[0, 0] for part in parts):
+                    tables[row][drawn[row] : drawn[row] + len(draws)] = draws
+                    drawn[row] += len(draws)
         return tables
-
-    def _on_host(self, draws: jax.Array, piece: Piece) -> np.ndarray:
-        table = np.asarray(draws if draws.is_fully_addressable else gathered(draws, self.devices))
-        blocks = table.reshape(len(piece.low), -1, self.size)
-        return np.concatenate([block[low:high] for block, low, high in zip(blocks, piece.low, piece.high, strict=True)])
 
     def value(self, x: np.ndarray, count: np.ndarray) -> np.ndarray:
         """The multilevel estimate of step 1."""

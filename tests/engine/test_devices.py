@@ -13,9 +13,12 @@ from problems import paper_problem
 from toys import PAPER, key, monro, ruppert, three_levels
 
 import mlsa_jax as mlsa
-from mlsa_jax._engine import buckets, compiling
+from mlsa_jax._engine import buckets, compiling, kernels
+from mlsa_jax._engine.sampler import Sampler
+from mlsa_jax._engine.source import Source
 from mlsa_jax._problem import caches
 from mlsa_jax._problem.tracing import types_of
+from mlsa_jax._problem.trees import Layout
 
 MANY = mlsa.RobbinsMonro(mlsa.power(1, -1), mlsa.power(0.01, -0.6), mlsa.power(0.5, -1))
 
@@ -49,6 +52,23 @@ def test_a_closed_over_array_may_lie_on_any_device():
     held = jax.device_put(np.ones(2, np.float32), jax.devices()[1])
     problem = mlsa.Problem(lambda theta, key, level: theta * held.sum())
     assert mlsa.estimator(problem, [10], devices=jax.devices())(1.5, key(0)) == 3
+
+
+@pytest.mark.parametrize("local", [True, False], ids=["on the host", "on the devices"])
+def test_the_moments_of_shared_draws_are_those_of_one_table(local, monkeypatch):
+    problem = mlsa.Problem(lambda theta, key, level: theta * jax.random.exponential(key, (2,)), max_level=1)
+    sampler = Sampler(problem, Layout.of(np.ones(2, np.float32), "theta")[0], "theta")
+    x, count, quiet = np.array([1.0, 3.0]), np.array([5001.0]), lambda *report: None
+    (table,) = Source(sampler, np.uint32([1, 2]), None).sample(x, 8 * count, 1, quiet)
+    monkeypatch.setattr(kernels, "are_local", lambda devices: local)
+    shared = Source(sampler, np.uint32([1, 2]), tuple(jax.devices()[::-1]))
+
+    np.testing.assert_array_equal(shared.sample(x, 8 * count, 1, quiet)[0], table)
+    found = shared.moments(x, 8 * count, 1, None, None, quiet)
+    np.testing.assert_allclose(found.mean[0], table.mean(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(found.square[0] / (len(table) - 1), np.cov(table.T), atol=1e-4)
+    slopes = shared.changes(x, x[None], None, count, 1, 8, quiet)[:, 0, 0]
+    np.testing.assert_allclose(slopes, table.reshape(8, -1, 2).mean(axis=1), rtol=1e-5)
 
 
 WORKER = """
