@@ -3,7 +3,6 @@
 All are in scaled variables, so that no unit of theta or f has a say in a pivot or a stopping rule.
 """
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -27,10 +26,9 @@ def positive(sizes: np.ndarray, otherwise: float | np.ndarray = 1.0) -> np.ndarr
     return np.where(sizes > 0, sizes, otherwise)
 
 
-@functools.lru_cache(8)
 def signs(rows: int, columns: int) -> np.ndarray:
     """Random ones, which are the same on every call."""
-    return np.broadcast_to(np.random.default_rng(0).choice([-1.0, 1.0], (rows, columns)), (rows, columns))  # read-only
+    return 2.0 * np.random.default_rng(0).integers(2, size=(rows, columns)) - 1
 
 
 def inverse(operator: Rows, size: int, dense: bool) -> Rows:

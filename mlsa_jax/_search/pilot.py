@@ -45,12 +45,13 @@ class Pilot:
         self._last: Jacobian | None = None
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, Point]:
-        if x.tobytes() not in self._seen:
+        """The four points that were last asked for are kept."""
+        if (found := self._seen.pop(x.tobytes(), None)) is None:
             tables = self.draws.sample(x, self.count, self.n)
             means, errors = summary(tables, self.goal)
-            self._seen = dict(list(self._seen.items())[-3:])
-            self._seen[x.tobytes()] = means, Point(x, means.sum(axis=0), errors, tables[0].std(axis=0))
-        return self._seen[x.tobytes()]
+            found = means, Point(x, means.sum(axis=0), errors, tables[0].std(axis=0))
+        self._seen = dict([*self._seen.items(), (x.tobytes(), found)][-4:])
+        return found
 
     def at(self, x: np.ndarray) -> Point:
         return self._evaluate(x)[1]
@@ -81,14 +82,7 @@ class Corrected(Pilot):
         self._rough = Point(base.x, weights @ pool.mean, sketch(pool.errors(weights), goal), np.sqrt(pool.variance[0]))
         step = goal.step(self._rough, base)
         self._gain, self._hidden = step.gain, 4 * resolution(goal, self._rough, base, step)
-        self._plain: dict[bytes, np.ndarray] = {}
         self._offset = pool.mean - np.einsum("bk,bko->ko", pool.shares, [self._change(x) for x in pool.xs])
-
-    def _uncorrected(self, x: np.ndarray) -> np.ndarray:
-        if x.tobytes() not in self._plain:
-            tables = self.draws.sample(x, self.count, self.n)
-            self._plain[x.tobytes()] = np.array([table.mean(axis=0) for table in tables])
-        return self._plain[x.tobytes()]
 
     @functools.cached_property
     def _own(self) -> Jacobian:
@@ -104,7 +98,7 @@ class Corrected(Pilot):
         if self._is_near(x):
             return padded(self.base.by_level(x - self.base.x), len(self.weights))
         correction = (self.base.levels - self._own.levels) @ (x - self.base.x) if self.goal.dense else 0
-        return padded(self._uncorrected(x) - self._uncorrected(self.base.x) + correction, len(self.weights))
+        return padded(super().means(x) - super().means(self.base.x) + correction, len(self.weights))
 
     def _is_linear(self, x: np.ndarray) -> bool:
         """Whether the base's Jacobian gives the change up to x within a hundredth."""

@@ -46,9 +46,9 @@ class Verification:
     def _change(self, xs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """f(x) - f(answer), summed over these x with a weight for each level. Further rows hold its errors."""
         tables = [0 * table for table in self.here]
-        for x, shares in zip(xs, weights, strict=True):
+        for x, shares in zip(xs, weights[:, : len(tables)], strict=True):
             there = self.goal.draws.sample(x, self.count, self.n) if (x != self.answer.x).any() else self.here
-            tables = [total + w * (a - b) for total, w, a, b in zip(tables, shares, there, self.here, strict=False)]
+            tables = [total + w * (a - b) for total, w, a, b in zip(tables, shares, there, self.here, strict=True)]
         means, errors = summary(tables, self.goal)
         return np.vstack([means.sum(axis=0), errors])
 

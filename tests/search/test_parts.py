@@ -224,7 +224,7 @@ def test_fresh_draws_refute_a_wrong_point_and_a_wrong_slope():
         run.goal, run.state, dataclasses.replace(run.answer, found=found._replace(**changes))
     )
     found = run.answer.found
-    assert not test().misses(1e-9) and test().widening() == 1
+    assert not test().misses(0) and test().widening() == 1
     moved = test(at=dataclasses.replace(found.at, x=found.at.x + 0.01))
     assert moved.misses(0.95e-4) and not moved.misses(1.05e-4)
     assert math.isnan(test(jacobian=dataclasses.replace(found.jacobian, table=2 * found.jacobian.table)).widening())
