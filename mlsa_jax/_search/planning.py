@@ -148,12 +148,18 @@ def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.nda
 
 
 def gain_for(goal: Goal, at: Point, step: Step) -> np.ndarray | None:
-    """Moments are taken of Newton steps if those of f would lose a weak direction to rounding, and else of f in a unit
-    that keeps fourth powers within the range of floats."""
-    exponents = np.round(np.log2(positive(at.spread, positive(np.abs(at.value))))).clip(-120, 120)
-    if goal.on_theta and goal.draws.source.has_covariances and not step.force.any():
-        gain = step.gain(np.diag(2.0**exponents)).T
-        gain = (gain / positive(np.abs(gain).max(axis=1, keepdims=True))).astype(goal.draws.dtype).astype(float)
-        if np.isfinite(gain).all() and 30 < np.linalg.cond(gain) < 1e12:
-            return gain / 2.0**exponents
+    """What f is multiplied by before its moments are taken: units that keep fourth powers within the range of floats.
+
+    If rounding could lose a direction that the Newton step magnifies, f is also turned to that step's singular vectors.
+    A rotation, unlike the step itself, can be undone without loss.
+    """
+    units = positive(at.spread, positive(np.abs(at.value))).clip(2.0**-120, 2.0**120)
+    varies, exponents = at.spread > 0, np.round(np.log2(units))
+    if goal.on_theta and goal.draws.source.has_covariances and varies.sum() > 1 and not step.force.any():
+        steps = np.nan_to_num(step.gain(np.diag(units)[varies]))
+        _, sizes, turned = np.linalg.svd((steps / positive(np.abs(steps).max(axis=0))).T)
+        if (sizes[sizes > 1e-12 * sizes[0]] < sizes[0] / 30).any():
+            rotation = np.eye(units.size)
+            rotation[np.ix_(varies, varies)] = turned
+            return rotation / units
     return 2.0**-exponents if np.abs(exponents).max() > 12 else None

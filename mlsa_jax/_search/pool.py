@@ -32,7 +32,7 @@ class Pool:
         counts, squares = stacked("count"), stacked("square")
         count, freedom = counts.sum(axis=0), np.maximum((counts - 1).clip(0).sum(axis=0), 1)
         covariance, shares = (squares.sum(axis=0).T / freedom).T, counts / np.maximum(count, 1)
-        variance, parts = diagonals(covariance).clip(0), np.array([diagonals(square) for square in squares])
+        variance, parts = diagonals(covariance).clip(0), np.array([diagonals(square) for square in squares]).clip(0)
         parts = parts / np.maximum(parts.sum(axis=0), TINY)
         kurtosis = (stacked("kurtosis") * parts**2 / np.maximum(shares, TINY)[..., None]).sum(axis=0)
         kurtosis *= goal.weights > 0

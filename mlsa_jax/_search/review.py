@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 GROWTH = 4  # of a pilot, or of whatever else fell short, after a setback
 FLAT = "The slope of f along some parameter, or some combination of them, cannot be told from 0 or is not finite."
 _BENT = "f is far from linear within the error bars, as at a multiple root or a kink. A looser tol may be reached."
+_PLATEAU = "f is the same a tolerance away. It may have underflowed, as it does where there is no root or minimum."
 _VALLEY = "f comes nearest to zero here, and is clearly not zero."
 _BROAD = 64  # times the first level's cost: a pilot must go so deep to show that there is no root
 _LONG = 9  # levels, after which a variance that does not fall is taken to stay
@@ -45,9 +46,12 @@ class Review:
         self.is_stuck = answer.errors.is_stalled and self.plan.price > self.draws.left
         # A long run is tested early as well, so that a fault does not wait for its end.
         self.is_due = bool(self.verdict) or self.plan.price > 30 * self.draws.spent > 300 * state.pilot_cost
+        self._quote()
+
+    def _quote(self) -> None:
         if self.solved and self.goal.tol.any():  # rounding may have made the target looser than tol
             price = self.plan.price if self.plan.price < math.inf or self.is_stuck else self.plan.least_price
-            search.needed = (self.draws.spent + price) * np.max(self.plan.target / self.goal.tol**2)
+            self.search.needed = (self.draws.spent + price) * np.max(self.plan.target / self.goal.tol**2)
 
     def next_state(self) -> State:
         if self.verdict and self.verdict.status == Status.BUDGET_SPENT and not self.is_stuck:
@@ -167,6 +171,8 @@ class Review:
         search, state, answer = self.search, self.state, self.answer
         test = Verification(self.goal, state, answer)
         stop = Stop(Status.SINGULAR, note=JUMPS if state.spacing.any() else _BENT)
+        if test.is_flat():
+            return search.retry(state, Setback.REFUTED, Stop(Status.SINGULAR, note=_PLATEAU), self.top)
         if test.is_too_wide():
             state = search.setback(state, Setback.REFUTED, stop) if self.verdict else state
             return search.with_slope(replace(state, spacing=state.spacing / 3), 3 * state.slope.count)
@@ -177,6 +183,7 @@ class Review:
             search.answer = self.answer = answer.widened(widening)
             self.plan = Plan.of(self.goal, search.settings, state, self.answer)
             self.verdict = self._verdict()
+            self._quote()
             self.state = search.setback(state, Setback.REFUTED, stop) if widening > 1.5 and not self.verdict else state
         return None
 

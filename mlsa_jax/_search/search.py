@@ -156,7 +156,12 @@ class Search:
         def keep(partial: Any) -> None:
             self.state = replace(state, stage=replace(stage, partial=partial))
 
-        batch = self.draws.batch(stage, keep)
+        try:
+            batch = self.draws.batch(stage, keep)
+        except NotFinite:
+            if stage.gain is None or np.abs(stage.gain).max() < 2**12:
+                raise
+            return replace(state, stage=replace(stage, gain=None, partial=None))  # it may have caused an overflow
         kept = [old for old in state.batches if (old.count > SMALLEST * padded(batch.count, len(old.count))).any()]
         path = (*state.path, (state.x, self.draws.taken.copy()))
         return replace(state, stage=None, batches=(*kept, batch), path=path)

@@ -90,6 +90,21 @@ class Verification:
         moves = 2 * mixtures[: 1 if jacobian.spacing.any() else goal.size] @ rows
         yield from (move for move in moves if (np.abs(move) > 8 * self.hidden).any())
 
+    def is_flat(self) -> bool:
+        """Whether f stays put over a tolerance, along some component that has too little noise for any other test."""
+        answer, goal = self.answer, self.goal
+        if not goal.on_theta:
+            return False
+        move = np.maximum(goal.tol, 64 * self.hidden) * (np.sqrt(answer.sampling) <= 4 * self.hidden)
+        for y in (goal.draws.point(answer.x + sign * signs(1, goal.size)[0] * move) for sign in (1, -1)):
+            predicted = np.abs(answer.influence(answer.found.jacobian((y - answer.x)[None]))[0])
+            with contextlib.suppress(NotFinite):
+                if (counts := (predicted > move / 2) & (move > 0)).any():
+                    actual = np.abs(answer.influence(self._change(y[None], answer.weights[None])[:1])[0])
+                    if (actual < predicted / 1000)[counts].any():
+                        return True
+        return False
+
     def is_too_wide(self) -> bool:
         """Whether differences over a third of the Jacobian's spacing show another slope."""
         spacing = self.answer.found.jacobian.spacing
