@@ -77,12 +77,23 @@ def is_zero(goal: Goal, at: Point, change: np.ndarray | float = 0.0, slack: np.n
     return bool((np.abs(along(at.value + change)) <= CLEAR * norms(along(at.errors)) + rounding + slack).all())
 
 
+def _inexact(goal: Goal, at: Point, jacobian: Jacobian) -> np.ndarray:
+    """The change in f that rounding each component of theta could make."""
+    moves = 8 * goal.draws.eps * (np.diag(at.x) if goal.dense else np.abs(at.x)[None])
+    return np.abs(jacobian(moves)).sum(axis=0)
+
+
+def _is_rounding(goal: Goal, at: Point, jacobian: Jacobian) -> bool:
+    """Whether what is left of f is rounding, or a tenth of its noise. An ill-conditioned step from it may be long."""
+    return bool((np.abs(at.value - goal.target) <= _inexact(goal, at, jacobian) + norms(at.errors) / 10).all())
+
+
 def _is_root(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
     """Whether the step that remains stays in the domain, as far as noise can tell, and leaves nothing of f."""
     rounding = 8 * goal.draws.eps * np.abs(at.x)
     is_inside = not step.force.any() or (np.abs(step.force) <= CLEAR * norms(step.gain(at.errors)) + rounding).all()
-    change, inexact = jacobian(np.stack([step.y - at.x, rounding]))
-    return is_inside and is_zero(goal, at, change, np.abs(inexact) + (1e-6 if goal.dense else 0.05) * np.abs(at.value))
+    slack = _inexact(goal, at, jacobian) + (1e-6 if goal.dense else 0.05) * np.abs(at.value)
+    return is_inside and is_zero(goal, at, jacobian((step.y - at.x)[None])[0], slack)
 
 
 def least_squares(model: Pilot, at: Point, scale: np.ndarray) -> Point:
@@ -190,6 +201,7 @@ def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
                 break
             model.spacing, radius, widens = wanted.clip(model.spacing / 4, model.spacing), max(radius, 1 / 16), False
     step = goal.step(at, jacobian)
+    converged = converged or (new is None and _is_rounding(goal, at, jacobian))
     if goal.has_root:
         converged = converged or bool((np.abs(step.y - at.x) < jacobian.spacing).all())  # jumps may allow no better
         return Located(at, jacobian, step, converged and _is_root(goal, at, jacobian, step))

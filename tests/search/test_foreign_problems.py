@@ -194,6 +194,51 @@ def test_a_simplex_determines_its_last_number_and_a_row_of_no_weight_has_no_say(
     assert fit.ok and not fit.undetermined and fit.theta[2] == pytest.approx(0.2, abs=4 * float(fit.stderr[2]))
 
 
+def test_the_portfolio_of_least_variance():
+    spreads = np.float32([1, 1.5, 2, 3])
+    problem = single(lambda w, key: (w @ (spreads * normal(key, (4,)))) ** 2, domain=mlsa.Simplex())
+    for seed in range(3):
+        found = mlsa.minimize(problem, np.full(4, 0.25), tol=2e-3, key=key(seed))
+        assert found.ok and (abs(found.theta - spreads**-2 / np.sum(spreads**-2)) < 4 * found.stderr).all()
+
+
+@pytest.mark.parametrize("noise", ["independent", "along the slopes", "absent from one output"])
+def test_an_ill_conditioned_system_has_its_exact_standard_errors_in_float32(noise):
+    left, right = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 4, 4)))[0]
+    slopes = left * np.geomspace(1, 1e-5, 4) @ right
+    mixing = 3 * slopes if noise == "along the slopes" else 1e-4 * np.diag([1, 1, 1, noise == "independent"])
+    draw = lambda x, key, slopes, mixing: slopes @ (1 - x) + mixing @ normal(key, (4,))
+    problem = single(draw, args=(np.float32(slopes), np.float32(mixing)))
+    found = mlsa.solve(problem, np.zeros(4, np.float32), tol=1e-2, key=key(0))
+    assert found.ok and found.theta == pytest.approx(np.ones(4), abs=0.04)
+    exact = np.linalg.norm(np.linalg.solve(slopes, mixing), axis=1) * np.sqrt(found.rarest / 10)
+    np.testing.assert_allclose(found.stderr, exact, rtol=0.03)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e10])
+def test_a_gradient_that_has_underflowed_is_no_minimum(unit):
+    def loss(x, key, unit):
+        u = jax.random.uniform(key, (2,), minval=0.5)
+        return unit * (jax.nn.softplus(-x[0] * u[0]) + (x[1] - u[1]) ** 2)
+
+    for seed in range(3):
+        with pytest.warns(mlsa.MLSAWarning):
+            found = mlsa.minimize(single(loss, args=(unit,)), np.zeros(2, np.float32), tol=1e-2, key=key(seed))
+        assert found.status in (Status.SINGULAR, Status.DIVERGED)
+
+
+def test_an_event_that_dwarfs_all_of_the_pilot_is_finite():
+    problem = single(lambda x, key: 1e-30 * (z := normal(key)) + (z > 3.5))
+    found = mlsa.estimate(problem, 0.0, tol=2e-5, key=key(0))
+    assert found.ok and found.value == pytest.approx(2.326e-4, abs=8e-5)
+
+
+def test_the_needed_cost_follows_error_bars_that_had_to_be_widened():
+    with pytest.warns(mlsa.MLSAWarning):
+        found = mlsa.solve(single(lambda x, key: jnp.exp(-x) + 0.1 * normal(key)), 0.0, tol=1e-2, key=key(0))
+    assert found.status == Status.TOO_COSTLY and found.needed_cost > 1e10
+
+
 def test_a_narrow_law_far_from_the_start():
     found = mlsa.solve(single(lambda x, key: (1000 + 0.01 * normal(key) < x) - 0.5), 0.0, tol=1e-3, key=key(0))
     assert found.ok and found.theta == pytest.approx(1000, abs=4e-3)
