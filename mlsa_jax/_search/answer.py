@@ -144,10 +144,12 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     model = Corrected(goal, pilot, base, pool, weights)
     found = descend(model, model.at(state.x), base.scale)
     at, jacobian, step = found.at, goal.with_curvature(found.at, found.jacobian, pilot), found.step
-    if jacobian is not found.jacobian:
-        step = goal.step(at, jacobian)
     means, errors_of = model.means(at.x), functools.partial(_errors, draws, settings, pool, state.ratio)
-    outputs, jacobian_error = errors_of(means, pool.variance), goal.relative_error(jacobian, step)
+    outputs = errors_of(means, pool.variance)
+    if jacobian is not found.jacobian or (step.force.any() and not goal.has_root):
+        doubts = np.vstack([at.errors, np.copysign(np.sqrt(outputs.bias), means[-1])])  # bias, too, can lead to an edge
+        step = goal.step(dataclasses.replace(at, errors=doubts), jacobian)
+    jacobian_error = goal.relative_error(jacobian, step)
 
     influence, scatter, rest = goal.influence(step), np.zeros((1, goal.size)), np.zeros((1, goal.size))
     if goal.has_root and not found.solved:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ class Point:
     value: np.ndarray
     errors: np.ndarray  # rows whose products add up to its covariance
     spread: np.ndarray  # the standard deviation of one draw of the first level
+
+
+Model = Callable[[np.ndarray], Point]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +63,7 @@ class Goal:
         """To the linear model's answer, or to its best point within `radius` times the Jacobian's scale."""
         raise NotImplementedError
 
-    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
+    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
         """The actual over the predicted reduction. The merit is Deuflhard's natural one: the Newton step's length."""
         before, after = step.gain(np.stack([at.value, new.value])) / jacobian.scale
         predicted = np.linalg.norm(before) - np.linalg.norm(before - (new.x - at.x) / jacobian.scale)
@@ -193,11 +197,16 @@ class Minimum(Goal):
         gain = lambda rows: model.unit * respond(free(model.unit * pull(rows)))
         return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, held, 0), model.unit**2)
 
-    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
-        """The fall in the loss comes from its gradients, by the trapezoidal rule."""
+    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
+        """The fall in the loss comes from its gradients, by the trapezoidal or the midpoint rule, whichever gives less.
+
+        For a quadratic the two agree. The first alone would credit a leap over a valley with a fall.
+        """
         move = new.x - at.x
         predicted = max((2 * at.value + jacobian(move[None])[0]) @ move, at.value @ move, TINY)
-        return float((at.value + new.value) @ move / predicted)
+        if (fall := (at.value + new.value) @ move) > 0:
+            fall = min(fall, 2 * f(self.draws.point(at.x + move / 2)).value @ move)
+        return float(fall / predicted)
 
     def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
         if not self.dense or self.has_squares:
@@ -249,7 +258,7 @@ class Fit(Minimum):
         found = curvature(dataclasses.replace(jacobian, x=at.x, count=pilot), self.weights * residuals, moves, 2.5)
         return dataclasses.replace(jacobian, curvature=found)
 
-    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
+    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
         fall = lambda change: -(2 * (at.value - self.target) + change) @ (self.weights**2 * change)
         return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
 

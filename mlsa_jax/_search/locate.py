@@ -1,14 +1,14 @@
-"""Finding theta on a pilot. Where the trust-region methods stall, a bracket along the axes gives another start."""
+"""Finding theta on a pilot. Where the trust-region methods stall, a bracket gives another start."""
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._problem.status import Status
 from .draws import TINY, NotFinite, Stop
-from .goals import Point
+from .goals import Goal, Point
 from .linear import norms
 from .pilot import Pilot
 from .trust_region import FAR, ITERATIONS, Located, is_zero, least_squares, newton, scale_of, usable
@@ -36,20 +36,17 @@ def _ray(model: Pilot, at: Point, move: np.ndarray) -> Iterator[tuple[Point, Poi
             factor *= 4
 
 
-def bracket(model: Pilot, found: Located, moves: np.ndarray) -> tuple[Point | None, np.ndarray, bool]:
-    """A point along one of these moves where f is clearly better, the last bracket's width, and whether f jumps."""
-    goal, weigh = model.goal, model.goal.weigher(found.at, found.jacobian)
-    residual = weigh(found.at.value - goal.target)
+def bracket(
+    model: Pilot, at: Point, moves: np.ndarray, left: Callable[[Point], float]
+) -> tuple[Point | None, np.ndarray, bool]:
+    """A point along one of these moves where f is clearly better, the last bracket's width, and whether f jumps.
 
-    def left(point: Point) -> float:
-        """The part of the residual that remains. For a root others may appear: Newton's method can remove them."""
-        other = weigh(point.value - goal.target)
-        return float(other @ (residual if goal.has_root else other) / max(residual @ residual, TINY))
-
-    rays = itertools.zip_longest(*(_ray(model, found.at, sign * move) for move in moves for sign in (1, -1)))
+    `left` gives the part of what is wrong with f that remains at a point.
+    """
+    goal, rays = model.goal, itertools.zip_longest(*(_ray(model, at, move) for move in moves))
     pairs = filter(None, itertools.chain.from_iterable(rays))
-    near, far = next((pair for pair in pairs if left(pair[1]) < (0.5 if goal.has_root else 0.98)), (None, None))
-    if near is None or far is None or not goal.has_root:
+    near, far = next((pair for pair in pairs if left(pair[1]) < (0.5 if goal.on_theta else 0.98)), (None, None))
+    if near is None or far is None or not goal.on_theta:
         return far, np.abs(moves).max(axis=0), False
     for _ in range(ITERATIONS):
         if good := [each for each in (far, near) if abs(left(each)) < 0.5 or is_zero(goal, each)]:
@@ -61,28 +58,50 @@ def bracket(model: Pilot, found: Located, moves: np.ndarray) -> tuple[Point | No
     return far, np.abs(moves).max(axis=0), True
 
 
+def _axes(goal: Goal, found: Located) -> tuple[np.ndarray, Callable[[Point], float]]:
+    """For a sum of squares: both ways along each axis, or if it is solved along those that are flat."""
+    at, scale, weigh = found.at, found.jacobian.scale, goal.weigher(found.at, found.jacobian)
+    axes, residual = np.eye(goal.size) if goal.dense else np.ones((1, goal.size)), weigh(at.value - goal.target)
+    if found.solved and goal.dense:  # a component whose whole size changes f by a tenth of its noise
+        noise, size = (np.linalg.norm(weigh(each)) for each in (at.errors, at.value))
+        axes = axes[norms(weigh(found.jacobian(np.diag(scale))).T) <= noise / 10 + goal.draws.eps * size]
+
+    def left(point: Point) -> float:
+        """For a root other residuals may appear: Newton's method can remove them."""
+        other = weigh(point.value - goal.target)
+        return float(other @ (residual if goal.has_root else other) / max(residual @ residual, TINY))
+
+    return np.kron(axes * np.maximum(scale, np.abs(at.x)), [[1], [-1]]), left
+
+
+def _downhill(goal: Goal, at: Point, scale: np.ndarray) -> tuple[np.ndarray, Callable[[Point], float]]:
+    """For a loss: the steepest descent within the domain, until the slope has halved, as in Wolfe's condition."""
+    scale = scale_of(goal, np.maximum(usable(goal, scale), np.abs(at.x)))
+    pull = goal.draws.domain.along(scale * at.value)
+    move = goal.draws.point(at.x + scale * pull / max(np.abs(pull).max(), TINY)) - at.x
+    return move[None][[at.value @ move > 0]], lambda point: float(point.value @ move / (at.value @ move))
+
+
 def locate(model: Pilot, x: np.ndarray, scale: np.ndarray) -> tuple[Located, Stop | None]:
     """The best point found from x, and any reason why no point will do."""
     goal, at, tried, jumps = model.goal, model.at(x), [], False
     for _ in range(_BRACKETS):
         tried.append(found := descend(model, at, scale))
-        if not goal.has_squares:
-            has_run_away = not found.solved and (np.abs(found.at.x - x) > FAR * usable(goal, scale)).any()
-            return found, Stop(Status.DIVERGED) if has_run_away else None
-        flat, weigh = np.zeros(goal.size, bool), goal.weigher(found.at, found.jacobian)
-        if goal.dense:  # a component whose whole size changes f by a tenth of its noise
-            effects = norms(weigh(found.jacobian(np.diag(found.jacobian.scale))).T)
-            noise, size = (np.linalg.norm(weigh(each)) for each in (found.at.errors, found.at.value))
-            flat = effects <= noise / 10 + goal.draws.eps * size
-        if (found.solved and (goal.has_root or not flat.any())) or is_zero(goal, found.at, -goal.target):
+        if not (goal.has_squares or found.solved) and (np.abs(found.at.x - x) > FAR * usable(goal, scale)).any():
+            return found, Stop(Status.DIVERGED)
+        if not goal.moves or (found.solved and goal.on_theta) or is_zero(goal, found.at, -goal.target):
             return found, None
-        axes = np.eye(goal.size)[flat if found.solved else ...] if goal.dense else np.ones((1, goal.size))
-        new, width, jumped = bracket(model, found, axes * np.maximum(found.jacobian.scale, np.abs(found.at.x)))
+        moves, left = _axes(goal, found) if goal.has_squares else _downhill(goal, found.at, scale)
+        if not len(moves):
+            return found, None
+        new, width, jumped = bracket(model, found.at, moves, left)
         if new is None:
             break
         if jumped and (jumps or goal.size == 1):
             return Located(new, found.jacobian, found.step, False), Stop(Status.SINGULAR, note=JUMPS)
         at, jumps, scale = new, jumped, scale_of(goal, np.maximum(scale, np.abs(new.x - found.at.x)))
         model.spacing = np.where(width > 0, np.minimum(width, scale / 64), model.spacing) * model.spacing.any()
+    if not goal.has_squares:
+        return found, None
     weigh = goal.weigher(tried[0].at, tried[0].jacobian)
     return min(tried, key=lambda each: float(np.linalg.norm(weigh(each.at.value - goal.target)))), None

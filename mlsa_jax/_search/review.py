@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 GROWTH = 4  # of a pilot, or of whatever else fell short, after a setback
 FLAT = "The slope of f along some parameter, or some combination of them, cannot be told from 0 or is not finite."
 _BENT = "f is far from linear within the error bars, as at a multiple root or a kink. A looser tol may be reached."
-_PLATEAU = "f is the same a tolerance away. It may have underflowed, as it does where there is no root or minimum."
+_PLATEAU = "A tolerance away, f is the same or the loss is less: this is a plateau, an underflow or an inflection."
 _VALLEY = "f comes nearest to zero here, and is clearly not zero."
 _BROAD = 64  # times the first level's cost: a pilot must go so deep to show that there is no root
 _LONG = 9  # levels, after which a variance that does not fall is taken to stay
@@ -147,6 +147,8 @@ class Review:
         if not self.trouble:
             return None
         state, top = replace(self.state, x=self.state.slope.x), self.top + self.answer.errors.is_stalled
+        if self.goal.on_theta and not self.state.spacing.any():  # a pilot that lacked some event may have run away
+            state = replace(state, x=state.start, scale=self.search.first_scale(state.start))
         return self.search.retry(state, Setback.UNLOCATED, self.trouble, top, error == math.inf)
 
     def _tails(self) -> State | None:

@@ -43,16 +43,20 @@ class Search:
         self.draws = Draws(source, settings.budget if settings.budget < math.inf else limit, listener)
         self.settings, self.goal = settings, goal(self.draws)
 
-    def begin(self, x: np.ndarray) -> State:
-        draws, goal, tol = self.draws, self.goal, self.goal.tol if self.goal.on_theta else 0 * x
+    def first_scale(self, x: np.ndarray) -> np.ndarray:
+        tol = self.goal.tol if self.goal.on_theta else 0 * x
         sizes = np.maximum(np.abs(x), tol * (x != 0))
-        if not goal.dense:  # only a scale that is even keeps GMRES fast
+        if not self.goal.dense:  # only a scale that is even keeps GMRES fast
             sizes = tol * (np.max(sizes / tol) or 1) if tol.any() else np.full(x.size, sizes.max() or 1)
+        return scale_of(self.goal, sizes)
+
+    def begin(self, x: np.ndarray) -> State:
+        draws, goal = self.draws, self.goal
         size, point = goal.size if goal.moves else 1, draws.cost(draws.counts(1e6, self._top())) / 1e6
         evaluations = 200 * (2 + min(size, 100)) if goal.moves else 16  # that the budget should have room for
         pilot = float(np.clip(min(draws.budget / point / evaluations, _PILOT * 16 / size), LEAST, _PILOT))
         slope = Stage(x, draws.counts(pilot, self._top()), 0)
-        return State(draws.source.stream, x, x, scale_of(goal, sizes), 0 * x, pilot, slope, 0 * draws.taken)
+        return State(draws.source.stream, x, x, self.first_scale(x), 0 * x, pilot, slope, 0 * draws.taken)
 
     def run(self, state: State) -> Stop:
         """Take steps to the end, and say how the search ended."""

@@ -164,7 +164,7 @@ def _advance(model: Pilot, at: Point, jacobian: Jacobian, full: Step, radius: fl
             break
         length, ratio = float(np.abs(move / scale).max()), -math.inf
         with contextlib.suppress(NotFinite):
-            ratio = goal.reduction_ratio(at, new := model.at(y), jacobian, full)
+            ratio = goal.reduction_ratio(at, new := model.at(y), jacobian, full, model.at)
         radius = max(radius, 2 * length) if ratio > 3 / 4 else radius if ratio >= 1 / 4 else length / 4
         if ratio > 1e-4:
             return new, radius

@@ -91,7 +91,7 @@ class Verification:
         yield from (move for move in moves if (np.abs(move) > 8 * self.hidden).any())
 
     def is_flat(self) -> bool:
-        """Whether f stays put over a tolerance, along some component that has too little noise for any other test."""
+        """Whether f stays put over a tolerance, or a loss falls, along components with too little noise for other tests."""
         answer, goal = self.answer, self.goal
         if not goal.on_theta:
             return False
@@ -100,8 +100,9 @@ class Verification:
             predicted = np.abs(answer.influence(answer.found.jacobian((y - answer.x)[None]))[0])
             with contextlib.suppress(NotFinite):
                 if (counts := (predicted > move / 2) & (move > 0)).any():
-                    actual = np.abs(answer.influence(self._change(y[None], answer.weights[None])[:1])[0])
-                    if (actual < predicted / 1000)[counts].any():
+                    change = self._change(y[None], answer.weights[None])[:1]
+                    falls = not goal.has_root and change[0] @ (y - answer.x) > 0
+                    if falls or (np.abs(answer.influence(change)[0]) < predicted / 1000)[counts].any():
                         return True
         return False
 
@@ -117,14 +118,15 @@ class Verification:
 
     def _reach(self, move: np.ndarray, ratio: float, error: float) -> float:
         """The multiple of a move over which f changes by as much as was predicted for the move."""
-        t, reached = 1.0, abs(ratio)
+        size = abs if self.goal.has_root else float  # f may turn back at a root, but at a minimum it may not
+        t, reached = 1.0, size(ratio)
         if reached + 3 * error >= 1 - _AGREEMENT / 2:
             return t
         while t < _WIDEST:
             ratio, error = self._response(2 * t * move)
-            if 2 * t * (abs(ratio) + error) >= 1:
-                return t * (1 + min(1, (1 - reached) / max(2 * t * abs(ratio) - reached, TINY)))
-            t, reached = 2 * t, 2 * t * abs(ratio)
+            if 2 * t * (size(ratio) + error) >= 1:
+                return t * (1 + min(1, (1 - reached) / max(2 * t * size(ratio) - reached, TINY)))
+            t, reached = 2 * t, 2 * t * size(ratio)
         return t
 
     def widening(self) -> float:
