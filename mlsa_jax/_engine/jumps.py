@@ -62,7 +62,8 @@ def _bisect(which: tuple[int, ...], segments: int, field: Field, x: Array, seed:
     segment_keys = jax.random.split(keys.wrap(keys.stream(seed, keys.Purpose.CONTINUITY)), segments)
     sizes = np.geomspace(1e-9, 1e9, segments, dtype=x.dtype)  # for a number that is 0, whose unit nothing tells
     jumps, spans = jax.lax.map(follow, (segment_keys, sizes), batch_size=max(8, segments // 256))
-    return jnp.any(jumps > _SMALLEST * jax.lax.cummax(spans))
+    # The range is that of all segments that are no longer. In one draw that has all but vanished, rounding is a jump.
+    return jnp.any(jumps > _SMALLEST * (jax.lax.cummax(spans) if reach is None else jnp.max(spans, axis=0)[None]))
 
 
 def require_continuity(field: Field, x: Array, seed: Array, remedy: str, which: tuple[int, ...] | None = None) -> Array:

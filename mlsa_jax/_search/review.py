@@ -147,9 +147,20 @@ class Review:
         if not self.trouble:
             return None
         state, top = replace(self.state, x=self.state.slope.x), self.top + self.answer.errors.is_stalled
-        if self.goal.on_theta and not self.state.spacing.any():  # a pilot that lacked some event may have run away
+        differences = error == math.inf and self._is_blind()
+        may_have_run = not self.goal.has_squares or (self.goal.has_root and not (differences or state.spacing.any()))
+        if may_have_run:  # as a pilot does that lacks some event
             state = replace(state, x=state.start, scale=self.search.first_scale(state.start))
-        return self.search.retry(state, Setback.UNLOCATED, self.trouble, top, error == math.inf)
+        return self.search.retry(state, Setback.UNLOCATED, self.trouble, top, differences)
+
+    def _is_blind(self) -> bool:
+        """Whether differences show a slope where autodiff has none at all."""
+        state, at = self.state, self.answer.found.at
+        if state.spacing.any() or not self.goal.dense:
+            return True
+        spacing, slopes = self.search.by_differences(state).spacing, self.search.jacobian(state)
+        changes = np.abs(replace(slopes, spacing=spacing).dense().matrix) * spacing
+        return bool((changes > self.draws.eps**0.5 * at.spread[:, None])[slopes.matrix == 0].any())
 
     def _tails(self) -> State | None:
         if not self.plan.has_enough:

@@ -24,7 +24,7 @@ from .planning import SMALLEST, gain_for, points_for_rare_events
 from .review import FLAT, GROWTH, Review, Setback
 from .source import Source
 from .state import Settings, Stage, State
-from .trust_region import USABLE, scale_of, usable, wanted_spacing
+from .trust_region import USABLE, resized, scale_of, usable, wanted_spacing
 
 DEFAULT_LIMIT = 1e10  # draws of level 1, for a run with no budget
 _PILOT, _PILOT_LEVELS = 256, 3  # points of the first level, for up to 16 parameters, and levels
@@ -105,7 +105,7 @@ class Search:
         state, self.answer = replace(state, batches=(), stage=None, witness=None, ratio=0.0), None
         top = min(max(self._top(), (top or len(state.slope.count)) - first + 1), len(self.draws.costs))
         state = replace(state, first=self.draws.first, slope=Stage(state.x, self.draws.counts(state.pilot, top), 0))
-        return self._by_differences(state) if state.spacing.any() else state
+        return self.by_differences(state) if state.spacing.any() else state
 
     def setback(self, state: State, kind: Setback, stop: Stop) -> State:
         """The search goes on, unless this has happened too often or another try would cost too much."""
@@ -120,9 +120,9 @@ class Search:
         """After a setback, locate theta again with a larger pilot."""
         pilot = GROWTH * self.draws.counts(state.pilot, 1)[0] * self.draws.points[0]
         state = self.restart(replace(self.setback(state, kind, stop), pilot=pilot), top)
-        return self._by_differences(state) if differences else state
+        return self.by_differences(state) if differences else state
 
-    def _by_differences(self, state: State) -> State:
+    def by_differences(self, state: State) -> State:
         return replace(state, spacing=usable(self.goal, state.scale) / 16)
 
     def _jumps(self, state: State) -> bool:
@@ -133,15 +133,16 @@ class Search:
     def _locate(self, before: State) -> State:
         draws, goal, count = self.draws, self.goal, before.slope.count
         draws.source.prepare(range(1, len(count) + 1))
-        before = self._by_differences(before) if self._jumps(before) else before
+        before = self.by_differences(before) if self._jumps(before) else before
         if goal.moves:
             draws.source.prepare(range(1, len(count) + 1), goal.size if goal.dense else 1, any(before.spacing))
         few = count if before.spacing.any() else np.minimum(count, draws.pilot_counts(before.pilot, len(count)))
         pilot = Pilot(goal, few, draws.fresh(), before.spacing)
-        (at, jacobian, step, solved), stop = locate(pilot, before.x, before.scale)
+        found, stop = locate(pilot, before.x, before.scale)
+        at, jacobian, step, solved = resized(pilot, found, before.x, before.scale)
         state = replace(before, x=at.x, scale=jacobian.scale, spacing=pilot.spacing)
         if self._jumps(state):
-            return self._by_differences(state if solved else before)
+            return self.by_differences(state if solved else before)
         points = max(GROWTH * state.pilot, points_for_rare_events(draws, self.settings) / 10)
         first = draws.counts(min(points, draws.left / 32 / draws.point_costs[0]) + 1, len(count), 2)
         first = first.clip(LEAST) if draws.cost(first.clip(LEAST)) < draws.left / 4 else first
@@ -170,7 +171,7 @@ class Search:
         path = (*state.path, (state.x, self.draws.taken.copy()))
         return replace(state, stage=None, batches=(*kept, batch), path=path)
 
-    def _jacobian(self, state: State) -> Jacobian:
+    def jacobian(self, state: State) -> Jacobian:
         if self._base is None or self._base.n != state.slope.n:
             base = Jacobian(self.draws, state.slope.x, state.slope.count, state.slope.n, state.spacing, state.scale)
             self._base = base.dense() if self.goal.dense else base
@@ -178,9 +179,9 @@ class Search:
 
     def with_slope(self, state: State, count: np.ndarray) -> State:
         """With a new Jacobian, which is paid for now."""
-        self._jacobian(state := replace(state, slope=Stage(state.x, count, self.draws.fresh())))
+        self.jacobian(state := replace(state, slope=Stage(state.x, count, self.draws.fresh())))
         return state
 
     def assess(self, state: State) -> Answer:
-        self.answer = assess(self.goal, self.settings, state, self._jacobian(state))
+        self.answer = assess(self.goal, self.settings, state, self.jacobian(state))
         return self.answer

@@ -5,6 +5,7 @@ method under a trust region (Nocedal and Wright, 2006, algorithm 4.1) finishes, 
 """
 
 import contextlib
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -52,6 +53,17 @@ def _sized(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
     weigh = model.goal.weigher(at, jacobian)
     wrong = np.linalg.norm(weigh(np.stack([at.value - model.goal.target, at.spread])))
     return scale_of(model.goal, positive(scale, wrong / positive(norms(weigh(jacobian.matrix.T).T), np.inf)))
+
+
+def resized(model: Pilot, found: Located, start: np.ndarray, given: np.ndarray) -> Located:
+    """Sizes that were not `given` are guessed again at the answer: a slight slope at the start makes them far too large."""
+    goal, jacobian = model.goal, found.jacobian
+    if given.all() or not (goal.on_theta and goal.dense and goal.tol.any()):
+        return found
+    sizes = np.max([np.abs(found.at.x - start), _sized(model, found.at, given), goal.tol], axis=0)
+    return found._replace(
+        jacobian=dataclasses.replace(jacobian, scale=np.minimum(jacobian.scale, scale_of(goal, sizes)))
+    )
 
 
 def _is_small(goal: Goal, at: Point, jacobian: Jacobian, step: Step, change: np.ndarray, part: float = 0.1) -> bool:
@@ -136,8 +148,12 @@ def wanted_spacing(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> np.
 
 
 def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
-    """The scale, once the differences along each component have been widened until they show a slope."""
+    """The scale, once the differences along each component have been widened until they show a slope.
+
+    Where they never do, it is draws that are lacking, and they go back to what they were.
+    """
     goal, most = model.goal, scale_of(model.goal, FAR * usable(model.goal, scale)) / 8
+    before = model.spacing, scale
     while True:
         jacobian = model.jacobian(at.x, usable(goal, scale))
         if goal.dense:
@@ -149,6 +165,7 @@ def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
         # Far from the answer, a bracket is the better way to look beyond the scale.
         wider = np.minimum(factor * model.spacing, most if is_zero(goal, at, -goal.target) else positive(scale, most))
         if not (is_lost & (wider > model.spacing)).any():
+            model.spacing, scale = np.where(is_lost & (model.spacing >= most), before, (model.spacing, scale))
             return scale
         model.spacing = np.where(is_lost, np.maximum(wider, model.spacing), model.spacing)
         scale = np.where(scale > 0, np.maximum(scale, model.spacing), 0)
