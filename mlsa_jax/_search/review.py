@@ -147,20 +147,22 @@ class Review:
         if not self.trouble:
             return None
         state, top = replace(self.state, x=self.state.slope.x), self.top + self.answer.errors.is_stalled
-        differences = error == math.inf and self._is_blind()
-        may_have_run = not self.goal.has_squares or (self.goal.has_root and not (differences or state.spacing.any()))
-        if may_have_run:  # as a pilot does that lacks some event
+        may_have_run = self.goal.on_theta and (self.solved or not self.goal.has_root)  # if its pilot lacks some event
+        differences = error == math.inf and (not may_have_run or self._is_blind())
+        if may_have_run and not (self.goal.has_root and (differences or state.spacing.any())):
             state = replace(state, x=state.start, scale=self.search.first_scale(state.start))
         return self.search.retry(state, Setback.UNLOCATED, self.trouble, top, differences)
 
     def _is_blind(self) -> bool:
-        """Whether differences show a slope where autodiff has none at all."""
-        state, at = self.state, self.answer.found.at
+        """Whether differences show a slope where autodiff has none at all, and more of one than underflow would."""
+        state, draws = self.state, self.draws
         if state.spacing.any() or not self.goal.dense:
             return True
         spacing, slopes = self.search.by_differences(state).spacing, self.search.jacobian(state)
         changes = np.abs(replace(slopes, spacing=spacing).dense().matrix) * spacing
-        return bool((changes > self.draws.eps**0.5 * at.spread[:, None])[slopes.matrix == 0].any())
+        at_first = draws.table(state.start, 1, slopes.count[0]).std(axis=0)
+        noise = draws.eps**0.5 * self.answer.found.at.spread + draws.eps * at_first
+        return bool((changes > noise[:, None])[slopes.matrix == 0].any())
 
     def _tails(self) -> State | None:
         if not self.plan.has_enough:

@@ -56,7 +56,7 @@ def _sized(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
 
 
 def resized(model: Pilot, found: Located, start: np.ndarray, given: np.ndarray) -> Located:
-    """Sizes that were not `given` are guessed again at the answer: a slight slope at the start makes them far too large."""
+    """Sizes that were not `given` are guessed again at the answer: a slight first slope makes them far too large."""
     goal, jacobian = model.goal, found.jacobian
     if given.all() or not (goal.on_theta and goal.dense and goal.tol.any()):
         return found

@@ -91,11 +91,11 @@ class Verification:
         yield from (move for move in moves if (np.abs(move) > 8 * self.hidden).any())
 
     def is_flat(self) -> bool:
-        """Whether f stays put over a tolerance, or a loss falls, along components with too little noise for other tests."""
+        """Whether f stays put over a tolerance, or a loss falls, along components that have next to no noise."""
         answer, goal = self.answer, self.goal
         if not goal.on_theta:
             return False
-        move = np.maximum(goal.tol, 64 * self.hidden) * (np.sqrt(answer.sampling) <= 4 * self.hidden)
+        move = np.maximum(goal.tol, 64 * self.hidden) * (np.sqrt(answer.sampling) <= 4 * self.hidden + goal.tol / 1e6)
         for y in (goal.draws.point(answer.x + sign * signs(1, goal.size)[0] * move) for sign in (1, -1)):
             predicted = np.abs(answer.influence(answer.found.jacobian((y - answer.x)[None]))[0])
             with contextlib.suppress(NotFinite):
