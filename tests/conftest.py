@@ -7,6 +7,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from mlsa_jax._problem.versions import enable_x64
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")  # as eager calls do: it compiles sooner
 jax.config.update("jax_num_cpu_devices", 2)
@@ -41,11 +43,11 @@ def compilations():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64():
+    with enable_x64():
         yield
 
 
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
-    with jax.enable_x64(request.param == "float64"):
+    with enable_x64(request.param == "float64"):
         yield request.param

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._problem import caches, jaxprs
+from .._problem import caches, jaxprs, versions
 from .._problem.tracing import types_of
 from .._problem.trees import PyTree, is_staging, is_traced
 from . import cores
@@ -100,7 +100,7 @@ class Compiled:
         self._executable = self.entry.executable
 
     def _in_context(self, function: Callable[..., Any], *inputs: Any) -> Any:
-        with jax.enable_x64(self._x64):  # which holds for one thread
+        with versions.enable_x64(self._x64):  # which holds for one thread
             return function(*inputs)
 
     @property

@@ -171,7 +171,7 @@ class Summary:
         is_on_host = are_local(devices) and (devices or [device])[0].platform == "cpu"
         if not is_on_host or (dense and size > NARROW):  # the threads of BLAS would take the cores
             (rows, chunk), members = buffer_for(changes * size, devices), len(devices or [None])
-            place = sharding(devices, BY_DRAW) if devices else jax.sharding.make_single_device_sharding(device)
+            place = sharding(devices, BY_DRAW) if devices else jax.sharding.SingleDeviceSharding(device)
             draws = jax.ShapeDtypeStruct((changes, members * rows, size), dtype, sharding=place)
             examples = draws, np.zeros((members, 2), np.int32), self.identity, np.False_
             self.compiled = Compiled(

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from .._problem.caches import remembered
 from .._problem.jaxprs import scan_sizes
 from .._problem.trees import Array
+from .._problem.versions import jaxprs_in_params
 from . import keys
 from .field import Field
 from .linear import substitute
@@ -179,6 +180,6 @@ def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) ->
 
 
 def _has_while(jaxpr: Any) -> bool:
-    return any(eqn.primitive.name == "while" for eqn in jaxpr.eqns) or any(
-        map(_has_while, jax.extend.core.subjaxprs(jaxpr))
+    return any(
+        eqn.primitive.name == "while" or any(map(_has_while, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
     )

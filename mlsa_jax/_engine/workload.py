@@ -3,10 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-import jax.extend.core
-
 from .._problem.caches import remembered
 from .._problem.tracing import Program
+from .._problem.versions import jaxprs_in_params
 
 _ROUNDS = 32  # a guess at a loop of unknown length
 _WEIGHTS = {  # in additions
@@ -29,7 +28,7 @@ def _measure(jaxpr: Any) -> Workload:
     parts = [Workload(1, 1.0, 1, False, False)]
     for eqn in jaxpr.eqns:
         name, largest = eqn.primitive.name, max(map(size, eqn.outvars), default=1)
-        inner = [_measure(each) for each in jax.extend.core.jaxprs_in_params(eqn.params)]
+        inner = [_measure(each) for each in jaxprs_in_params(eqn.params)]
         operations = float(largest * _WEIGHTS.get(name, 1))
         if name == "cond":
             operations = max(each.operations for each in inner)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from . import versions
 from .trees import Fixed, is_array, is_traced
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
@@ -222,7 +223,7 @@ def whole(closed: Any) -> Fingerprint:
 
 def _apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     with eqn.ctx.manager:
-        result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+        result = versions.bind(eqn, operands)
     return result if eqn.primitive.multiple_results else [result]
 
 

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels, models
+from mlsa_jax._problem.versions import enable_x64
 
 VAR, ES = 2.0119431, 2.9011283  # Crépey, Frikha and Louzi's option, at 97.5% and a horizon of 1/2
 PEAK = 1.0481471  # Goda and others' design: sqrt(log(3))
@@ -107,7 +108,7 @@ def test_float32_keeps_the_mean_of_millions():
 
 
 def test_float32_theta_gives_float32_under_x64():
-    with jax.enable_x64():
+    with enable_x64():
         for theta, dtype in ((jnp.float32(1), np.float32), (1.0, np.float64)):
             assert jax.eval_shape(mlsa.Problem(gaussian(square)).level(2), theta, jax.random.key(0)).dtype == dtype
 

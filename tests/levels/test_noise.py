@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from mlsa_jax._engine import keys
+from mlsa_jax._problem.versions import enable_x64
 from mlsa_jax.levels import _noise
 
 DRAWS, STEPS = 1 << 16, 8
@@ -27,14 +28,14 @@ def normals(dtype):
     def all_draws(seed):
         return jax.vmap(draw)(keys.draw_keys(seed, jnp.arange(DRAWS)))
 
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         result = jax.jit(all_draws)(np.zeros(2, np.uint32))  # the seed with the least to mix
     assert result.dtype == dtype
     return np.asarray(result, float)
 
 
 def pair_from(first, second, dtype):
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         words = np.asarray(first, np.uint32), np.asarray(second, np.uint32)
         return np.array(jax.jit(_noise.normal_pair, static_argnums=1)(words, dtype), float)
 

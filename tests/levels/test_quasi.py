@@ -12,6 +12,7 @@ from scipy import stats
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels, models
+from mlsa_jax._problem.versions import enable_x64
 from mlsa_jax.levels import _sobol
 
 slow = pytest.mark.slow
@@ -120,7 +121,7 @@ def test_running_functionals_get_noise_of_their_own():
 @pytest.mark.parametrize("scheme", ["euler", "milstein", "antithetic"])
 @pytest.mark.parametrize("x64", [False, True])
 def test_both_halves_keep_the_plain_means_for_noise_that_does_not_commute(scheme, x64):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         sampler = levels.sde(
             lambda t, x, theta, end: {"a": -x["a"], "b": t},
             lambda t, x, theta, end: {"a": jnp.array([theta, 0, 0.3]), "b": jnp.array([0, x["a"], 0.1])},
@@ -145,7 +146,7 @@ def test_many_motions():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_block_has_the_dtype_of_theta_and_lowers_for_a_gpu(dtype):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         draw = jax.jit(levels.quasi(paper(), points=64).level(2))
         exported = jax.export.export(draw, platforms=["cuda"])(np.asarray(0.2, dtype), jax.random.key(0))
     assert exported.out_avals[0].dtype == dtype

@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from mlsa_jax import Problem, levels
+from mlsa_jax._problem.versions import enable_x64
 
 KEY = jax.random.key(5)
 N = 1 << 14
@@ -179,7 +180,7 @@ def test_deep_levels_survive_float32():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_paths_take_the_precision_of_theta_under_x64(dtype):
     sampler = geometric(lambda s, least, sigma: s - least, scheme="antithetic", track=levels.minimum())
-    with jax.enable_x64():
+    with enable_x64():
         for level in (1, 2):
             assert jax.eval_shape(Problem(sampler).level(level), dtype(0.2), KEY).dtype == dtype
 

@@ -1,5 +1,7 @@
 """The option models against published prices and closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import scipy.special
 from scipy.stats import ncx2, norm
 
 from mlsa_jax import Implicit, calibrate, diagnose, estimate, models
+from mlsa_jax._problem.versions import enable_x64
 from mlsa_jax.models._heston import NAMES, unit_shock
 from mlsa_jax.models._quotes import cdf_from_density, conditional_calls, normal_density
 
@@ -42,7 +45,7 @@ def heston_case(name):
     return named(theta), (list(prices), 1, 100 * np.exp(rate - dividend), np.exp(-rate)), np.array([*prices.values()])
 
 
-@jax.jit(static_argnums=3)
+@functools.partial(jax.jit, static_argnums=3)
 def _fine(problem, theta, level, count):
     keys = jax.random.split(jax.random.key(1), count)
     return jax.vmap(lambda key: problem.sampler(theta, key, level, *problem.args).fine)(keys)
@@ -232,7 +235,7 @@ BUILDERS = {
 def test_numbers_are_data(name):
     build, theta = BUILDERS[name]
     assert jax.tree.structure(build(90.0)) == jax.tree.structure(build(110.0))
-    with jax.enable_x64():
+    with enable_x64():
         draw = lambda strike: build(strike).level(2)(jax.tree.map(jnp.float32, theta), jax.random.key(0))
         assert jax.eval_shape(jax.vmap(draw), STRIKES.astype(np.float32)).dtype == np.float32
 

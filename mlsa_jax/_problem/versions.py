@@ -1,0 +1,34 @@
+"""What differs among the supported versions of JAX."""
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+
+def _first(name: str, *modules: str) -> Any:
+    return next(getattr(module, name) for module in map(importlib.import_module, modules) if hasattr(module, name))
+
+
+enable_x64 = _first("enable_x64", "jax", "jax.experimental")
+jaxprs_in_params = _first("jaxprs_in_params", "jax.extend.core", "jax.core")
+
+
+def bind(eqn: Any, operands: Sequence[Any]) -> Any:
+    """The operation of an equation, on other operands."""
+    found = eqn.primitive.get_bind_params(eqn.params)
+    functions, params = found if isinstance(found, tuple) else ((), found)
+    return eqn.primitive.bind(*functions, *operands, **params)
+
+
+def varying(value: Any, axes: frozenset[str]) -> Any:
+    """Inside `shard_map`, the value with a type that differs along these further axes."""
+    if hasattr(jax.lax, "pcast"):
+        return jax.lax.pcast(value, tuple(axes), to="varying") if axes else value
+    return jax.lax.pvary(value, tuple(axes))
+
+
+def varying_axes(value: Any) -> frozenset[str]:
+    aval = jax.typeof(value)
+    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
