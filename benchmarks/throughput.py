@@ -14,6 +14,7 @@ from timing import CORES, best, fresh, peak_megabytes, seconds
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import buckets, cores, counts
+from mlsa_jax._engine.hardware import Hardware
 from mlsa_jax._runs.slices import Slicer
 from mlsa_jax._solvers.arguments import point_of
 from mlsa_jax._solvers.scheme import Scheme
@@ -90,7 +91,7 @@ def asian():
 def _engine(steps):
     problem, start, method = paper_run()
     layout, x, seed = point_of(problem, start, jax.random.key(0))
-    scheme = Scheme(problem, layout, x, method, steps)
+    scheme = Scheme(problem, layout, x, method, steps, Hardware())
     loop = scheme.loop()
     return loop, scheme.first_carry(loop, seed), next(scheme.rows(steps, loop.buckets.top))
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from .cores import platform
 from .field import Field
+from .hardware import Hardware
 
 
 class Policy(NamedTuple):
@@ -20,10 +21,32 @@ class Policy(NamedTuple):
     start: int  # lanes that would take as long as it takes a bucket to start its kernels
     buffer: int  # numbers that one call of a compiled level returns
     padding: float  # operations that a bucket may spend on lanes that nobody needs
+    few: int  # the widest bucket for a step of few draws
+    narrowest: int  # of any level, memory allowing
+    piece: float  # operations in one call of a compiled level
+    round: float  # operations in the calls that the host launches before it waits
+    in_place: bool  # whether the host reads results where they are
+    ahead: int  # rounds of a deep path that are taken as one, with their noise made first
 
 
-# A CPU's buckets stay in cache, and have little padding. A GPU's idle lanes are free.
-CPU = Policy(work=1 << 15, widest=1 << 12, middle=512, deep=8, last=1, start=5, buffer=1 << 18, padding=2.0**21)
+# A CPU's buckets stay in cache, and have little padding. A piece is about ten milliseconds of one core.
+CPU = Policy(
+    work=1 << 15,
+    widest=1 << 12,
+    middle=512,
+    deep=8,
+    last=1,
+    start=5,
+    buffer=1 << 18,
+    padding=2.0**21,
+    few=64,
+    narrowest=1,
+    piece=2.0**29,
+    round=0.0,
+    in_place=True,
+    ahead=1,
+)
+# A GPU's idle lanes are free. What costs is each round of a loop, and each wait of the host.
 GPU = Policy(
     work=1 << 24,
     widest=1 << 20,
@@ -33,11 +56,17 @@ GPU = Policy(
     start=1 << 16,
     buffer=1 << 24,
     padding=2.0**32,
+    few=1 << 10,
+    narrowest=1 << 10,
+    piece=2.0**34,
+    round=2.0**38,
+    in_place=False,
+    ahead=8,
 )
 
 FEW, USUAL = 512, 1 << 12  # draws of level 1 in a step
 _COMPILATION = 1 << 10  # times a bucket's usual padding: so much is worth a second kernel to avoid
-_NARROW = 64  # the widest bucket for few
+_BUFFERS = 256  # a buffer holds at most one number for so many bytes of the memory limit
 _MIDDLE_COST = 64  # in draws of level 1
 _CHUNK_COST = 8
 _LAST_COST = 1 << 13
@@ -58,8 +87,13 @@ class Buckets:
 
     groups: tuple[Group, ...]
     costs: tuple[float, ...]  # of one draw of each level, over that of one point of level 1
-    devices: tuple[Any, ...] | None
+    hardware: Hardware
+    size: int = 1  # of a draw
     start: int = CPU.start
+
+    @property
+    def devices(self) -> tuple[Any, ...] | None:
+        return self.hardware.devices
 
     @property
     def top(self) -> int:
@@ -111,9 +145,16 @@ class Buckets:
         return self.of(group._replace(last=min(top, group.last)) for group in self.groups if group.first <= top)
 
     def for_batch(self, size: int) -> "Buckets":
-        """Narrower buckets under `vmap`, where the batch fills the lanes."""
+        """Narrower buckets under `vmap`, where the batch fills the lanes and shares the memory."""
         shrink = min(32, _power_of_two(size))
-        return self.of(group._replace(width=max(1, group.width // shrink)) for group in self.groups)
+        narrower = self.of(group._replace(width=max(1, group.width // shrink)) for group in self.groups)
+        return narrower.on(self.hardware.for_each_of(size))
+
+    def on(self, hardware: Hardware) -> "Buckets":
+        """With chunks that its memory has room for."""
+        most = _power_of_two(hardware.memory / _BUFFERS / self.size)
+        groups = (group._replace(width=min(group.width, most)) for group in self.groups)
+        return dataclasses.replace(self.of(groups), hardware=hardware)
 
     def of(self, groups: Iterable[Group]) -> "Buckets":
         """With these groups, less each that the next one can stand in for."""
@@ -125,12 +166,12 @@ def _power_of_two(limit: float) -> int:
     return 1 << int(math.log2(max(1.0, limit)))
 
 
-def _policy(devices: tuple[Any, ...] | None) -> Policy:
+def policy_of(devices: tuple[Any, ...] | None) -> Policy:
     return CPU if platform(devices) == "cpu" else GPU
 
 
 def _fitting(policy: Policy, footprint: float, size: int) -> float:
-    """The most draws side by side that memory allows. A long output fills the vector lanes by itself."""
+    """The most draws side by side that are of use. A long output fills the vector lanes by itself."""
     by_memory = policy.work / footprint if footprint <= policy.work / 16 else min(16, 32 * policy.work / footprint)
     return min(by_memory, 4 * policy.work / size, policy.widest)
 
@@ -139,19 +180,20 @@ def has_large_arrays(field: Field) -> bool:
     return max(field.size, *field.hierarchy.footprints) >= CPU.work
 
 
-def buffer_for(size: int, devices: tuple[Any, ...] | None) -> tuple[int, int]:
+def buffer_for(size: int, hardware: Hardware) -> tuple[int, int]:
     """The draws that one call of a compiled level can hold, and those whose moments are taken together."""
-    policy = _policy(devices)
+    policy = policy_of(hardware.devices)
     numbers = policy.buffer * (2 if size > 16 else 1)  # a long output leaves few draws to share the cost of a call
-    return _power_of_two(numbers / size), _power_of_two(min(policy.widest, policy.work / size))
+    rows = _power_of_two(min(numbers, hardware.memory / _BUFFERS) / size)
+    return rows, _power_of_two(min(rows, policy.widest, policy.work / size))
 
 
-def width_for(level: Field, operations: float, busy: bool, devices: tuple[Any, ...] | None) -> int:
+def width_for(level: Field, operations: float, busy: bool, hardware: Hardware) -> int:
     """The bucket of a level that is compiled by itself. The first is `busy`, and so is a trace that levels share.
 
     Those have two widths between them, and so at most two kernels.
     """
-    policy, rows = _policy(devices), buffer_for(level.size, devices)[0]
+    policy, rows = policy_of(hardware.devices), buffer_for(level.size, hardware)[0]
     middle = min(policy.middle // 2, 16 * policy.work / level.hierarchy.footprints[0])
     fitting = _fitting(policy, level.hierarchy.footprints[0], level.size)
     if busy and middle * operations <= _COMPILATION * policy.padding:
@@ -159,12 +201,12 @@ def width_for(level: Field, operations: float, busy: bool, devices: tuple[Any, .
     return _power_of_two(min(rows, fitting, policy.deep if busy else max(policy.deep, policy.padding / operations)))
 
 
-def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, draws: float = USUAL) -> Buckets:
+def buckets_for(field: Field, top: int, hardware: Hardware, draws: float = USUAL) -> Buckets:
     """Buckets for the levels up to `top`, and for any deeper ones that share their kernel.
 
     `draws` is the size of a typical step. Few draws would be mostly padding in the usual buckets.
     """
-    policy = _policy(devices)
+    policy = policy_of(hardware.devices)
     costs, points, traced_from = field.hierarchy.point_costs, field.hierarchy.points, field.hierarchy.traced_from
     footprints = [max(1.0, size / count) for size, count in zip(field.hierarchy.footprints, points, strict=False)]
     if top > len(costs):
@@ -173,7 +215,8 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
 
     def width(level: int) -> int:
         growth = (footprints[-1] / footprints[0]) ** (min(level, traced_from or level) - 1)
-        by_padding = (_NARROW if draws <= FEW else policy.work / 4) / (points[level - 1] * relative[level - 1])
+        by_padding = (policy.few if draws <= FEW else policy.work / 4) / relative[level - 1]
+        by_padding = max(by_padding, policy.narrowest) / points[level - 1]
         return _power_of_two(min(_fitting(policy, points[level - 1] * footprints[0] * growth, field.size), by_padding))
 
     def kernel(level: int) -> int | str:
@@ -196,4 +239,4 @@ def buckets_for(field: Field, top: int, devices: tuple[Any, ...] | None = None, 
         groups.append(Group(traced_from, max([first, *rest]), min(shared, max(width(first), policy.deep // 2))))
         if name == "deep" and relative[top - 1] > _LAST_COST:
             groups.append(groups[-1]._replace(width=min(policy.last, groups[-1].width)))
-    return Buckets((), tuple((points * relative).tolist()), devices, policy.start).of(groups)
+    return Buckets((), tuple((points * relative).tolist()), hardware, field.size, policy.start).of(groups).on(hardware)

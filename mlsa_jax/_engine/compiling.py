@@ -7,12 +7,14 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._problem import caches, jaxprs, versions
 from .._problem.tracing import types_of
 from .._problem.trees import PyTree, is_staging, is_traced
 from . import cores
+from .buckets import policy_of
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -23,6 +25,9 @@ _ONE_THREAD: Options = (
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
 )
 _QUICKLY: Options = (("xla_cpu_use_fusion_emitters", False),)  # half the time to compile, but less is vectorised
+# By default the hosts of a cluster share the tuning of a GPU's kernels, and so hang if one of them compiles alone.
+_APART: Options = (("xla_gpu_shard_autotuning", False),)
+_SETTINGS = "jax_default_device", "jax_threefry_partitionable", "jax_default_matmul_precision"
 
 
 @functools.cache
@@ -38,8 +43,10 @@ def _known(wanted: Options) -> Options:
 
 def options(devices: tuple[Any, ...] | None, *, little_work: bool = False, large_arrays: bool = False) -> Options:
     """Threads inside a kernel only get in the way of those outside it, unless its arrays are large."""
-    if cores.platform(devices) != "cpu" or cores.is_debugging():
+    if cores.is_debugging():
         return ()
+    if cores.platform(devices) != "cpu":
+        return _known(_APART) if jax.process_count() > 1 else ()
     wanted = _CPU + _ONE_THREAD * (not large_arrays) + _QUICKLY * little_work
     return tuple(option for option in _known(_CPU + _ONE_THREAD + _QUICKLY) if option in wanted)
 
@@ -80,7 +87,7 @@ class Compiled:
         places = tuple(
             leaf.sharding if getattr(leaf, "committed", hasattr(leaf, "sharding")) else None for leaf in leaves
         )
-        settings = self._x64, jax.config.jax_default_device, jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        settings = self._x64, *(getattr(jax.config, name) for name in _SETTINGS)
         context = structure, tuple(types_of(leaves)), places, settings, options
         found = _shortcut(function, skeleton, context)
         if cores.is_debugging():
@@ -121,14 +128,22 @@ def call(function: Callable[..., Any], *arguments: Any, devices: tuple[Any, ...]
     return Compiled(function, arguments, (), options(devices, little_work=True))()
 
 
+@jax.jit
+def _packed(arrays: list[jax.Array]) -> jax.Array:
+    as_bytes = lambda a: a.astype(np.uint8) if a.dtype == bool else jax.lax.bitcast_convert_type(a, np.uint8)
+    return jnp.concatenate([as_bytes(array).ravel() for array in arrays])
+
+
 def to_host(tree: PyTree) -> PyTree:
-    """NumPy arrays, also of results that the processes of a cluster share."""
-
-    def read(array: jax.Array) -> Any:
-        try:
-            return np.asarray(array)
-        except (TypeError, RuntimeError):  # a key, or an array that has parts on other hosts
-            array = array.addressable_data(0)
-            return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
-
-    return jax.tree.map(read, tree)
+    """NumPy arrays, in one read, also of results that each device of a cluster holds. Keys stay keys."""
+    leaves, structure = jax.tree.flatten(tree)
+    is_shared = lambda leaf: isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+    leaves = [leaf.addressable_data(0) if is_shared(leaf) else leaf for leaf in leaves]
+    is_plain = lambda leaf: isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if is_plain(leaf)}
+    if len(arrays) > 1 and not policy_of(tuple(next(iter(arrays.values())).devices())).in_place:
+        parts = np.split(np.asarray(_packed(list(arrays.values()))), np.cumsum([a.nbytes for a in arrays.values()]))
+        arrays = {
+            i: part.copy().view(a.dtype).reshape(a.shape) for (i, a), part in zip(arrays.items(), parts, strict=False)
+        }
+    return structure.unflatten([np.asarray(arrays[i]) if i in arrays else leaf for i, leaf in enumerate(leaves)])

@@ -1,13 +1,17 @@
 """Several devices share a level's draws, and meet to merge their moments."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._problem import versions
+from .._problem.trees import PyTree, detach
 from .moments import Moments
 
 AXIS = "mlsa_draws"
@@ -21,15 +25,45 @@ def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
         raise TypeError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}.")
     if len(set(devices)) != len(devices):
         raise ValueError("devices names a device twice. List each once.")
+    if not own(tuple(devices)):
+        raise ValueError(f"devices has none of process {jax.process_index()}. Call only from processes that it names.")
     return tuple(devices)
 
 
+def own(devices: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
+    """Those of this process."""
+    return devices and tuple(device for device in devices if device.process_index == jax.process_index())
+
+
 def are_local(devices: tuple[Any, ...] | None) -> bool:
-    return all(device.process_index == jax.process_index() for device in devices or ())
+    return own(devices) == devices
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def home_of(tree: PyTree) -> Any:
+    """The device for a run without `devices=`: one that the data are committed to, or else the default."""
+    held = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and a.committed]
+    return min(held[0].sharding.addressable_devices, key=operator.attrgetter("id")) if held else default_device()
 
 
 def sharding(devices: tuple[Any, ...], spec: PartitionSpec) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), (AXIS,)), spec)
+
+
+def place_of(devices: tuple[Any, ...] | None, home: Any, spec: PartitionSpec = WHOLE) -> Any:
+    return sharding(devices, spec) if devices else versions.on_one(home)
+
+
+def upload(leaf: Any, place: Any) -> jax.Array:
+    """`device_put` would have the hosts of a cluster meet, to compare their copies."""
+    if place.is_fully_addressable:
+        return jax.device_put(leaf, place)
+    copies = [jax.device_put(leaf, device) for device in place.addressable_devices]
+    return jax.make_array_from_single_device_arrays(np.shape(leaf), place, copies)
 
 
 def on_each(devices: tuple[Any, ...], function: Callable[..., Any], inputs: Any = WHOLE, outputs: Any = WHOLE) -> Any:
@@ -38,18 +72,11 @@ def on_each(devices: tuple[Any, ...], function: Callable[..., Any], inputs: Any 
 
 
 def blocks(draws: jax.Array, devices: tuple[Any, ...] | None) -> list[np.ndarray]:
-    """Each device's part of an array that is split `BY_DRAW`, on the host. Those of other hosts are fetched."""
+    """Each local device's part of an array that is split `BY_DRAW`, on the host."""
     if devices is None:
         return [np.asarray(draws)]
-    if draws.is_fully_addressable:
-        parts = {shard.device: shard.data for shard in draws.addressable_shards}
-        return [np.asarray(parts[device]) for device in devices]
-    whole = jax.jit(_same, out_shardings=sharding(devices, WHOLE))(draws).addressable_data(0)
-    return np.split(np.asarray(whole), len(devices), axis=1)
-
-
-def _same(array: jax.Array) -> jax.Array:
-    return array
+    parts = {shard.device: shard.data for shard in draws.addressable_shards}
+    return [np.asarray(parts[device]) for device in devices]
 
 
 def met(moments: Moments, own: Moments) -> Moments:
@@ -58,3 +85,19 @@ def met(moments: Moments, own: Moments) -> Moments:
     return jax.lax.scan(
         lambda total, part: (total.merge(unpack(part)), None), moments, jax.lax.all_gather(packed, AXIS)
     )[0]
+
+
+def copies_differ(tree: PyTree, devices: Any) -> jax.Array:
+    """Whether the devices' copies of some arrays differ by more than rounding, as far as two sums of each can tell."""
+
+    def sums(leaf: Any) -> jax.Array:
+        leaf = jnp.ravel(jax.random.key_data(leaf) if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf)
+        leaf = leaf.astype(jnp.uint32) % 65521 if jnp.issubdtype(leaf.dtype, jnp.integer) else leaf
+        leaf = jnp.nan_to_num(jnp.real(leaf).astype(jnp.float32), posinf=0, neginf=0)
+        return jnp.stack([jnp.sum(leaf * jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32))), jnp.sum(jnp.abs(leaf))])
+
+    def compare(leaves: list[Any]) -> jax.Array:
+        found = jax.lax.all_gather(jnp.stack(list(map(sums, leaves))), AXIS)
+        return jnp.any(jnp.ptp(found, axis=0) > 1e-6 * jnp.max(found[:, :, 1:], axis=0))
+
+    return on_each(devices, compare)(list(map(jnp.asarray, jax.tree.leaves(detach(tree)))))

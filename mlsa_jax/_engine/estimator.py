@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._problem.tracing import full_precision
 from .._problem.trees import Array, PyTree, pytree
-from . import counts, keys
+from . import counts, keys, memory
+from .batches import counting_batches
 from .buckets import Buckets, Group
 from .devices import AXIS, met, on_each
 from .field import Field
@@ -45,15 +47,23 @@ class _Collector(NamedTuple):
 
 
 def run_buckets(
-    gather: Callable[..., Array], width: int, array: Array, seeds: Array, low: Array, high: Array, repeats: Any = None
+    gather: Callable[..., Array],
+    width: int,
+    room: int,
+    array: Array,
+    seeds: Array,
+    low: Array,
+    high: Array,
+    repeats: Any = None,
 ) -> Array:
     """Gather the draws low ... high - 1 from a seed, a bucket at a time. A scan and a compiled level both do so here.
 
-    `gather(array, keys, used, offset)` takes a bucket in. With `repeats`, which is (how many, stride), there is a seed
-    for each, and their offsets lie that stride apart.
+    `gather(array, keys, used, offset)` takes a bucket in. That is narrower than `width` if it would need more than
+    `room` bytes. With `repeats`, which is (how many, stride), there is a seed for each, and their offsets lie that
+    stride apart.
     """
 
-    def bucket(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bucket(width: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         offset, array = carry
         seed, first = seeds, offset
         if repeats is not None:
@@ -64,10 +74,16 @@ def run_buckets(
         drawn = jax.lax.clamp(low, lanes, high - 1)
         return offset + width, gather(array, keys.draw_keys(seed, drawn), (lanes >= low) & (lanes < high), offset)
 
-    if array.shape[-2:-1] == (width,) and repeats is None:
-        return bucket((jnp.int32(0), array))[1]
-    end = _most(high) if repeats is None else repeats[0] * repeats[1]
-    return jax.lax.while_loop(lambda carry: carry[0] < end, bucket, (np.int32(0), array))[1]
+    def loop(width: int) -> Array:
+        if array.shape[-2:-1] == (width,) and repeats is None:
+            return bucket(width, (jnp.int32(0), array))[1]
+        end = _most(high) if repeats is None else repeats[0] * repeats[1]
+        return jax.lax.while_loop(lambda carry: carry[0] < end, functools.partial(bucket, width), (np.int32(0), array))[
+            1
+        ]
+
+    with full_precision():  # for the sampler's derivative rules, which run only now
+        return memory.fitted(loop, width, room)
 
 
 def _run_level(
@@ -81,9 +97,8 @@ def _run_level(
 
     def run_group(group: Group, first: Array, low: Array, high: Array) -> Array:
         gather = functools.partial(collector.gather, inputs, group.first if group.first == group.last else level)
-        return run_buckets(
-            gather, group.width, collector.empty(buckets, moments), keys.moved_on(draws.seeds, first), low, high
-        )
+        empty, seeds = collector.empty(buckets, moments), keys.moved_on(draws.seeds, first)
+        return run_buckets(gather, group.width, buckets.hardware.room, empty, seeds, low, high)
 
     def run_chunk(carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
         first, moments = carry
@@ -111,7 +126,12 @@ _most.def_vmap(lambda size, batched, count: (_most(jnp.max(count, axis=0)), Fals
 
 
 def _run_levels(collector: _Collector, buckets: Buckets, inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
-    """Continue each level's moments through its draws. Several devices share the chunks, and meet once."""
+    """Continue each level's moments through its draws."""
+    return counting_batches(functools.partial(_run_one, collector), buckets)(inputs, draws, moments)
+
+
+def _run_one(collector: _Collector, buckets: Buckets, inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
+    """For one member of any batch. Several devices share the chunks, and meet once."""
     column = functools.partial(np.array, dtype=np.int32)
     limits = [column(each) for each in itertools.zip_longest(*buckets.limits, fillvalue=-1)]
     levels, kernels = range(1, buckets.top + 1), [places[0] for places in buckets.choices]
@@ -139,19 +159,7 @@ _DRAWS = _Collector(
 
 def level_moments(buckets: Buckets, field: Field, x: Array, draws: Draws, moments: Moments) -> Moments:
     """`moments`, continued through `draws` of the field at x."""
-
-    @jax.custom_batching.custom_vmap
-    def run(field: Field, x: Array, draws: Draws, moments: Moments) -> Moments:
-        return _run_levels(_DRAWS, buckets, (field, x), draws, moments)
-
-    @run.def_vmap
-    def run_batch(size: int, batched: list[Any], *inputs: Any) -> tuple[Moments, Moments]:
-        narrower = functools.partial(_run_levels, _DRAWS, buckets.for_batch(size))
-        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-        result = jax.vmap(lambda field, x, draws, moments: narrower((field, x), draws, moments), axes)(*inputs)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return run(field, x, draws, moments)
+    return _run_levels(_DRAWS, buckets, (field, x), draws, moments)
 
 
 def total(moments: Moments) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._problem.tracing import full_precision
 from .._problem.trees import Array, detach, is_traced
 from . import compiling, keys
 from .field import Field
@@ -28,6 +29,7 @@ def finds_jump(
     return compiling.call(_bisect, which or (len(jax.tree.leaves(field)),), segments, field, x, seed, reach)
 
 
+@full_precision()
 def _bisect(which: tuple[int, ...], segments: int, field: Field, x: Array, seed: Array, reach: Array | None) -> Array:
     """Follow draws along random segments, each time into the half with the larger second difference.
 

@@ -16,6 +16,7 @@ from . import compiling, cores, counts
 from .buckets import buckets_for, has_large_arrays
 from .estimator import Draws, level_moments, total
 from .field import Field, Hierarchy
+from .hardware import Hardware, narrowing
 from .linear import substitute
 from .moments import Moments
 from .smoothness import smoothness
@@ -87,7 +88,7 @@ class _Probing(NamedTuple):
     which: tuple[int, ...]
     draws: Array
     stream: Array
-    devices: Any
+    hardware: Hardware
 
     @property
     def point(self) -> Array:
@@ -101,18 +102,37 @@ class _Probing(NamedTuple):
     def measure(self, ahead: Array, behind: Array, n: Array, share: Array) -> Moments:
         probe, top = probed(self.field, ahead, behind, self.which), len(self.draws)
         taken = Draws.of(self.stream, n, counts.from_number(jnp.ceil(self.draws * share)))
-        buckets = buckets_for(probe, top, self.devices).up_to(top)
+        buckets = buckets_for(probe, top, self.hardware).up_to(top)
         return level_moments(buckets, probe, self.x, taken, Moments.empty(top, probe.size, False, self.x.dtype))
 
     def each(self, function: Callable[..., PyTree], steps: Array, *more: PyTree) -> PyTree:
         """`function(self, n, *more)` for each of the steps, stacked. An eager call shares them among the cores."""
         if is_traced((self, steps, more)) or is_staging():
-            return jax.lax.map(lambda n: function(self, n, *more), steps)
-        options = compiling.options(self.devices, large_arrays=has_large_arrays(self.field))
-        compiled = compiling.Compiled(function, (self,), (steps[0], *more), options)
-        threads = cores.usable(self.devices, self.field.hierarchy.calls_back)
-        results = cores.in_order(lambda n: functools.partial(compiling.to_host, compiled(n, *more)), steps, threads)
-        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+            return _mapped(function, self, steps, *more)
+        devices, hosts = self.hardware.devices, self.hardware.hosts
+        options = compiling.options(devices, large_arrays=has_large_arrays(self.field))
+        threads = cores.usable(devices, self.field.hierarchy.calls_back)
+        calls = steps[:, None] if threads > 1 else steps[None]
+
+        def compiled(hardware: Hardware) -> compiling.Compiled:
+            return compiling.Compiled(_mapped, (function, self._replace(hardware=hardware)), (calls[0], *more), options)
+
+        def run(hardware: Hardware) -> PyTree:
+            call = compiled(hardware)
+            results = cores.in_order(lambda n: functools.partial(compiling.to_host, call(n, *more)), calls, threads)
+            return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+        with hosts.together():
+            if hosts.are_met:
+                hosts.each(lambda: compiled(self.hardware).wait())
+            found = narrowing(run, self.hardware)
+            return hosts.decide(lambda: found)
+
+
+def _mapped(function: Callable[..., PyTree], probing: _Probing, steps: Array, *more: PyTree) -> PyTree:
+    if len(steps) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(probing, steps[0], *more))
+    return jax.lax.map(lambda n: function(probing, n, *more), steps)
 
 
 def _by_autodiff(probing: _Probing, n: Array) -> Array:
@@ -152,13 +172,19 @@ def _matrices(levels: Array, directions: Array) -> Array:
 
 
 def jacobians(
-    field: Field, x: Array, which: tuple[int, ...], draws: Array, stream: Array, devices: Any, smooth: bool = False
+    field: Field,
+    x: Array,
+    which: tuple[int, ...],
+    draws: Array,
+    stream: Array,
+    hardware: Hardware,
+    smooth: bool = False,
 ) -> Array:
     """`REPLICATES` estimates of the Jacobian of f in the leaves `which` of (field, x). Traceable.
 
     They share `draws`, a float for each level. `smooth` vouches for autodiff where the sampler's code leaves doubt.
     """
-    probing, needs = _Probing(field, x, which, draws, stream, devices), smoothness(field, x, which)
+    probing, needs = _Probing(field, x, which, draws, stream, hardware), smoothness(field, x, which)
     steps = np.arange(_RUNGS + REPLICATES, dtype=np.int32).reshape(-1, REPLICATES)
     if needs.forward and (smooth or needs.certain):
         return _matrices(probing.each(_by_autodiff, steps[0]), None)

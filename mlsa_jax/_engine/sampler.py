@@ -4,18 +4,31 @@ import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._problem.digests import digest, digest_of_code
 from .._problem.domains import flat_projection
 from .._problem.jaxprs import common
 from .._problem.problem import Coupled, Problem, increment, known_costs
 from .._problem.tracing import Program, Recording, Traced
-from .._problem.trees import Array, Fixed, Layout, Skeleton, canonical, cast, describe, is_float, is_traced, split
+from .._problem.trees import (
+    Array,
+    Fixed,
+    Layout,
+    Skeleton,
+    canonical,
+    cast,
+    describe,
+    detach,
+    is_float,
+    is_traced,
+    split,
+)
 from . import keys
 from .compiling import to_host
 from .field import Field, Hierarchy
@@ -291,6 +304,11 @@ class Sampler:
         first = tuple((name, program.fingerprint) for name, program in programs.items())
         second = tuple((name, (each if each.repeated else again(*name)).fingerprint) for name, each in programs.items())
         return first if first == second else (Fixed(self.problem.sampler), common(first, second))
+
+    def digest(self, levels: Sequence[int]) -> str:
+        """Equal in processes that have the same args and the same sampler on these levels."""
+        variants = dict.fromkeys(self.variant(level) for level in levels)
+        return f"args {digest(detach(self.args))}, code {digest_of_code([self._traced(each, 0) for each in variants])}"
 
     @property
     def stated(self) -> Any:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from .._problem.caches import remembered
 from .._problem.jaxprs import scan_sizes
+from .._problem.tracing import full_precision
 from .._problem.trees import Array
 from .._problem.versions import jaxprs_in_params
 from . import keys
@@ -156,6 +157,7 @@ def smoothness(field: Field, x: Array, which: tuple[int, ...] | None = None) -> 
 
 
 @remembered
+@full_precision()
 def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) -> Smoothness:
     def draw(leaves: list[Any], seed: Array) -> Array:
         field, x = treedef.unflatten(leaves)

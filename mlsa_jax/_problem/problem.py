@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from . import checks
+from .tracing import full_precision
 from .trees import Fixed, PyTree, is_float, split
 
 MAX_LEVELS = 128
@@ -122,7 +123,7 @@ class Problem:
         k = checks.whole(k, "The level")
         if self.max_level is not None and k > self.max_level:
             raise ValueError(f"Level {k} does not exist: max_level is {self.max_level}.")
-        return lambda theta, key: increment(self.sampler(theta, key, k, *self.args))
+        return full_precision()(lambda theta, key: increment(self.sampler(theta, key, k, *self.args)))
 
 
 @dataclasses.dataclass(frozen=True)

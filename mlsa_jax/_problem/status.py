@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     PRECISION = 9
     INTERRUPTED = 10
     HEAVY_TAILS = 11
+    HOSTS_DIFFER = 12
 
     def __str__(self) -> str:
         return self.name

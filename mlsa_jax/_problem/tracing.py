@@ -3,9 +3,10 @@
 Nothing short of running a Python function tells what it now computes. So every call of an entry point traces it again.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -60,12 +61,23 @@ def types_of(tree: PyTree) -> PyTree:
     return jax.tree.map(type_of, tree)
 
 
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For matrix products and convolutions, unless the user has chosen another precision.
+
+    By default a GPU rounds their float32 factors to 10 bits. That is a bias, which no draws or levels remove.
+    """
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
+        yield
+
+
 class Recording:
     """One run of `function`, on inputs with the shapes and dtypes of the examples.
 
     `hold` gives what to keep in place of each array that the function closes over.
     """
 
+    @full_precision()
     def __init__(
         self, function: Callable[..., PyTree], *examples: PyTree, hold: Callable[[Array], Array] = lambda array: array
     ) -> None:
@@ -79,6 +91,7 @@ class Recording:
         self.outputs, self.structure = outputs, jax.tree.structure(outputs)
         self._ruleless: Traced | None = None
 
+    @full_precision()
     def traced(self, orders: int = ORDERS, lasting: bool = False) -> Traced:
         """The function, good for so many orders of derivatives. Each takes time where there are custom rules.
 

@@ -13,6 +13,12 @@ def _first(name: str, *modules: str) -> Any:
 
 enable_x64 = _first("enable_x64", "jax", "jax.experimental")
 jaxprs_in_params = _first("jaxprs_in_params", "jax.extend.core", "jax.core")
+_on_one = getattr(jax.sharding, "make_single_device_sharding", None)
+
+
+def on_one(device: Any) -> Any:
+    """The sharding of an array that lies on this device alone."""
+    return (_on_one or jax.sharding.SingleDeviceSharding)(device)
 
 
 def bind(eqn: Any, operands: Sequence[Any]) -> Any:
@@ -26,9 +32,15 @@ def varying(value: Any, axes: frozenset[str]) -> Any:
     """Inside `shard_map`, the value with a type that differs along these further axes."""
     if hasattr(jax.lax, "pcast"):
         return jax.lax.pcast(value, tuple(axes), to="varying") if axes else value
-    return jax.lax.pvary(value, tuple(axes))
+    return jax.lax.pvary(value, tuple(axes))  # type: ignore[attr-defined]
 
 
 def varying_axes(value: Any) -> frozenset[str]:
     aval = jax.typeof(value)
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+
+
+def with_varying_axes(aval: Any, axes: frozenset[str]) -> Any:
+    if hasattr(aval, "manual_axis_type"):
+        return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+    return aval.update(vma=axes)

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import os
 import pathlib
+import signal
 import time
 import zipfile
 from collections.abc import Callable, Iterator
@@ -13,7 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine import cores
+from .._engine import cores, signals
+from .._engine.hosts import Hosts
 from .._engine.moments import Moments
 from .._problem import alerts, checks
 from .._schemes.loop import Carry
@@ -23,6 +25,7 @@ from .migration import from_version_1
 from .state import State
 
 VERSION = 2
+_UNREADABLE = OSError, ValueError, KeyError, EOFError, TypeError, AttributeError, zipfile.BadZipFile
 _RECORDS = {"partial": Moments, "seen": Moments, "stage": search.Stage, "slope": search.Stage, "witness": Batch}
 
 
@@ -73,16 +76,22 @@ def _uninterrupted(function: Callable[..., None], *arguments: Any) -> None:
 
 
 class Checkpoint:
-    """A file that a run resumes from and saves to. With no path it does nothing."""
+    """A file that a run resumes from and saves to. With no path it does nothing.
 
-    def __init__(self, path: Any, interval: float) -> None:
+    Of the hosts that share a run, the first that has a path leads, and no other touches a file.
+    """
+
+    def __init__(self, path: Any, interval: float, hosts: Hosts) -> None:
         if path is not None and not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}.")
-        self.path = None if path is None else pathlib.Path(path).expanduser().resolve()
-        self.interval = checks.positive(interval, "checkpoint_every", infinite=True)
-        self.probe = np.zeros(0)  # draws by which the sampler is recognised
+        self.interval, self.hosts = checks.positive(interval, "checkpoint_every", infinite=True), hosts
+        given = hosts.each(lambda: path is not None)
+        self.is_kept, hosts.leader = any(given), int(np.argmax(given))
+        self.path = pathlib.Path(path).expanduser().resolve() if path is not None and hosts.leads else None
+        self.probe = self.stored_probe = np.zeros(0)  # draws by which the sampler is recognised
         self._last, self._warned = time.monotonic(), False
-        if self.path is not None and jax.process_index() == 0:
+        self._after_saving: list[Callable[[], None]] | None = None  # None unless a save is under way
+        if self.path is not None:
             try:
                 if self.path.is_dir():
                     raise IsADirectoryError("it is a directory")
@@ -95,7 +104,16 @@ class Checkpoint:
     @property
     def _scratch(self) -> pathlib.Path:
         assert self.path is not None
-        return self.path.with_name(f".{self.path.name}.partial")
+        return self.path.with_name(f".{self.path.name}.partial{jax.process_index() or ''}")
+
+    def _is_anothers(self, identity: str) -> bool:
+        """Whether another run has saved to the path since this one began."""
+        assert self.path is not None
+        try:
+            with open(self.path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
+                return bool(json.loads(str(file["identity"])) != json.loads(identity))
+        except _UNREADABLE:
+            return False
 
     def _try_writing(self) -> None:
         self._scratch.write_bytes(b"0")
@@ -103,6 +121,8 @@ class Checkpoint:
 
     def _write(self, arrays: dict[str, Any]) -> None:
         assert self.path is not None
+        if self._is_anothers(str(arrays["identity"])):
+            raise FileExistsError("another run saves to it, and each needs a path of its own")
         try:
             with open(self._scratch, "wb") as stream:
                 np.savez(stream, allow_pickle=False, **arrays)
@@ -131,7 +151,7 @@ class Checkpoint:
                     tree["search"] = from_version_1(tree["search"])
                 run = _record(search.State, tree["search"]) if "search" in tree else _record(Carry, tree["carry"])
                 state = State(run, tree["start"], tuple(json.loads(str(tree["identity"])).items()))
-        except (OSError, ValueError, KeyError, EOFError, TypeError, AttributeError, zipfile.BadZipFile) as error:
+        except _UNREADABLE as error:
             raise self.refuse(f"is truncated, damaged or not a checkpoint ({type(error).__name__})") from error
         if version > VERSION:
             raise self.refuse(
@@ -142,9 +162,34 @@ class Checkpoint:
 
     def save(self, state: Callable[[], State], now: bool = False) -> None:
         """Save if it is time to. A failure leaves the last good file, and the run goes on."""
-        if self.path is None or jax.process_index() != 0 or not (now or time.monotonic() - self._last >= self.interval):
+        if self.path is None or not (now or time.monotonic() - self._last >= self.interval):
             return
-        current = state()
+        self._after_saving = []
+        try:
+            self._save(state())
+        finally:
+            waiting, self._after_saving = self._after_saving, None
+            for action in waiting:
+                action()
+
+    @contextlib.contextmanager
+    def saving_on_sigterm(self, state: Callable[[], State]) -> Iterator[None]:
+        """The signal then does what it would have done. In a cluster, it may reach any of the hosts."""
+
+        def handle(pass_on: signals.PassOn) -> None:
+            if self._after_saving is not None:
+                self._after_saving.append(lambda: handle(pass_on))
+                return
+            self.save(state, now=True)
+            self.hosts.put_off(pass_on) if self.hosts.are_met else pass_on()
+
+        with contextlib.ExitStack() as stack:
+            if self.is_kept:
+                stack.enter_context(signals.catching(signal.SIGTERM, handle))
+                stack.enter_context(self.hosts.before_signals(lambda: self.save(state, now=True)))
+            yield
+
+    def _save(self, current: State) -> None:
         arrays: dict[str, Any] = dict(_entries("carry" if isinstance(current._run, Carry) else "search", current._run))
         arrays |= {"version": np.int64(VERSION), "identity": np.array(json.dumps(dict(current._identity)))}
         try:

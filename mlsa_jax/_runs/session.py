@@ -1,14 +1,15 @@
 """What every eager run shares: where it resumes from, where it saves to, and what an interrupt leaves behind."""
 
 import dataclasses
-import hashlib
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
+from .._engine.hardware import Hardware
 from .._engine.sampler import Sampler
-from .._problem.trees import Layout, PyTree, detach, is_traced
+from .._problem.digests import digest
+from .._problem.trees import Layout, detach, is_traced
 from .checkpoint import Checkpoint
 from .state import State
 
@@ -29,15 +30,6 @@ def hand_over(interrupt: KeyboardInterrupt, partial: Any) -> None:
     interrupt.add_note("The partial solution is mlsa_jax.last_interrupted(). Pass its state as resume= to go on.")
 
 
-def digest(tree: PyTree) -> str:
-    summary = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        typed = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(leaf) if typed else leaf)
-        summary.update(str(array.shape).encode() + array.tobytes())
-    return summary.hexdigest()[:16]
-
-
 def problem_digest(sampler: Sampler) -> str:
     return f"args {digest(detach(sampler.stated))}, domain {digest(detach(sampler.domain.stated))}"
 
@@ -54,15 +46,29 @@ class Options:
 
     budget: float
     history: bool
-    devices: tuple[Any, ...] | None
+    hardware: Hardware
     resume: State | None
     progress: bool | None
     checkpoint: Checkpoint
     top_level: int | None
     rarest: float | None
 
+    def agree(self, given: Callable[[], dict[str, str]]) -> None:
+        """Refuse a run whose hosts differ in what is `given`, or in an option that has a say in the answer."""
+        own = {name: str(getattr(self, name)) for name in ("budget", "top_level", "rarest")}
+        self.hardware.hosts.agree(lambda: given() | own | {"resume": digest(detach(self.resume))})
+
+    def narrowed(self, hardware: Hardware) -> tuple[str, ...]:
+        """A note, if the run came to have less memory than it began with."""
+        note = f"The device ran out of memory, so the run went on as with memory_limit={2 * hardware.room:_}."
+        return (note,) * (hardware != self.hardware)
+
     def restored(self, identity: dict[str, str], strict: dict[str, str]) -> State | None:
         """The state to go on from. It must match `identity`, and one from a file must match `strict` too."""
+        find = lambda: self._restored(identity, strict)
+        return self.hardware.hosts.decide(find) if self.checkpoint.is_kept else find()
+
+    def _restored(self, identity: dict[str, str], strict: dict[str, str]) -> State | None:
         saved = self.checkpoint.load()
         if saved is not None and self.resume is not None:
             raise self.checkpoint.refuse(

@@ -4,21 +4,25 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from .._engine import compiling, cores, counts
-from .._engine.buckets import has_large_arrays
+from .._engine.buckets import has_large_arrays, policy_of
+from .._engine.devices import home_of, place_of, upload
+from .._engine.hardware import Hardware, narrowing
 from .._engine.moments import Moments
 from .._problem.status import Status
 from .._schemes.loop import Carry, Loop, Row, Slice, scan
 from .shares import SHARE, shares
 
+T = TypeVar("T")
 _SECONDS = 0.6
 _GROWTH = 8
+_PIECES = 64  # for each device, in the slice of a cluster
 _FEWEST = 16  # rows in a window
 
 
@@ -26,21 +30,28 @@ class Slicer:
     """The compiled scan of a loop, for tables like `rows`. Compiling starts at once."""
 
     def __init__(self, loop: Loop, carry: Carry, rows: Row, record: bool) -> None:
-        self.loop, self.record, devices, hierarchy = loop, record, loop.buckets.devices, loop.field.hierarchy
+        self.record, devices, hierarchy = record, loop.buckets.devices, loop.field.hierarchy
         self.cores, share = cores.usable(devices, hierarchy.calls_back), SHARE / hierarchy.operations[0]
         self.prices = np.array(hierarchy.operations[: loop.buckets.top]) / SHARE
-        self.large = 2.0 if self.cores > 1 else np.inf
-        # Processes must cut a run at the same places, which clocks would not.
-        self.timed = devices is None or len({device.process_index for device in devices}) == 1
+        self.large, self.hosts = 2.0 if self.cores > 1 else np.inf, loop.buckets.hardware.hosts
         # A slice passes every row that it is given, so it gets only a few where even the least step is much work.
         self.window = min(len(rows.n), max(_FEWEST, 1 << int(math.log2(1 + share / loop.buckets.widths[0]))))
         self.nothing = np.zeros((2, loop.buckets.top, 2), np.int32)
-        options = compiling.options(devices, large_arrays=has_large_arrays(loop.field))
-        fixed, examples = (
-            (loop if devices else jax.device_put(loop), record),
-            (self._from(rows, 0), carry, self._part(1)),
-        )
-        self.scan = compiling.Compiled(scan, fixed, examples, options)
+        self._examples = self._from(rows, 0), carry, self._part(1)
+        place = place_of(devices, home_of(loop))
+        self._compile(jax.tree.map(functools.partial(upload, place=place), loop))
+
+    def _compile(self, loop: Loop) -> None:
+        options = compiling.options(loop.buckets.devices, large_arrays=has_large_arrays(loop.field))
+        self.loop, self.scan = loop, compiling.Compiled(scan, (loop, self.record), self._examples, options)
+
+    def _narrowing(self, work: Callable[..., T], *arguments: Any) -> T:
+        def attempt(hardware: Hardware) -> T:
+            if hardware != self.loop.buckets.hardware:
+                self._compile(dataclasses.replace(self.loop, buckets=self.loop.buckets.on(hardware)))
+            return work(*arguments)
+
+        return narrowing(attempt, self.loop.buckets.hardware)
 
     def _from(self, rows: Row, first: int) -> Row:
         """A window of the rows, which holds the one with this index."""
@@ -52,9 +63,15 @@ class Slicer:
         return Slice(np.float32(fuel), prices, np.int32(n), self.nothing if share is None else share)
 
     def _alone(self, rows: Row, carry: Carry) -> tuple[Carry, Slice, Any]:
-        """Cuts follow the clock, which changes no rounding: one call takes its chunks in order."""
-        entry, stride = self.scan.entry, self.loop.buckets.strides[0]
-        fuel, started = (entry.pace or stride) if self.timed else 2**14 * stride, time.perf_counter()
+        """Cuts follow the clock, which changes no rounding: one call takes its chunks in order.
+
+        The hosts of a cluster must cut a run at the same places, so they count operations.
+        """
+        entry, buckets = self.scan.entry, self.loop.buckets
+        fuel, started = entry.pace or buckets.strides[0], time.perf_counter()
+        if self.hosts.are_met:
+            operations = _PIECES * policy_of(buckets.devices).piece * len(buckets.devices or ())
+            fuel = max(1.0, operations / self.loop.field.hierarchy.operations[0])
         carry, left, history = compiling.to_host(self.scan(rows, carry, self._part(fuel)))
         seconds = time.perf_counter() - started
         if not left.n and (left.fuel <= 0 or seconds > _SECONDS):
@@ -87,18 +104,18 @@ class Slicer:
 
     def slices(self, rows: Row, carry: Carry) -> Iterator[tuple[Carry, Any]]:
         """Run the rows, and give the carry and the recorded rows after each slice, as NumPy arrays."""
-        self.scan.wait()
+        self.hosts.each(lambda: self._narrowing(lambda: self.scan.wait()))
         rows = jax.tree.map(np.asarray, rows)
         first, last = int(rows.n[0]), int(rows.n.max())
         n, count = 0, np.zeros(0)  # the large step that is next, if any
         while carry.step < last and carry.status == Status.OK:
             before = int(carry.step)
-            window = self._from(rows, before + 1 - first)
+            window = self.hosts.aligned(self._from(rows, before + 1 - first))
             if not n:
-                carry, left, history = self._alone(window, carry)
+                carry, left, history = self.hosts.aligned(self._narrowing(self._alone, window, carry))
                 n, count = int(left.n), counts.to_number(left.share[1])
             else:
-                carry, history = self._together(window, carry, n, count)
+                carry, history = self._narrowing(self._together, window, carry, n, count)
                 if (counts.to_number(carry.done) == count).all():
                     known = self.loop.adaptive is None and n < last
                     count = counts.to_number(rows.counts[n + 1 - first]) if known else 0 * count

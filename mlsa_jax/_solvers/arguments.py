@@ -1,10 +1,14 @@
 """The checks that every entry point makes at the door."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
-from .._engine import keys
+from .._engine import keys, meshes
 from .._engine.devices import as_devices
+from .._engine.hardware import Hardware
+from .._engine.hosts import hosts_of
 from .._problem import checks
 from .._problem.domains import flat_projection, start_inside
 from .._problem.problem import Problem, check_problem
@@ -12,6 +16,20 @@ from .._problem.trees import Array, Layout, PyTree, detach, is_traced
 from .._runs.checkpoint import Checkpoint
 from .._runs.session import Options
 from .derivatives import Implicit, Unrolled
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def entry_point(function: Callable[P, T]) -> Callable[P, T]:
+    """The call is the same under any mesh of the caller's, and the hosts that share its `devices` make it together."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        with hosts_of(as_devices(options.get("devices"))).together():  # type: ignore[arg-type]
+            return meshes.untyped(function)(*arguments, **options)
+
+    return call
 
 
 def point_of(problem: Problem, theta: PyTree, key: Any, name: str = "theta0") -> tuple[Layout, Array, Array]:
@@ -32,21 +50,16 @@ def options_of(
     checkpoint_every: float = 60.0,
     top_level: Any = None,
     rarest: Any = None,
+    memory_limit: Any = None,
 ) -> Options:
     budget = math.inf if budget is None else checks.positive(budget, "budget")
     top_level = None if top_level is None else checks.whole(top_level, "top_level")
     if rarest is not None and not (rarest := checks.positive(rarest, "rarest")) < 1:
         raise ValueError(f"rarest is a probability, such as 1e-6, so it must be below 1, not {rarest:g}.")
-    return Options(
-        budget,
-        bool(history),
-        as_devices(devices),
-        resume,
-        progress,
-        Checkpoint(checkpoint, checkpoint_every),
-        top_level,
-        rarest,
-    )
+    hardware = Hardware.of(devices, memory_limit)
+    history = any(hardware.hosts.each(lambda: bool(history)))  # the hosts of a cluster must run the same code
+    file = Checkpoint(checkpoint, checkpoint_every, hardware.hosts)
+    return Options(budget, history, hardware, resume, progress, file, top_level, rarest)
 
 
 def derivative_of(derivative: Any, stepped: bool = False) -> Any:

@@ -14,12 +14,11 @@ from .._engine.sampler import Sampler
 from .._problem import alerts, checks
 from .._problem.problem import Problem
 from .._problem.replicates import REPLICATES
-from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, describe, detach, is_traced, matmul, namespace
 from .._search.draws import Stop
 from .._search.goals import Fit
 from .._search.jacobian import curvature, stencil
-from .arguments import derivative_of, options_of, point_of, require_target
+from .arguments import derivative_of, entry_point, options_of, point_of, require_target
 from .derivatives import Implicit, edge_motion, pushed, response
 from .solution import Calibration, State
 from .tolerance import Searching, require_eager
@@ -93,13 +92,13 @@ def _local_model(search: Searching, x: np.ndarray, residual: np.ndarray) -> tupl
 
 def _differentiable(search: Searching, fit: Calibration, target: Array, weights: Array, derivative: Any) -> Calibration:
     """The optimum is a fixed point of projected gradient steps, and its derivative follows from that."""
-    if not (search.sampler.is_traced or is_traced((target, weights))):
+    if not (search.is_traced() or is_traced((target, weights))):
         return fit
     field, supply = search.for_derivative(derivative)
     x, size, dtype = fit._x, fit._x.size, fit._x.dtype
     residual, usable = fit._fitted - fit._target, fit.ok and not len(fit._directions)
     blank = np.zeros((residual.size, size)), np.eye(size), np.zeros((2, 0, size)), np.zeros((size, 0))
-    slope, hessian, ends, back = _local_model(search, x, residual) if usable else blank
+    slope, hessian, ends, back = search.decide(lambda: _local_model(search, x, residual)) if usable else blank
     rate = 1 / (np.abs(hessian).max() or 1.0)
     beyond = np.asarray(pushed(detach(field), x, fit._force, rate), float)
     free = search.draws.domain.slope_on_host(beyond, np.eye(size), dtype).T
@@ -122,6 +121,7 @@ def _differentiable(search: Searching, fit: Calibration, target: Array, weights:
     return dataclasses.replace(fit, _x=x, _fitted=fitted, _target=target, _weights=weights)
 
 
+@entry_point
 def calibrate(
     problem: Problem,
     target: PyTree,
@@ -140,6 +140,7 @@ def calibrate(
     checkpoint_every: float = 60.0,
     top_level: int | None = None,
     rarest: float | None = None,
+    memory_limit: float | None = None,
 ) -> Calibration:
     """Minimise |weights * (f(theta) - target)|**2 over the domain, by Gauss-Newton steps under a trust region.
 
@@ -169,7 +170,9 @@ def calibrate(
     numbers = [np.asarray(detach(column), np.float64) for column in (target, weights)]
     if not numbers[1].any():
         raise ValueError("All weights are 0. Give at least one target a positive weight.")
-    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
+    options = options_of(
+        budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
+    )
     make_goal = lambda draws: Fit(draws, flat_tol, layout.size, *numbers)
     search = Searching("calibrate", sampler, x, seed, options, make_goal, numbers)
 
@@ -185,11 +188,12 @@ def calibrate(
             )
             stderr = np.where(loose, np.inf, solution._stderr)
             solution = dataclasses.replace(solution, _stderr=stderr, _notes=(*solution._notes, note))
-            if stop.status == Status.OK:
-                alerts.warn(note)
         names = ("_fitted", "_target", "_weights", "_fitted_stderr", "_fitted_bias", "_directions")
         columns = (np.asarray(a, layout.dtype) for a in (fitted, *numbers, *errors, directions))
         fields: dict[str, Any] = vars(solution) | dict(zip(names, columns, strict=True))
         return Calibration(**fields, _outputs=outputs)
 
-    return _differentiable(search, search.run(result), target, weights, chosen)
+    fit = search.run(result)
+    if fit.ok and len(fit._directions):
+        alerts.warn(fit._notes[-1])
+    return _differentiable(search, fit, target, weights, chosen)

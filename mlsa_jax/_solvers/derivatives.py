@@ -12,6 +12,7 @@ from .._engine import counts, keys
 from .._engine.buckets import buckets_for
 from .._engine.estimator import Draws, pathwise
 from .._engine.field import Field
+from .._engine.hardware import Hardware
 from .._engine.jumps import finds_jump, pathwise_factor
 from .._engine.linear import Moving, krylov_solve, linear_map, with_derivative
 from .._engine.probes import jacobians, probe_draws
@@ -52,18 +53,18 @@ class Supply:
 
     draws: Array  # by level
     stream: Array
-    devices: Any = static()
+    hardware: Hardware = static()
 
     @classmethod
-    def of(cls, field: Field, draws: Array, effort: float, stream: Array, devices: Any) -> "Supply":
+    def of(cls, field: Field, draws: Array, effort: float, stream: Array, hardware: Hardware) -> "Supply":
         allowed = probe_draws(draws, field.hierarchy, effort, _LEAST_DRAWS)
-        return cls(allowed, stream, devices)
+        return cls(allowed, stream, hardware)
 
     def pathwise(self, moving: Moving, n: int) -> Any:
         """The Jacobian in the moving leaves as a function and its transpose."""
         field, _ = moving.at(moving.point)
         wider = field.derived(field.kernel, field.data, field.size, work=2)
-        buckets = buckets_for(wider, len(self.draws), self.devices).up_to(len(self.draws))
+        buckets = buckets_for(wider, len(self.draws), self.hardware).up_to(len(self.draws))
         taken = counts.from_number(jnp.ceil(jnp.asarray(self.draws)))
         draws = Draws.of(keys.stream(self.stream, keys.Purpose.DERIVATIVE), jnp.int32(-n), taken)
         factor = pathwise_factor(moving, self.stream)
@@ -77,7 +78,7 @@ class Supply:
         traced = is_traced((field, x, self)) or is_staging()
         stream = keys.stream(self.stream, keys.Purpose.DERIVATIVE)
         measure = functools.partial(
-            caches.jit(jacobians) if traced else jacobians, field, x, moving.which, self.draws, stream, self.devices
+            caches.jit(jacobians) if traced else jacobians, field, x, moving.which, self.draws, stream, self.hardware
         )
         if needs.steps or not needs.branches or not needs.forward:
             return measure(False)

@@ -10,16 +10,17 @@ import jax
 import numpy as np
 
 from .._engine import keys
-from .._engine.devices import as_devices
+from .._engine.hardware import Hardware
 from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem import checks
+from .._problem.digests import digest
 from .._problem.problem import Problem
 from .._problem.trees import PyTree
 from .._runs.progress import Progress
 from .._search.draws import Batch, Draws, NotFinite, diagonals
 from .._search.state import Stage
-from .arguments import point_of
+from .arguments import entry_point, point_of
 from .tolerance import require_eager
 
 _DRAWS = 1 << 16
@@ -160,6 +161,7 @@ def _moments(batch: Batch) -> tuple[np.ndarray, ...]:
     return tuple(part.reshape(len(part), 3, -1).swapaxes(0, 1) for part in parts)
 
 
+@entry_point
 def diagnose(
     problem: Problem,
     theta: PyTree,
@@ -169,6 +171,7 @@ def diagnose(
     draws: int | Sequence[int] | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
+    memory_limit: float | None = None,
 ) -> Diagnosis:
     """Measure the first `levels` levels at theta, fit their rates, and check their coupling.
 
@@ -197,7 +200,9 @@ def diagnose(
 
     with Progress(progress, "diagnose") as bar:
         stream = np.asarray(keys.stream(seed, keys.Purpose.PILOT))
-        source = Draws(Source(sampler, stream, as_devices(devices)), math.inf, bar.update)
+        hardware = Hardware.of(devices, memory_limit)
+        hardware.hosts.agree(lambda: {"key": digest(stream), "theta": digest(x), "draws": str(count)})
+        source = Draws(Source(sampler, stream, hardware), math.inf, bar.update)
         bar.total, trouble = source.cost(count), []
         while True:
             try:

@@ -13,19 +13,20 @@ from .._engine import counts as wide
 from .._engine import estimator as core
 from .._engine import keys
 from .._engine.buckets import buckets_for
-from .._engine.devices import as_devices
+from .._engine.hardware import Hardware
 from .._engine.linear import with_derivative
 from .._engine.moments import Moments
 from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem import caches
+from .._problem.digests import digest
 from .._problem.problem import Problem, check_problem
 from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced
 from .._schemes.plan import MAX_DRAWS
 from .._search.draws import Stop
 from .._search.goals import Value
-from .arguments import derivative_of, options_of, point_of, require_target
+from .arguments import derivative_of, entry_point, options_of, point_of, require_target
 from .derivatives import Implicit, response
 from .solution import Estimate, State
 from .tolerance import Searching, tolerances
@@ -36,6 +37,7 @@ def _motion(inputs: Any, tangents: Any) -> Array:
     return response(field, x, tangents[0], supply) * jnp.where(usable, 1, jnp.nan).astype(x.dtype)
 
 
+@entry_point
 def estimate(
     problem: Problem,
     theta: PyTree,
@@ -51,6 +53,7 @@ def estimate(
     checkpoint_every: float = 60.0,
     top_level: int | None = None,
     rarest: float | None = None,
+    memory_limit: float | None = None,
 ) -> Estimate:
     """f(theta), to an RMSE of `tol` in each component. The sampler's output may have any shape.
 
@@ -64,7 +67,9 @@ def estimate(
     layout, x, seed = point_of(problem, theta, key, "theta")
     require_target(tol, budget)
     chosen = derivative_of(derivative)
-    options = options_of(budget, False, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
+    options = options_of(
+        budget, False, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
+    )
     sampler = Sampler(problem, layout, "any")
     flat_tol = tolerances(tol, sampler.output)
     search = Searching("estimate", sampler, x, seed, options, lambda draws: Value(draws, flat_tol, layout.size))
@@ -77,7 +82,7 @@ def estimate(
         return Estimate(_x=value.astype(layout.dtype), _layout=sampler.output, **search.common(stop, errors))
 
     outcome = search.run(result)
-    if not (sampler.is_traced or is_traced(x)):
+    if not (search.is_traced() or is_traced(x)):
         return outcome
     field, supply = search.for_derivative(chosen)
     inputs = (field, x), np.bool_(outcome.ok), supply
@@ -91,7 +96,7 @@ def _draw(buckets: Any, field: Any, x: Array, stream: Array, count: Array) -> Ar
 
 
 def estimator(
-    problem: Problem, counts: Sequence[int], *, devices: Sequence[Any] | None = None
+    problem: Problem, counts: Sequence[int], *, devices: Sequence[Any] | None = None, memory_limit: float | None = None
 ) -> Callable[[PyTree, jax.Array], PyTree]:
     """The pure function (theta, key) -> Z, the sum over the levels k of the mean of `counts[k - 1]` draws.
 
@@ -108,18 +113,20 @@ def estimator(
         raise ValueError(
             f"counts must give a whole number of draws, at least 1, for each level from the first, not {counts}."
         )
-    chosen = as_devices(devices)
+    hardware = Hardware.of(devices, memory_limit)
 
     def z(theta: PyTree, key: jax.Array) -> PyTree:
         (layout, x), seed, top = Layout.of(theta, "theta"), keys.seed_of(key), len(table)
         sampler, stream = Sampler(problem, layout, "any"), keys.stream(seed, keys.Purpose.PILOT)
         field = sampler.field(top, orders=0)
         costs = np.array(sampler.costs[:top])
-        buckets = buckets_for(field, top, chosen, (table[: len(costs)] * costs).max() / costs[0]).up_to(top)
+        buckets = buckets_for(field, top, hardware, (table[: len(costs)] * costs).max() / costs[0]).up_to(top)
         if is_traced((field, x, seed)) or is_staging():
             value = _draw(buckets, sampler.field(top, reverse=True), x, stream, wide.from_number(table))
         else:
-            value = Source(sampler, stream, chosen).value(x, table)
+            with hardware.hosts.together():
+                hardware.hosts.agree(lambda: {"key": digest(stream), "theta": digest(x), "counts": str(table)})
+                value = Source(sampler, stream, hardware).value(x, table)
         return sampler.output.unravel(value)
 
     return z

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.devices import as_devices
 from .._engine.field import Kernel
+from .._engine.hardware import Hardware
 from .._engine.sampler import Sampler
 from .._problem import caches, checks
 from .._problem.problem import Problem
@@ -81,6 +81,7 @@ def init(
     steps: int,
     devices: Sequence[Any] | None = None,
     top_level: int | None = None,
+    memory_limit: float | None = None,
 ) -> Run:
     """Plan `steps` steps of a method, and take none. `step` then takes them one at a time, as `solve` would.
 
@@ -93,7 +94,13 @@ def init(
     layout, x, seed = point_of(problem, theta0, key)
     top_level = None if top_level is None else checks.whole(top_level, "top_level")
     scheme = Scheme(
-        problem, layout, x, method, checks.whole(steps, "steps"), devices=as_devices(devices), top_level=top_level
+        problem,
+        layout,
+        x,
+        method,
+        checks.whole(steps, "steps"),
+        Hardware.of(devices, memory_limit),
+        top_level=top_level,
     )
     loop = scheme.loop(differentiable=True)
     (rows,) = scheme.rows(scheme.steps, loop.buckets.top)

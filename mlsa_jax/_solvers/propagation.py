@@ -176,7 +176,7 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
     share = jnp.minimum(1 / 8, _PROBE_DRAWS[1] / float(field.hierarchy.points[0]) / draws[0])
     draws = probe_draws(draws, field.hierarchy, share, _PROBE_DRAWS[0])
     which = (len(jax.tree.leaves(field)),)
-    slopes = jacobians(field, x, which, draws, keys.stream(carry.stream, keys.Purpose.ERRORS), loop.buckets.devices)
+    slopes = jacobians(field, x, which, draws, keys.stream(carry.stream, keys.Purpose.ERRORS), loop.buckets.hardware)
     free = jax.jacfwd(field.domain)(beyond)
     held = (jnp.eye(size, dtype=x.dtype) - free) * jnp.maximum(jnp.max(jnp.abs(slopes)), 1e-20)
     slopes = matmul(matmul(free[None], slopes), free[None])

@@ -11,6 +11,7 @@ import numpy as np
 from .._engine import counts, keys
 from .._engine.buckets import buckets_for
 from .._engine.field import Field
+from .._engine.hardware import Hardware
 from .._engine.jumps import require_continuity
 from .._engine.sampler import Sampler
 from .._engine.smoothness import smoothness
@@ -79,13 +80,13 @@ class Scheme:
         x: Array,
         method: Any,
         steps: int | None,
+        hardware: Hardware,
         *,
         descend: bool = False,
         budget: float = math.inf,
-        devices: Any = None,
         top_level: int | None = None,
     ) -> None:
-        self.layout, self.method, self.devices, self.start = layout, method, devices, x
+        self.layout, self.method, self.hardware, self.start = layout, method, hardware, x
         self.deepest = min(deepest_level(problem), top_level or math.inf)
         known = detach(x)
         with jax.ensure_compile_time_eval():
@@ -137,7 +138,7 @@ class Scheme:
                     f"The method was tuned for {len(method.gain)} parameters, not {field.size}. Tune it again."
                 )
             field = field.mapped(cast(method.gain, self.layout.dtype))
-        buckets = buckets_for(field, self.top, self.devices, self.planner.typical_draws())
+        buckets = buckets_for(field, self.top, self.hardware, self.planner.typical_draws())
         buckets = buckets.up_to(self.top) if self.adaptive else buckets
         pull = cast(method.pull, self.layout.dtype) if isinstance(method, PolyakRuppert) else None
         return Loop(field, buckets, pull, self._update, self.adaptive, self.top if differentiable else 0)

@@ -15,7 +15,7 @@ from .._problem.trees import PyTree, detach, is_staging, is_traced
 from .._runs.session import Options
 from .._schemes.methods import Method, Tuned, check_method
 from .._search.goals import Minimum, Root
-from .arguments import derivative_of, options_of, point_of
+from .arguments import derivative_of, entry_point, options_of, point_of
 from .derivatives import Implicit, Unrolled, implicit
 from .scheme import Scheme, drift_sampler, require_continuous_loss
 from .solution import Solution, State
@@ -54,8 +54,8 @@ def _run(
         if descend and isinstance(method, Tuned):
             raise ValueError("A tuned method finds a root. Pass it to solve, or call minimize with tol=.")
         steps = None if steps is None else checks.whole(steps, "steps")
-        limits: dict[str, Any] = {"budget": options.budget, "devices": options.devices, "top_level": options.top_level}
-        scheme = Scheme(problem, layout, x, method, steps, descend=descend, **limits)
+        limits: dict[str, Any] = {"budget": options.budget, "top_level": options.top_level}
+        scheme = Scheme(problem, layout, x, method, steps, options.hardware, descend=descend, **limits)
         stepping = Stepping(problem, scheme, seed, options, descend, isinstance(derivative, Unrolled))
         return _continuous_at(stepping.run(derivative), scheme.sampler)
 
@@ -67,13 +67,14 @@ def _run(
     flat_tol, sampler = tolerances(tol, layout), drift_sampler(problem, layout, x, descend)[0]
     search = Searching(name, sampler, x, seed, options, lambda draws: goal(draws, flat_tol, layout.size))
     solution = _continuous_at(search.run(search.solution), sampler)
-    if not sampler.is_traced:
+    if not search.is_traced():
         return solution
     field, supply = search.for_derivative(derivative)
     x = implicit(field, solution._x, solution._force, solution._edge, solution.status == Status.OK, supply)
     return dataclasses.replace(solution, _x=x)
 
 
+@entry_point
 def solve(
     problem: Problem,
     theta0: PyTree,
@@ -92,6 +93,7 @@ def solve(
     checkpoint_every: float = 60.0,
     top_level: int | None = None,
     rarest: float | None = None,
+    memory_limit: float | None = None,
 ) -> Solution:
     """Find theta with f(theta) = 0, starting from `theta0`, which is any pytree of floats.
 
@@ -112,6 +114,8 @@ def solve(
         top_level: The deepest level to use. A run that needs more ends with the status `TOP_LEVEL`.
         rarest: With `tol` or `budget`, take draws enough to show an event of this probability. The default is 1e-4 if
             the sampler is cheap. `Solution.rarest` says what was reached.
+        memory_limit: The bytes of each device that the draws may use, those of derivatives and of a `vmap` included.
+            The default is half of what JAX has of the device, and 4 GiB on a CPU.
 
     >>> def sampler(theta, key, level):
     ...     return 2.0 - theta + jax.random.normal(key)
@@ -119,10 +123,13 @@ def solve(
     >>> solution.ok, round(float(solution.theta), 2)
     (True, 2.0)
     """
-    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
+    options = options_of(
+        budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
+    )
     return _run(False, problem, theta0, method, key, steps, tol, derivative, options)
 
 
+@entry_point
 def minimize(
     problem: Problem,
     theta0: PyTree,
@@ -141,6 +148,7 @@ def minimize(
     checkpoint_every: float = 60.0,
     top_level: int | None = None,
     rarest: float | None = None,
+    memory_limit: float | None = None,
 ) -> Solution:
     """Minimise the mean of a scalar loss over the domain. The arguments are those of `solve`.
 
@@ -154,5 +162,7 @@ def minimize(
     >>> minimize(problem, jnp.zeros(2), tol=1e-2, key=jax.random.key(0)).active
     ('theta[1] is at its upper bound 1',)
     """
-    options = options_of(budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest)
+    options = options_of(
+        budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
+    )
     return _run(True, problem, theta0, method, key, steps, tol, derivative, options)

@@ -1,6 +1,7 @@
 """A run of given steps: one scan where it is traced, and slices of the same scan where it is not."""
 
 import dataclasses
+import functools
 import time
 from typing import Any
 
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine import compiling, counts, keys
+from .._engine.devices import copies_differ
 from .._engine.field import Field
+from .._engine.hardware import Hardware, narrowing
 from .._problem import caches
+from .._problem.digests import digest
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .._problem.trees import Array, cast, detach, is_staging, is_traced, namespace
 from .._runs.progress import Progress
-from .._runs.session import Options, digest, hand_over, problem_digest, shape_of
+from .._runs.session import Options, hand_over, problem_digest, shape_of
 from .._runs.slices import Slicer
 from .._schemes.loop import scan
 from .._schemes.methods import Tuned, is_optimizer
@@ -63,13 +67,26 @@ class Stepping:
         self.carry, self.start = scheme.first_carry(self.loop, seed), detach(scheme.start)
         if not unrolled:
             self.loop, self.carry = detach((self.loop, self.carry))
-        self.unrolled = unrolled
+        self.unrolled, self.hosts = unrolled, options.hardware.hosts
+        self.slicer: Slicer | None = None
         self.recorded: list[Any] = []
         self.traced = is_staging() or is_traced(
             (self.loop, self.carry, options.resume, scheme.method if unrolled else detach(scheme.method))
         )
         self.traced |= is_traced(first := next(scheme.rows(1))) and (unrolled or is_traced(detach(first)))
         self._restore()
+
+    def _given(self) -> dict[str, str]:
+        """What the hosts of a cluster must agree in."""
+        scheme = self.scheme
+        given = {
+            "key": digest(self.carry.stream),
+            "start": digest(self.start),
+            "domain": digest(self.loop.field.domain.stated),
+        }
+        given |= {"problem": scheme.sampler.digest(range(1, scheme.top + 1))}
+        given |= {"plan": f"{scheme.steps} steps on {scheme.top} levels, at a cost of {scheme.cost:.4g}"}
+        return self.identity | given | ({} if self.traced else {"method's schedules": _numbers(scheme)})
 
     def _restore(self) -> None:
         scheme, checkpoint, problem = self.scheme, self.options.checkpoint, self.problem
@@ -79,7 +96,8 @@ class Stepping:
             "theta": shape_of(scheme.layout),
         }
         self.identity["method"], strict = method, {}
-        if checkpoint.path is not None:
+        self.options.agree(self._given)
+        if checkpoint.is_kept:
             if self.traced:
                 raise ValueError(
                     "checkpoint needs an eager run. Under jit, vmap or grad, keep solution.state yourself."
@@ -98,7 +116,7 @@ class Stepping:
         self.identity |= strict
         if state is None:
             return
-        if self.options.resume is None:
+        if self.options.resume is None and self.hosts.leads:
             old, new = checkpoint.stored_probe, checkpoint.probe
             if old.shape != new.shape or not np.allclose(
                 old, new, rtol=0, atol=4e-6 * np.nanmax(np.abs(new)), equal_nan=True
@@ -125,6 +143,10 @@ class Stepping:
     def _run_whole(self) -> None:
         (rows,) = self.scheme.rows(self.scheme.steps, self.loop.buckets.top)
         rows = rows if self.unrolled else detach(rows)
+        if len(self.hosts.processes) > 1:  # no host can read what is traced, so the devices compare it
+            differ = copies_differ((self.loop.field, self.carry.stream, self.carry.x), self.loop.buckets.devices)
+            status = jnp.where(differ, np.int32(Status.HOSTS_DIFFER), self.carry.status)
+            self.carry = dataclasses.replace(self.carry, status=status)
         self.carry, _, history = caches.jit(scan)(self.loop, self.options.history, rows, self.carry)
         self.recorded = [history]
 
@@ -138,13 +160,14 @@ class Stepping:
         for rows in map(detach, scheme.rows(size, self.loop.buckets.top, int(self.carry.step))):
             if slicer is None:
                 progress.update(progress.spent, True)
-                slicer = Slicer(self.loop, self.carry, rows, record)
-                self._compiled_judge(1)  # which compiles meanwhile, on another core
+                self.slicer = slicer = Slicer(self.loop, self.carry, rows, record)
+                self._compiled_judge(1, self.hardware)  # which compiles meanwhile, on another core
             for self.carry, history in slicer.slices(rows, self.carry):  # noqa: B020
                 self.recorded += [history] if record else []
                 progress.update(float(self._tally(self.carry.draws).cost))
                 self.options.checkpoint.save(self.state)
-                if progress.visible and self.carry.step and time.monotonic() - last_error > _ERROR_EVERY:
+                is_due = progress.visible and time.monotonic() - last_error > _ERROR_EVERY
+                if any(self.hosts.each(functools.partial(bool, is_due))) and self.carry.step:
                     verdict = self._judge(int(self.carry.step))[1]
                     progress.error, last_error = float(np.max(np.hypot(verdict.stderr, verdict.bias))), time.monotonic()
             if self.carry.status != Status.OK:
@@ -152,25 +175,35 @@ class Stepping:
         if self.carry.status == Status.TOP_LEVEL and self.carry.level <= scheme.deepest:  # plan again, with that level
             scheme.top = int(min(self.carry.level + 1, scheme.deepest))
             self.loop = detach(scheme.loop())
+            self.options.agree(self._given)
             self.carry = dataclasses.replace(self.carry, status=np.int32(0)).with_levels(scheme.top)
             self._run_slices(progress)
 
     def _tally(self, draws: Array) -> Tally:
         return Tally(draws, self.loop.field.hierarchy.costs[: draws.shape[-2]])
 
-    def _evidence(self, steps: int) -> tuple[Any, ...]:
-        scheme, loop = self.scheme, dataclasses.replace(detach(self.loop), used_levels=0)
+    @property
+    def hardware(self) -> Hardware:
+        """With less memory than at first, if the device has run out."""
+        return (self.slicer or self).loop.buckets.hardware
+
+    def _evidence(self, steps: int, hardware: Hardware) -> tuple[Any, ...]:
+        scheme, loop = self.scheme, detach((self.slicer or self).loop)  # a slicer's is on the device already
+        loop = dataclasses.replace(loop, buckets=loop.buckets.on(hardware), used_levels=0)
         outline = Outline.of(scheme.planner, steps, loop.buckets.top, scheme.layout.dtype)
         return loop, detach(self.carry), self.start, detach(outline)
 
-    def _compiled_judge(self, steps: int) -> compiling.Compiled:
-        options = compiling.options(self.scheme.devices, little_work=True)
-        return compiling.Compiled(judge, self._evidence(steps), (), options)
+    def _compiled_judge(self, steps: int, hardware: Hardware) -> compiling.Compiled:
+        options = compiling.options(hardware.devices, little_work=True)
+        return compiling.Compiled(judge, self._evidence(steps, hardware), (), options)
 
     def _judge(self, steps: int) -> tuple[Array, Verdict]:
         if self.traced:
-            return caches.jit(judge)(*self._evidence(steps))
-        return compiling.to_host(self._compiled_judge(steps)())
+            return caches.jit(judge)(*self._evidence(steps, self.hardware))
+        compiled = functools.partial(self._compiled_judge, steps)
+        if self.hosts.are_met:
+            self.hosts.each(lambda: narrowing(lambda hardware: compiled(hardware).wait(), self.hardware))
+        return self.hosts.aligned(narrowing(lambda hardware: compiling.to_host(compiled(hardware)()), self.hardware))
 
     def _history(self, resumed_at: Any) -> History | None:
         """Steps that this call did not take have NaN for theta."""
@@ -221,7 +254,8 @@ class Stepping:
             self._run_whole()
         else:
             try:
-                with Progress(self.options.progress, "minimize" if self.descend else "solve") as progress:
+                progress = Progress(self.options.progress, "minimize" if self.descend else "solve")
+                with self.options.checkpoint.saving_on_sigterm(self.state), progress, self.hosts.together():
                     progress.total = scheme.cost
                     self._run_slices(progress)
                     self.options.checkpoint.save(self.state, now=True)
@@ -257,10 +291,10 @@ class Stepping:
             assert isinstance(derivative, Implicit)
             field = scheme.field(reverse=True)
             draws = counts.to_number(carry.draws[: scheme.top], x.dtype)
-            supply = Supply.of(field, draws, derivative.effort, carry.stream, scheme.devices)
+            supply = Supply.of(field, draws, derivative.effort, carry.stream, self.hardware)
             x = implicit(field, x, verdict.force, verdict.edge, usable, supply)
         notes = hints(self.problem) if eager and status == Status.NO_ROOT else ()
-        solution = self._solution(x, verdict, status, resumed_at, notes)
+        solution = self._solution(x, verdict, status, resumed_at, (*notes, *self.options.narrowed(self.hardware)))
         solution._warn_if_failed()
         return solution
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from .._engine import counts, keys
 from .._engine.field import Field
 from .._engine.sampler import Sampler
 from .._engine.source import Source
+from .._problem.digests import digest
 from .._problem.status import Status
 from .._problem.trees import Array, Layout, detach, is_staging, is_traced, resized
+from .._runs import following
 from .._runs.progress import Progress
-from .._runs.session import Options, digest, hand_over, problem_digest, shape_of
+from .._runs.session import Options, hand_over, problem_digest, shape_of
 from .._search.draws import Draws, NotFinite, Stop, diagonals
 from .._search.goals import Goal
 from .._search.planning import EVENTS
@@ -25,6 +27,7 @@ from .arguments import hints
 from .derivatives import Implicit, Supply
 from .solution import Ending, History, Result, Solution, State, Tally
 
+T = TypeVar("T")
 _HAS_ERRORS = (
     Status.OK,
     Status.BUDGET_SPENT,
@@ -76,17 +79,28 @@ class Searching:
         strict = {"key": digest(stream), "start": digest(x)}
         if name == "estimate":
             self.identity["point"] = strict["start"]
+        options.agree(lambda: self.identity | strict)
         state = options.restored(self.identity, strict)
         self.identity = dict(state._identity) if state else self.identity | strict
 
         self.progress = Progress(options.progress, name)
-        source = Source(sampler, state._run.stream if state else stream, options.devices, options.top_level)
+        self.source = Source(sampler, state._run.stream if state else stream, options.hardware, options.top_level)
+        self.hosts = options.hardware.hosts
+        source: Any = following.Leading(self.source, self.progress) if self.hosts.are_met else self.source
         if state and np.flatnonzero(state._run.taken).max(initial=0) >= len(source.costs):
             raise ValueError(f"The run has drawn levels past top_level = {options.top_level}. Raise it, or start anew.")
         rates = problem.refinement, problem.alpha, problem.max_level or math.inf
         settings = Settings(options.budget, options.rarest, *rates, extrapolates=name != "tune")
         self.search = search = Search(source, settings, make_goal, self._listen)
         self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
+        self.hosts.agree(lambda: {"tol": str(self.goal.tol) + digest(self.goal.tol), "rates": str(rates)})
+
+    def decide(self, work: Callable[[], T]) -> T:
+        """In a cluster only the leader has made the search, so whatever reads it or draws from it goes through here."""
+        return following.decide(work, self.source, self.progress, (self.layout, self.sampler.output))
+
+    def is_traced(self) -> bool:
+        return self.hosts.decide(lambda: self.sampler.is_traced)
 
     def _listen(self, spent: float, compiling: bool) -> None:
         self.progress.update(spent, compiling)
@@ -117,26 +131,29 @@ class Searching:
         sizes = (np.abs(old.mean) + np.sqrt(diagonals(old.square) / old.count[:, None])).max(axis=0)
         return new.shape == old.mean.shape and bool((np.abs(new - old.mean) <= 8 * draws.eps * sizes).all())
 
+    def _finish(self, result: Callable[[Stop], Result]) -> Result:
+        if not self._recognises():
+            reason = "is from a different problem: the sampler now gives other draws"
+            raise (
+                ValueError(f"resume {reason}. Start a new run.")
+                if self.options.resume
+                else self.options.checkpoint.refuse(reason)
+            )
+        stop = self.search.run(self.search.state)
+        self.options.checkpoint.save(self.state, now=True)
+        return result(stop)
+
     def run(self, result: Callable[[Stop], Result], warn: bool = True) -> Any:
-        checkpoint, search = self.options.checkpoint, self.search
+        checkpoint = self.options.checkpoint
         try:
-            with self.progress:
-                if not self._recognises():
-                    reason = "is from a different problem: the sampler now gives other draws"
-                    raise (
-                        ValueError(f"resume {reason}. Start a new run.")
-                        if self.options.resume
-                        else checkpoint.refuse(reason)
-                    )
-                stop = search.run(search.state)
-            checkpoint.save(self.state, now=True)
+            with checkpoint.saving_on_sigterm(self.state), self.progress:
+                outcome = self.decide(lambda: self._finish(result))
         except KeyboardInterrupt as interrupt:
             checkpoint.save(self.state, now=True)
-            hand_over(interrupt, result(Stop(Status.INTERRUPTED)))
+            hand_over(interrupt, self.decide(lambda: result(Stop(Status.INTERRUPTED))))
             raise
         finally:
             self.draws.listener = lambda spent, compiling: None  # with no cycle, the call's traces and data go with it
-        outcome = result(stop)
         if warn:
             outcome._warn_if_failed()
         return outcome
@@ -154,7 +171,7 @@ class Searching:
         needed = np.float64(search.needed if short and self.draws.spent < search.needed < math.inf else np.nan)
         points = 0 if answer is None else answer.pool.count[0] * self.draws.points[0]
         ending = Ending(np.int32(stop.status), np.int32(0), np.int32(stop.level), needed, np.float64(points))
-        notes = (*filter(None, [stop.note]), *notes)
+        notes = (*filter(None, [stop.note]), *notes, *self.options.narrowed(self.source.hardware))
         if short and self.options.rarest and points * self.options.rarest < EVENTS:
             notes += (
                 f"The draws are too few for rarest = {self.options.rarest:g}, so the error bars may miss such events.",
@@ -169,10 +186,10 @@ class Searching:
 
     def for_derivative(self, derivative: Implicit) -> tuple[Field, Supply]:
         """The levels that the answer rests on, and the draws of each that its derivative may take."""
-        draws = (np.ones(1) if self.answer is None else self.answer.pool.count).astype(self.layout.dtype)
-        first, stream = self.search.state.first, self.draws.source.stream
+        pooled = lambda: np.ones(1) if self.answer is None else self.answer.pool.count
+        draws, first = self.decide(lambda: (pooled().astype(self.layout.dtype), self.search.state.first))
         field = (self.sampler.starting_at(first) if first > 1 else self.sampler).field(len(draws), reverse=True)
-        return field, Supply.of(field, draws, derivative.effort, stream, self.options.devices)
+        return field, Supply.of(field, draws, derivative.effort, self.source.stream, self.source.hardware)
 
     def solution(self, stop: Stop) -> Solution:
         """With no derivative yet."""

@@ -12,7 +12,7 @@ from .._problem.problem import Problem
 from .._problem.trees import PyTree
 from .._schemes.methods import Tuned
 from .._search.goals import Root
-from .arguments import options_of, point_of
+from .arguments import entry_point, options_of, point_of
 from .tolerance import Searching, tolerances
 
 _LOOSER = 5  # the pilot's tolerance over the run's
@@ -31,6 +31,7 @@ class Tuning:
     cost: float
 
 
+@entry_point
 def tune(
     problem: Problem,
     theta0: PyTree,
@@ -41,6 +42,7 @@ def tune(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
     top_level: int | None = None,
+    memory_limit: float | None = None,
 ) -> Tuning:
     """A start, a method and a number of steps with which `solve` reaches `tol` under `jit` or `vmap`.
 
@@ -61,14 +63,20 @@ def tune(
             f"tune makes a dense gain, for at most {_LARGEST} parameters, and theta has {layout.size}. "
             "Use solve with tol=, which needs no matrix, or PolyakRuppert, which needs no gain."
         )
-    options = options_of(budget, devices=devices, progress=progress, top_level=top_level)
+    options = options_of(budget, devices=devices, progress=progress, top_level=top_level, memory_limit=memory_limit)
     flat_tol = tolerances(tol, layout)
     sampler = Sampler(problem, layout, "theta")
     search = Searching("tune", sampler, x, seed, options, lambda draws: Root(draws, _LOOSER * flat_tol, layout.size))
-    pilot, answer = search.run(search.solution, warn=False), search.answer
+    pilot = search.run(search.solution, warn=False)
     if not pilot.ok:
         raise RuntimeError(f"tune failed with {pilot.status}. {pilot.message}")
-    forecast, state = answer.forecasts[0], search.search.state
+    method, cost = search.decide(lambda: (_method(search, flat_tol), search.draws.spent))
+    return Tuning(pilot.theta, method, _STEPS, cost)
+
+
+def _method(search: Searching, flat_tol: np.ndarray) -> Tuned:
+    answer, state, layout = search.answer, search.search.state, search.layout
+    forecast = answer.forecasts[0]
     totals, enough = dataclasses.replace(forecast, count=0 * forecast.count).cheapest(flat_tol**2)
     if not enough:
         raise RuntimeError(f"tune failed with TOP_LEVEL: level {len(totals)} leaves too much bias. Loosen tol.")
@@ -78,5 +86,4 @@ def tune(
     draws = tuple((totals / (squares + floor).sum()).tolist())
     with search.draws.unbilled():
         gain, remainder = answer.found.step.gain(np.eye(layout.size)).T, np.sqrt(forecast.bias(len(totals)))
-    method = Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first)
-    return Tuning(pilot.theta, method, _STEPS, search.draws.spent)
+    return Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first)

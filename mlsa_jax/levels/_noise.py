@@ -79,11 +79,12 @@ def normal_pair(words: Words, dtype: Any) -> tuple[jax.Array, jax.Array]:
 def _stored(make: Callable[[], Any]) -> Any:
     """`make()`, in memory. XLA's CPU kernels have one output each, and each would make the noise again for itself.
 
-    JAX 0.10 fuses across a barrier, but not across a branch.
+    On a CPU, JAX 0.10 fuses across a barrier, but not across a branch. On a GPU, a kernel of its own makes the noise of
+    all steps side by side, where the path's one thread would make them in turn.
     """
     blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(make))
     branch = lambda: jax.lax.cond(jax.lax.optimization_barrier(True), make, blank)
-    return jax.lax.platform_dependent(cpu=branch, default=make)
+    return jax.lax.platform_dependent(cpu=branch, default=lambda: jax.lax.optimization_barrier(make()))
 
 
 def stored_pairs(words: Callable[[], Words], dtype: Any) -> tuple[jax.Array]:

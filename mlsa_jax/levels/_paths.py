@@ -35,6 +35,7 @@ class Stepper:
     paths: int = static()  # 1: fine; 2: and coarse; 3: and antithetic
     unroll: int = static()  # the blocks in one round of the loop
     fused: bool = static()  # whether the kernel that takes the steps also makes their normals
+    ahead: int = static(default=1)  # rounds that a long path takes as one
 
     def start(self) -> list[Path]:
         x0 = self.dynamics.x0
@@ -95,10 +96,14 @@ class Stepper:
             changes.append(change)
         return dx, changes
 
-    def advance(self, base: list[Path], moved: list[Path], first: Any, t: Any, dt: Any) -> list[Path]:
+    def noise(self, first: Any) -> list[Part]:
+        """For each fine step of the round that starts with the block `first`, of unit size."""
+        return list(zip(self._normals(first), self._exponentials(first), strict=True))
+
+    def advance(self, base: list[Path], moved: list[Path], noise: list[Part], t: Any, dt: Any) -> list[Path]:
         """One round. The paths are at base + moved: small changes add up in `moved`, where rounding loses little."""
         root = jnp.sqrt(dt)
-        parts = [(scale(root, z), e) for z, e in zip(self._normals(first), self._exponentials(first), strict=True)]
+        parts = [(scale(root, z), e) for z, e in noise]
         blocks = [parts[i : i + self.block] for i in range(0, len(parts), self.block)]
         routes = [[[part] for part in parts], blocks, [[part] for block in blocks for part in reversed(block)]]
         return [self._follow(*each, t, dt) for each in zip(base, moved, routes, strict=False)]
@@ -149,10 +154,10 @@ def _unpacked(packed: list[jax.Array], like: list[Path]) -> list[Path]:
 
 
 @shared
-def _round(stepper: Stepper, first: Any, t: Any, dt: Any, old: Any, pending: Any) -> Any:
+def _round(stepper: Stepper, noise: list[Part], t: Any, dt: Any, old: Any, pending: Any) -> Any:
     base, like = add(old, pending), stepper.start()
     moved = jax.tree.map(lambda change, new, old: change - (new - old), pending, base, old)  # Kahan's residue
-    return base, _packed(stepper.advance(_unpacked(base, like), _unpacked(moved, like), first, t, dt), stepper)
+    return base, _packed(stepper.advance(_unpacked(base, like), _unpacked(moved, like), noise, t, dt), stepper)
 
 
 @shared
@@ -165,15 +170,24 @@ def simulate(stepper: Stepper, grid: Grid, times: jax.Array, level: Any) -> list
         number, start, length = where
         dt = length / (jnp.asarray(blocks, dtype) * stepper.block)
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def round_(i: Any, carry: Any) -> Any:
-            first = i * stepper.unroll
-            return _round(
-                stepper, number * blocks + first, start + first.astype(dtype) * stepper.block * dt, dt, *carry
-            )
+        @functools.partial(jax.checkpoint, prevent_cse=False, static_argnums=0)
+        def rounds(count: int, done: Any, i: Any, carry: Any) -> Any:
+            """So many rounds. For several, one kernel first makes the noise of all their steps side by side."""
+            first, steps = done + i * count * stepper.unroll, stepper.unroll * stepper.block
+            whole = dataclasses.replace(stepper, unroll=count * stepper.unroll, fused=stepper.fused and count == 1)
+            noise = whole.noise(number * blocks + first)
+            for j in range(count):
+                t = start + (first + j * stepper.unroll).astype(dtype) * stepper.block * dt
+                carry = _round(stepper, noise[j * steps : (j + 1) * steps], t, dt, *carry)
+            return carry
 
         # The paths at the cell's start are at hand. For those at its end, XLA would take the last steps twice.
-        return _repeat(round_, blocks // stepper.unroll, carry), add(*carry)
+        before, done = add(*carry), 0
+        for count in sorted({stepper.ahead, 1}, reverse=True):
+            times = (blocks - done) // (count * stepper.unroll)
+            carry = _repeat(functools.partial(rounds, count, done), times, carry)
+            done += times * count * stepper.unroll
+        return carry, before
 
     carry = _packed(like, stepper), jax.tree.map(jnp.zeros_like, _packed(like, stepper))
     if len(starts) == 1:

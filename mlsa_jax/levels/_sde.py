@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.buckets import policy_of
 from .._problem.problem import Coupled
 from . import _noise
 from ._dynamics import Dynamics, Form, PyTree, check_correlation
@@ -54,21 +55,25 @@ class SDESampler:
     def cost(self, level: int) -> float:
         return float(self.steps(level) * (2 if self.scheme == "antithetic" and level > 1 else 1))
 
-    def _rounds(self, dynamics: Dynamics, size: int, level: Any) -> tuple[int, int, int, bool]:
-        """The `block`, `paths`, `unroll` and `fused` of a level's `Stepper`. Only the first has a say in the draws."""
+    def _rounds(self, dynamics: Dynamics, size: int, level: Any) -> tuple[int, int, int, bool, int]:
+        """A level's `Stepper`, from `block` on. Only that has a say in the draws.
+
+        Longer rounds take time to compile, so only the trace that all deep levels share has them.
+        """
         if isinstance(level, int) and level == 1:
             paths, block = 1, math.gcd(self.grid.per_cell, 2)
             fewest = self.grid.per_cell // block
         else:
             paths, block, fewest = 3 if self.scheme == "antithetic" else 2, self.refinement, self.grid.per_cell
         if not dynamics.is_light:
-            return block, paths, 1, False
+            return block, paths, 1, False, 1
         size += sum(each.bridged for each in self.functionals)
         size *= (dynamics.motions if dynamics.milstein else 1) * (2 if paths == 3 else 1)
         unroll = max(each for each in range(1, max(1, _ROUND.get(size, 2) // block) + 1) if fewest % each == 0)
         whole = paths == 1 and unroll * block == self.steps(1) and self.steps(1) * dynamics.motions <= _FUSED
         scalar = size == dynamics.motions == 1 and not self.functionals
-        return block, paths, unroll, dynamics.dtype == jnp.float32 and (whole or scalar)
+        ahead = 1 if isinstance(level, int) else policy_of(None).ahead
+        return block, paths, unroll, dynamics.dtype == jnp.float32 and (whole or scalar), ahead
 
     def __call__(
         self, theta: PyTree, key: jax.Array, level: Any, *args: Any, normals: Normals | None = None

@@ -12,6 +12,7 @@ from toys import key, line, power, three_levels
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import buckets, compiling, cores, counts, kernels
+from mlsa_jax._engine.hardware import Hardware
 from mlsa_jax._runs.shares import shares
 
 LARGE = mlsa.RobbinsMonro(power(1, -1), power(6e-4, -0.5), 0.1)
@@ -103,7 +104,7 @@ def test_jaxs_aids_to_debugging_work():
 
 
 BUCKETS = buckets.Buckets(
-    (buckets.Group(1, 1, 4096), buckets.Group(2, 3, 256), buckets.Group(4, 5, 8)), (1, 4, 16, 64, 256), None
+    (buckets.Group(1, 1, 4096), buckets.Group(2, 3, 256), buckets.Group(4, 5, 8)), (1, 4, 16, 64, 256), Hardware()
 )
 OPERATIONS = tuple(600.0 * cost for cost in BUCKETS.costs)
 

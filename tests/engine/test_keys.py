@@ -11,6 +11,7 @@ from toys import key, monro
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import counts, keys
+from mlsa_jax._engine.hardware import Hardware
 from mlsa_jax._engine.sampler import Sampler
 from mlsa_jax._engine.source import Source
 from mlsa_jax._problem.trees import Layout
@@ -77,7 +78,7 @@ def test_a_run_uses_each_planned_key_once():
 
 def test_draws_past_2_to_the_36_are_new_and_each_counts_in_float32():
     problem = mlsa.Problem(lambda theta, key, level: theta + jax.random.uniform(key), max_level=1)
-    source = Source(Sampler(problem, Layout.of(np.float32(0), "theta")[0], "theta"), np.uint32([1, 2]), None)
+    source = Source(Sampler(problem, Layout.of(np.float32(0), "theta")[0], "theta"), np.uint32([1, 2]), Hardware())
     moments = lambda count, start: source.moments(np.zeros(1), np.array([count]), 1, None, start, lambda *report: None)
     first, many = moments(5001.0, None), 2.0**37
     zeros = dataclasses.replace(first, count=np.array([many]), mean=0 * first.mean)

@@ -14,7 +14,7 @@ import pytest
 from toys import key, monro, one_level, power, ruppert, three_levels
 
 import mlsa_jax as mlsa
-from mlsa_jax._engine import compiling, cores, kernels, source
+from mlsa_jax._engine import buckets, compiling, cores, source
 from mlsa_jax._runs import progress, shares
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
@@ -35,7 +35,7 @@ def tiny_slices(monkeypatch):
     monkeypatch.setattr(compiling.Entry, "pace", property(lambda self: 1.0, lambda self, pace: None))
     monkeypatch.setattr(shares, "_LONGEST", 1)
     monkeypatch.setattr(source, "_REPORT_EVERY", 0.0)
-    monkeypatch.setattr(kernels, "PIECE", 1.0)
+    monkeypatch.setattr(buckets, "CPU", buckets.CPU._replace(piece=1.0))
 
 
 @pytest.fixture
