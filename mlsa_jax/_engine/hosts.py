@@ -60,7 +60,7 @@ class Hosts:
     def _all_gather(self, row: bytes, size: int) -> list[bytes]:
         own = np.frombuffer(row.ljust(size, b"\0"), np.uint8)[None]
         shape, spread = (len(self.processes), size), sharding(self._delegates, BY_DEVICE)
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             rows = jax.make_array_from_callback(shape, spread, lambda _: own)
             whole = jax.jit(_same, out_shardings=sharding(self._delegates, WHOLE))(rows)
         return [row.tobytes() for row in np.asarray(whole.addressable_data(0))]

@@ -78,7 +78,7 @@ def require_continuity(field: Field, x: Array, seed: Array, remedy: str, which: 
         raise TypeError(f"JAX cannot differentiate the sampler, which may call back to Python. {remedy}")
     if needs.certain:
         return None
-    with contextlib.nullcontext() if is_traced(known) else jax.ensure_compile_time_eval():
+    with contextlib.nullcontext() if is_traced(known) else jax.core.eval_context():
         jumps = (needs.steps and is_traced(known)) or finds_jump(*known, which)
     if is_traced(jumps):
         return jumps

@@ -14,6 +14,7 @@ import numpy as np
 from .._problem.digests import digest, digest_of_code
 from .._problem.domains import flat_projection
 from .._problem.jaxprs import common
+from .._problem.meshes import on_host
 from .._problem.problem import Coupled, Problem, increment, known_costs
 from .._problem.tracing import Program, Recording, Traced
 from .._problem.trees import (
@@ -30,7 +31,6 @@ from .._problem.trees import (
     split,
 )
 from . import keys
-from .compiling import to_host
 from .field import Field, Hierarchy
 from .workload import Workload, workload
 
@@ -181,8 +181,8 @@ class Sampler:
 
     def _once(self, constant: Array) -> Array:
         """JAX converts a closed-over NumPy array anew for each trace. And no constant ties a run to its device."""
-        if not is_traced(constant) and getattr(constant, "committed", False) and constant.is_fully_addressable:
-            constant = to_host(constant)
+        if not is_traced(constant) and getattr(constant, "committed", False):
+            constant = on_host(constant)
         if not isinstance(constant, np.ndarray) or constant.size < _LARGE:
             return constant
         alike = (

@@ -92,7 +92,7 @@ def _holds_arrays(closed: Any) -> bool:
     return bool(getattr(closed, "consts", ())) or any(_holds_arrays(each) for each in inner if hasattr(each, "eqns"))
 
 
-def _bodies(eqn: Any) -> list[Any]:
+def bodies_of(eqn: Any) -> list[Any]:
     """The inner jaxprs whose constants are taken out."""
     name, params = eqn.primitive.name, eqn.params
     if name == "while":
@@ -135,7 +135,7 @@ def _rule(eqn: Any, found: Findings, orders: int) -> Hashable:
     def derivative(*inputs: Any) -> Any:
         def function(*moved: Any) -> Any:
             new = dict(zip(moving, moved, strict=True))
-            outputs = _apply(eqn, [new.get(i, value) for i, value in enumerate(inputs)])
+            outputs = apply(eqn, [new.get(i, value) for i, value in enumerate(inputs)])
             return [each for each in outputs if jnp.issubdtype(each.dtype, jnp.inexact)]
 
         point = [inputs[i] for i in moving]
@@ -181,7 +181,7 @@ def _describe(closed: Any, found: Findings, orders: int, opened: bool) -> Finger
 
     for eqn in jaxpr.eqns:
         operands = tuple(operand(atom, eqn, i) for i, atom in enumerate(eqn.invars))
-        bodies, params, name = _bodies(eqn) if opened else [], dict(eqn.params), eqn.primitive.name
+        bodies, params, name = bodies_of(eqn) if opened else [], dict(eqn.params), eqn.primitive.name
         parts += [_describe(body, found, orders, True) for body in bodies]
         if bodies:
             params = {k: v for k, v in params.items() if not k.endswith(("jaxpr", "branches"))}
@@ -221,13 +221,13 @@ def whole(closed: Any) -> Fingerprint:
     return _sealed(closed, Findings(), -1)
 
 
-def _apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     with eqn.ctx.manager:
         result = versions.bind(eqn, operands)
     return result if eqn.primitive.multiple_results else [result]
 
 
-def _enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> list[Any]:
+def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> list[Any]:
     """The operation of `eqn`, with other bodies."""
     name, params = eqn.primitive.name, eqn.params
     if name == "scan":
@@ -270,7 +270,7 @@ def rebuilt(closed: Any, arrays: Iterator[Any], floats: Iterator[Callable[[], An
     steps = []
     for eqn in jaxpr.eqns:
         sources = [source(atom, eqn, i) for i, atom in enumerate(eqn.invars)]
-        steps.append((eqn, sources, [rebuilt(body, arrays, floats) for body in _bodies(eqn)]))
+        steps.append((eqn, sources, [rebuilt(body, arrays, floats) for body in bodies_of(eqn)]))
     results = [source(atom) for atom in jaxpr.outvars]
 
     def run(*inputs: Any) -> list[Any]:
@@ -278,7 +278,7 @@ def rebuilt(closed: Any, arrays: Iterator[Any], floats: Iterator[Callable[[], An
         read = lambda each: each() if callable(each) else each.val if isinstance(each, Literal) else values[each]
         for eqn, sources, bodies in steps:
             operands = list(map(read, sources))
-            outputs = _enter(eqn, bodies, *operands) if bodies else _apply(eqn, operands)
+            outputs = enter(eqn, bodies, *operands) if bodies else apply(eqn, operands)
             values.update(zip(eqn.outvars, outputs, strict=True))
         return list(map(read, results))
 

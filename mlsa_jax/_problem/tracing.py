@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import caches, jaxprs
+from . import caches, jaxprs, meshes
 from .trees import Array, PyTree, is_traced, pytree, static
 
 ORDERS = 2  # the most derivatives that are taken of a user's function: `minimize` differentiates a gradient
@@ -82,8 +82,7 @@ class Recording:
         self, function: Callable[..., PyTree], *examples: PyTree, hold: Callable[[Array], Array] = lambda array: array
     ) -> None:
         self.function, self.examples = function, types_of(examples)
-        # JAX keeps a trace by the function's identity, so a new trace needs a new wrapper.
-        closed, outputs = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*self.examples)
+        closed, outputs = meshes.record(function, self.examples)
         # While the object lives in which JAX gave a NumPy array 32 bits, it stands for that array in every trace, and
         # hides an edit in place. A plain view of its numbers lets it go.
         plain = (np.asarray(each) if isinstance(each, np.ndarray) else each for each in closed.consts)

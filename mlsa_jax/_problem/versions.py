@@ -12,6 +12,7 @@ def _first(name: str, *modules: str) -> Any:
 
 
 enable_x64 = _first("enable_x64", "jax", "jax.experimental")
+reshard = _first("reshard", "jax", "jax.sharding")
 jaxprs_in_params = _first("jaxprs_in_params", "jax.extend.core", "jax.core")
 _on_one = getattr(jax.sharding, "make_single_device_sharding", None)
 
@@ -21,9 +22,9 @@ def on_one(device: Any) -> Any:
     return (_on_one or jax.sharding.SingleDeviceSharding)(device)
 
 
-def bind(eqn: Any, operands: Sequence[Any]) -> Any:
+def bind(eqn: Any, operands: Sequence[Any], **changes: Any) -> Any:
     """The operation of an equation, on other operands."""
-    found = eqn.primitive.get_bind_params(eqn.params)
+    found = eqn.primitive.get_bind_params(eqn.params | changes)
     functions, params = found if isinstance(found, tuple) else ((), found)
     return eqn.primitive.bind(*functions, *operands, **params)
 

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from .._engine import keys, meshes
-from .._engine.devices import as_devices
+from .._engine import keys, shards
+from .._engine.devices import WHOLE, as_devices, sharding
 from .._engine.hardware import Hardware
 from .._engine.hosts import hosts_of
-from .._problem import checks
+from .._problem import checks, meshes
 from .._problem.domains import flat_projection, start_inside
 from .._problem.problem import Problem, check_problem
 from .._problem.trees import Array, Layout, PyTree, detach, is_traced
@@ -21,13 +21,20 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def outside_meshes(function: Callable[..., T], devices: Any, /, *arguments: Any, **options: Any) -> T:
+    """The call gives what it would with no mesh of the caller's, wherever its arrays lie."""
+    call = lambda: meshes.untyped(function, devices and sharding(devices, WHOLE), arguments, options)
+    return shards.per_shard(call) if shards.tracks_varying() else call()
+
+
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """The call is the same under any mesh of the caller's, and the hosts that share its `devices` make it together."""
+    """The hosts that share its `devices` make the call together."""
 
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        with hosts_of(as_devices(options.get("devices"))).together():  # type: ignore[arg-type]
-            return meshes.untyped(function)(*arguments, **options)
+        devices = as_devices(options.get("devices"))  # type: ignore[arg-type]
+        with hosts_of(devices).together():
+            return outside_meshes(function, devices, *arguments, **options)
 
     return call
 

@@ -26,7 +26,7 @@ from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced
 from .._schemes.plan import MAX_DRAWS
 from .._search.draws import Stop
 from .._search.goals import Value
-from .arguments import derivative_of, entry_point, options_of, point_of, require_target
+from .arguments import derivative_of, entry_point, options_of, outside_meshes, point_of, require_target
 from .derivatives import Implicit, response
 from .solution import Estimate, State
 from .tolerance import Searching, tolerances
@@ -115,7 +115,7 @@ def estimator(
         )
     hardware = Hardware.of(devices, memory_limit)
 
-    def z(theta: PyTree, key: jax.Array) -> PyTree:
+    def draw(problem: Problem, theta: PyTree, key: jax.Array) -> PyTree:
         (layout, x), seed, top = Layout.of(theta, "theta"), keys.seed_of(key), len(table)
         sampler, stream = Sampler(problem, layout, "any"), keys.stream(seed, keys.Purpose.PILOT)
         field = sampler.field(top, orders=0)
@@ -128,5 +128,8 @@ def estimator(
                 hardware.hosts.agree(lambda: {"key": digest(stream), "theta": digest(x), "counts": str(table)})
                 value = Source(sampler, stream, hardware).value(x, table)
         return sampler.output.unravel(value)
+
+    def z(theta: PyTree, key: jax.Array) -> PyTree:
+        return outside_meshes(draw, hardware.devices, problem, theta, key)
 
     return z

@@ -17,7 +17,7 @@ from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced, pytree, static
 from .._schemes import loop as core
 from .._schemes.methods import Method, Tuned
-from .arguments import point_of
+from .arguments import outside_meshes, point_of
 from .scheme import Scheme
 from .solution import Tally
 
@@ -91,17 +91,16 @@ def init(
     >>> run.theta.item()
     2.0
     """
+    hardware = Hardware.of(devices, memory_limit)
+    return outside_meshes(_init, hardware.devices, problem, theta0, method, key, steps, hardware, top_level)
+
+
+def _init(
+    problem: Problem, theta0: PyTree, method: Any, key: Any, steps: Any, hardware: Hardware, top_level: Any
+) -> Run:
     layout, x, seed = point_of(problem, theta0, key)
     top_level = None if top_level is None else checks.whole(top_level, "top_level")
-    scheme = Scheme(
-        problem,
-        layout,
-        x,
-        method,
-        checks.whole(steps, "steps"),
-        Hardware.of(devices, memory_limit),
-        top_level=top_level,
-    )
+    scheme = Scheme(problem, layout, x, method, checks.whole(steps, "steps"), hardware, top_level=top_level)
     loop = scheme.loop(differentiable=True)
     (rows,) = scheme.rows(scheme.steps, loop.buckets.top)
     held = _Held(scheme.sampler.identity(), loop.field.kernel)
@@ -126,6 +125,10 @@ def step(run: Run, problem: Problem | None = None) -> Run:
     """
     if not isinstance(run, Run):
         raise TypeError(f"step takes the run that init or step returned, not {run!r}.")
+    return outside_meshes(_stepped, run._loop.buckets.devices, run, problem)
+
+
+def _stepped(run: Run, problem: Problem | None) -> Run:
     loop = _with_kernel(run._loop, run._held.kernel)
     if problem is not None:
         sampler = Sampler(problem, run._layout, "theta")

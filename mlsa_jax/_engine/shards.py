@@ -1,24 +1,21 @@
-"""The caller's meshes. JAX's types say how a value is spread over one, and must then match wherever values meet.
+"""A call inside the caller's `shard_map`, where JAX's types say along which axes a value varies.
 
-Neither the engine's loops nor a user's sampler are written to such types. So they are taken off at the door, and put
-back on the result.
+They must match wherever values meet, and neither the engine's loops nor most samplers are written to that. So the types
+are taken off at the door, and put back on the result.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-import numpy as np
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from .._problem import versions
-from .._problem.trees import Array, is_staging, is_traced
+from .._problem.trees import Array
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 # The identity, whose result varies along the given axes of a `shard_map`. JAX's own cast sums in reverse mode.
@@ -42,12 +39,12 @@ def _unchecked(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.shard_map(function, in_specs=whole, out_specs=whole, axis_names=axes, check_vma=False)
 
 
-def _tracks_varying() -> bool:
+def tracks_varying() -> bool:
     axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
     return bool(axes and versions.varying_axes(versions.varying(jnp.zeros(()), axes)))
 
 
-def _per_shard(call: Callable[[], T]) -> T:
+def per_shard(call: Callable[[], T]) -> T:
     """The trace's constants are all that the call reads: its arguments, and what its functions close over."""
     found: list[Any] = []
     jax.eval_shape(_unchecked(lambda: found.extend(jax.make_jaxpr(call, return_shape=True)())))
@@ -56,13 +53,3 @@ def _per_shard(call: Callable[[], T]) -> T:
     inputs = [_retyped(versions.varying(a, axes - versions.varying_axes(a)), frozenset()) for a in closed.consts]
     outputs = jax.jit(_unchecked(lambda inputs: jax.core.eval_jaxpr(closed.jaxpr, inputs)))(inputs)
     return jax.tree.structure(result).unflatten([_retyped(each, axes) for each in outputs])
-
-
-def untyped(function: Callable[P, T]) -> Callable[P, T]:
-    @functools.wraps(function)
-    def call(*arguments: P.args, **options: P.kwargs) -> T:
-        if _tracks_varying():
-            return _per_shard(lambda: function(*arguments, **options))
-        return function(*arguments, **options)
-
-    return call

@@ -1,0 +1,218 @@
+"""The caller's mesh, and the devices that its arrays are committed to. Neither has a say in an answer.
+
+Along an explicit axis, JAX puts a value's sharding in its type, and many operations then need to be told that of their
+result. So an eager call leaves the mesh, and one that is traced with it makes its axes automatic.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+from . import jaxprs, versions
+from .trees import Array, PyTree, detach, is_staging, is_traced
+
+T = TypeVar("T")
+_NO_MESH = AbstractMesh((), ())
+_RESHARDING = ("reshard", "mesh_cast", "sharding_constraint")
+
+
+class _TracedWith(BaseException):
+    """A value of a batch, or of a trace, has been found on this mesh."""
+
+
+@dataclasses.dataclass
+class _Door:
+    """What becomes of the arrays that enter a call."""
+
+    place: Any  # where the run wants a value that carries a derivative, if it has `devices=`
+    mesh: Any = None  # with automatic axes, if the call is traced with one
+    is_recording: bool = False
+    taken: dict[int, tuple[Array, Array]] = dataclasses.field(default_factory=dict)
+
+    def plain(self, leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        if not is_traced(leaf):
+            return on_host(leaf) if leaf.committed and (self.place or not _mesh_of(leaf).empty) else leaf
+        if id(leaf) not in self.taken:  # each level of a sampler must get the same one
+            self.taken[id(leaf)] = leaf, self._plain_tracer(leaf)
+        return self.taken[id(leaf)][1]
+
+    def _plain_tracer(self, leaf: Array) -> Array:
+        mesh = _mesh_of(leaf)
+        if self.mesh is not None:
+            return _replicated(leaf, self.mesh) if mesh.explicit_axes else leaf
+        if mesh.explicit_axes and (is_staging() or is_traced(value := detach(leaf))):
+            raise _TracedWith(mesh)
+        if mesh.explicit_axes:
+            leaf = _replicated(leaf, value.sharding.mesh.update(axis_types=_automatic(mesh).axis_types))
+        is_movable = self.place and self.place.is_fully_addressable and not is_staging()
+        return jax.device_put(leaf, self.place) if is_movable else leaf
+
+
+_door: contextvars.ContextVar[_Door] = contextvars.ContextVar("door")
+
+
+def _mesh_of(value: Any) -> Any:
+    return jax.typeof(value).sharding.mesh
+
+
+def _automatic(mesh: Any) -> Any:
+    return mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+
+
+def _replicated(value: Array, mesh: Any) -> Array:
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return versions.reshard(value, NamedSharding(mesh, PartitionSpec()))
+
+
+def _same(array: Array) -> Array:
+    return array
+
+
+def on_host(array: jax.Array) -> Array:
+    """The whole of an array, tied to no device."""
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(_NO_MESH):
+        whole = jax.random.key_data(array) if is_key else array
+        if not whole.is_fully_addressable and not whole.is_fully_replicated:
+            whole = jax.jit(_same, out_shardings=whole.sharding.update(spec=PartitionSpec()))(whole)  # type: ignore[attr-defined]
+    found = np.asarray(whole)
+    if is_key:
+        return jax.random.wrap_key_data(found, impl=jax.random.key_impl(array))
+    return jnp.asarray(found.item()) if array.weak_type and not array.ndim else found
+
+
+@contextlib.contextmanager
+def _no_mesh() -> Iterator[None]:
+    """Under an eager `vmap`, JAX lets no code leave the mesh."""
+    with contextlib.ExitStack() as stack:
+        if not (mesh := jax.sharding.get_abstract_mesh()).empty and not is_staging():
+            try:
+                with jax.core.eval_context():  # it would refuse an eager derivative too
+                    stack.enter_context(jax.set_mesh(None))
+            except ValueError:
+                raise _TracedWith(mesh) from None
+        elif not mesh.empty:
+            stack.enter_context(jax.sharding.use_abstract_mesh(_NO_MESH))
+        yield
+
+
+def untyped(function: Callable[..., T], place: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> T:
+    """`function(*arguments, **options)`. `place` is the replicated sharding of its `devices=`, if it has any."""
+
+    def through(door: _Door) -> T:
+        token, leaves = _door.set(door), jax.tree.leaves((arguments, options))
+        try:
+            if all(door.plain(leaf) is leaf for leaf in leaves):
+                return function(*arguments, **options)
+            plain = jax.tree.map(door.plain, (arguments, options))
+            return function(*plain[0], **plain[1])
+        finally:
+            _door.reset(token)
+
+    def refuse_devices() -> None:
+        if place is not None:
+            raise ValueError(
+                "This call is traced with a mesh of your own, which already spreads it over the devices. "
+                "Leave out devices=, or call from outside shard_map and with unsharded arguments."
+            )
+
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        refuse_devices()
+        return function(*arguments, **options)
+    try:
+        with _no_mesh():
+            result = through(_Door(place))
+        if not (mesh := jax.sharding.get_abstract_mesh()).explicit_axes:
+            return result
+        is_foreign = lambda leaf: is_traced(leaf) or (isinstance(leaf, jax.Array) and not _mesh_of(leaf).empty)
+        return jax.tree.map(lambda leaf: _replicated(leaf, mesh) if is_foreign(leaf) else leaf, result)
+    except _TracedWith as found:
+        (mesh,) = found.args
+    refuse_devices()
+    door = _Door(None, _automatic(mesh))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.jit(jax.sharding.auto_axes(lambda: through(door), out_sharding=PartitionSpec()))()
+
+
+def _is_typed(eqn: Any) -> bool:
+    avals = (var.aval for var in (*eqn.invars, *eqn.outvars))
+    return any(aval.sharding.mesh.explicit_axes for aval in avals if hasattr(aval, "sharding"))
+
+
+def _with_rule(eqn: Any, door: _Door) -> Callable[..., Any]:
+    """A function that has a forward rule of its own, with both untyped."""
+    function = jax.custom_jvp(_replayed(eqn.params["call_jaxpr"], door))
+
+    @function.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        derivative = lambda *both: jax.jvp(lambda *inputs: jaxprs.apply(eqn, inputs), *both)
+        with jax.sharding.use_abstract_mesh(_NO_MESH):
+            closed = jax.make_jaxpr(derivative)(*jax.tree.map(_type_of, (primals, tangents)))
+        found = _replayed(closed, door)(*primals, *tangents)
+        return found[: len(eqn.outvars)], found[len(eqn.outvars) :]
+
+    return function
+
+
+def _type_of(value: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(value), jax.typeof(value).dtype)
+
+
+def _replayed(closed: Any, door: _Door) -> Callable[..., list[Any]]:
+    """A jaxpr as a function of plain values, with plain constants."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    constants = dict(zip(jaxpr.constvars, map(door.plain, getattr(closed, "consts", ())), strict=True))
+
+    def operation(eqn: Any, *operands: Any) -> Any:
+        name = eqn.primitive.name
+        if name in _RESHARDING:
+            return operands
+        if bodies := [eqn.params["jaxpr"]] if name == "jit" else jaxprs.bodies_of(eqn):
+            return jaxprs.enter(eqn, [_replayed(body, door) for body in bodies], *operands)
+        if _is_typed(eqn) and name == "custom_jvp_call":
+            return _with_rule(eqn, door)(*operands)
+        if _is_typed(eqn) and list(versions.jaxprs_in_params(eqn.params)) and not name.startswith("scatter"):
+            raise TypeError(
+                f"The function closes over an array on a mesh with explicit axes, and passes it to {name}. "
+                "Put that array in the problem's args, or close over a NumPy array."
+            )
+        found = versions.bind(eqn, operands, **{k: None for k, v in eqn.params.items() if isinstance(v, NamedSharding)})
+        return found if eqn.primitive.multiple_results else [found]
+
+    def run(*inputs: Any) -> list[Any]:
+        values = constants | dict(zip(jaxpr.invars, inputs, strict=True))
+        read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
+        for eqn in jaxpr.eqns:
+            values.update(zip(eqn.outvars, operation(eqn, *map(read, eqn.invars)), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    return run
+
+
+def record(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> tuple[Any, PyTree]:
+    """A function's jaxpr and the types of its result. What it closes over comes through the door too."""
+    # JAX keeps a trace by the function's identity, so a new trace needs a new wrapper.
+    trace = lambda function: jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
+    if (door := _door.get(None)) is None or door.is_recording:
+        return trace(function)
+    door.is_recording = True
+    try:
+        with jax.sharding.use_abstract_mesh(_NO_MESH) if door.mesh else contextlib.nullcontext():
+            closed, outputs = trace(function)
+        if any(map(_is_typed, closed.jaxpr.eqns)):
+            run, structure = _replayed(closed, door), jax.tree.structure(outputs)
+            return trace(lambda *inputs: structure.unflatten(run(*jax.tree.leaves(inputs))))
+        closed, outputs = trace(function) if door.mesh else (closed, outputs)
+        return closed.replace(consts=list(map(door.plain, closed.consts))), outputs
+    finally:
+        door.is_recording = False
