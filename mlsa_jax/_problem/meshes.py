@@ -87,7 +87,7 @@ def on_host(array: jax.Array) -> Array:
             whole = jax.jit(_same, out_shardings=whole.sharding.update(spec=PartitionSpec()))(whole)  # type: ignore[attr-defined]
     found = np.asarray(whole)
     if is_key:
-        return jax.random.wrap_key_data(found, impl=jax.random.key_impl(array))
+        return jax.random.wrap_key_data(jnp.asarray(found), impl=jax.random.key_impl(array))
     return jnp.asarray(found.item()) if array.weak_type and not array.ndim else found
 
 

@@ -93,7 +93,7 @@ class Searching:
         settings = Settings(options.budget, options.rarest, *rates, extrapolates=name != "tune")
         self.search = search = Search(source, settings, make_goal, self._listen)
         self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
-        self.hosts.agree(lambda: {"tol": str(self.goal.tol) + digest(self.goal.tol), "rates": str(rates)})
+        self.hosts.agree(lambda: {"tol": f"{self.goal.tol.min():g} ({digest(self.goal.tol)})", "rates": str(rates)})
 
     def decide(self, work: Callable[[], T]) -> T:
         """In a cluster only the leader has made the search, so whatever reads it or draws from it goes through here."""

@@ -1,0 +1,167 @@
+"""One of two processes on `jax.distributed`. It goes through the named scenes, and prints a line of JSON for each."""
+
+import contextlib
+import json
+import os
+import pathlib
+import signal
+import sys
+import time
+
+import jax
+import numpy as np
+
+address, rank, folder = sys.argv[1], int(sys.argv[2]), pathlib.Path(sys.argv[3])
+jax.config.update("jax_num_cpu_devices", 1 + rank)  # even their devices differ in number
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, shutdown_timeout_seconds=60)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
+
+import pytest  # noqa: E402
+from toys import key, one_level, power  # noqa: E402
+
+import mlsa_jax as mlsa  # noqa: E402
+from mlsa_jax._engine import buckets, compiling  # noqa: E402
+from mlsa_jax._runs import checkpoint, progress  # noqa: E402
+from mlsa_jax._search import draws  # noqa: E402
+
+buckets.CPU = buckets.CPU._replace(piece=2.0**17)  # so that a small run has many slices
+METHOD = mlsa.RobbinsMonro(power(1, -1), power(0.005, -0.5), 1)
+RUNS = {"tol": {"tol": 3e-3}, "steps": {"method": METHOD, "steps": 5}}
+
+
+def solve(run, problem=None, start=0.0, **options):
+    options = {"key": key(0), "devices": jax.devices()} | RUNS[run] | options
+    return mlsa.solve(problem or one_level(), start, **options)
+
+
+def numbers(solution):
+    return [float(a) for a in (solution.theta, solution.stderr, solution.cost)]
+
+
+def at_report(patch, number, action):
+    countdown, original = iter(range(number, -(10**9), -1)), progress.Progress.update
+    patch.setattr(progress.Progress, "update", lambda *a: (original(*a), next(countdown) or action()))
+
+
+def shared(run, patch):
+    return numbers(solve(run))
+
+
+def alone(run, patch):
+    return numbers(solve(run, devices=None))
+
+
+def derivative(run, patch):
+    slope = lambda devices: jax.grad(lambda a: solve(run, one_level(slope=a), devices=devices).theta)(1.0)
+    return [float(slope(devices)) for devices in (jax.devices(), None)]
+
+
+def fit_and_tuning(run, patch):
+    def both(devices):
+        options = {"tol": 1e-2, "key": key(0), "devices": devices}
+        slope = jax.grad(lambda target: mlsa.calibrate(one_level(), target, 0.0, **options).theta)(1.0)
+        return [float(slope), mlsa.tune(one_level(), 0.0, **options).cost]
+
+    return both(jax.devices()), both(None)
+
+
+def a_bar_on_one(run, patch):
+    patch.setattr(progress, "_DELAY", 0.0)
+    return numbers(solve(run, progress=rank == 1, history=rank == 1))
+
+
+def other_rounding_on_one(run, patch):
+    """As another processor or linear algebra library would give, but far larger."""
+    point, read = draws.Draws.point, compiling.to_host
+    nudged = lambda a: a * np.float32(1 + 1e-3) if a.dtype == np.float32 else a
+    if rank == 1 and run == "tol":
+        patch.setattr(draws.Draws, "point", lambda self, x: point(self, x) * (1 + 1e-3))
+    elif rank == 1:
+        patch.setattr(compiling, "to_host", lambda tree: jax.tree.map(nudged, read(tree)))
+    return numbers(solve(run))
+
+
+def out_of_memory_on_one(run, patch):
+    failures, call = [1, 1] * rank, compiling.Compiled.__call__
+
+    def failing(*arguments):
+        if failures and failures.pop():
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
+        return call(*arguments)
+
+    patch.setattr(compiling.Compiled, "__call__", failing)
+    return numbers(solve(run))
+
+
+def ctrl_c_on_one(run, patch):
+    if rank == 1:
+        at_report(patch, 14 if run == "tol" else 3, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        solve(run, checkpoint=folder / f"{run}-{rank}.npz")
+    partial = mlsa.last_interrupted()
+    return float(partial.cost), numbers(solve(run, resume=partial.state))
+
+
+def a_slow_disk_of_its_own(run, patch):
+    """The checkpoint of the scene before."""
+    load = checkpoint.Checkpoint.load
+    patch.setattr(checkpoint.Checkpoint, "load", lambda self: (time.sleep(1), load(self))[1])
+    there = (path := folder / f"{run}-{rank}.npz").exists()
+    return there, numbers(solve(run, checkpoint=path, checkpoint_every=1e-9))
+
+
+def late(run, patch):
+    """By longer than JAX waits for a host when it first connects them."""
+    time.sleep(35 * rank)
+    return numbers(solve(run))
+
+
+def a_path_on_one(run, patch):
+    path = folder / f"second-{run}.npz"
+    return numbers(solve(run, checkpoint=path if rank else None)), path.exists()
+
+
+def refusals(run, patch):
+    sampler = lambda theta, key, level: 2.0 + rank - theta + jax.random.normal(key)
+    (folder / "damaged.npz").write_text("notes")
+    differences = {
+        "key": {"key": key(rank)},
+        "args": {"problem": one_level(2.0 + rank)},
+        "closure": {"problem": mlsa.Problem(sampler, max_level=1)},
+        "start": {"start": float(rank)},
+        "size": {"tol": 1e-2 / (1 + rank)} if run == "tol" else {"steps": 3 + rank},
+        "bad input": {"start": np.nan if rank else 0.0},
+        "bad file": {"checkpoint": folder / "damaged.npz"},
+    }
+    messages = {}
+    for name, options in differences.items():
+        with pytest.raises(ValueError) as caught:
+            solve(run, **options)
+        messages[name] = str(caught.value)
+    return messages
+
+
+def under_jit(run, patch):
+    status = jax.jit(lambda root, seed: solve(run, one_level(root), key=key(seed)).status)
+    return [int(status(*given).addressable_data(0)) for given in ((2.0, 0), (2.0 + rank, 0), (2.0, rank))]
+
+
+def independent(run, patch):
+    path = folder / f"independent-{run}-{rank}.npz"
+    first = solve(run, devices=None, key=key(rank), checkpoint=path)
+    return path.exists(), numbers(first), numbers(solve(run, devices=None, key=key(rank), checkpoint=path))
+
+
+def sigterm_on_one(run, patch):
+    if rank == 1:
+        at_report(patch, 14 if run == "tol" else 3, lambda: os.kill(os.getpid(), signal.SIGTERM))
+    with pytest.raises(SystemExit) as caught:
+        solve(run, checkpoint=(path := folder / f"ended-{run}.npz"))
+    return caught.value.code, path.exists(), numbers(solve(run, checkpoint=path))
+
+
+for scene in sys.argv[4:]:
+    name, run = scene.split(":")
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(sys.stderr):
+        found = globals()[name](run, patch)
+    print("\nscene", json.dumps([scene, found]), flush=True)
