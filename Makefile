@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(shell sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
 
-.PHONY: demo test test-slow test-notebooks test-install lint bench notebooks
+.PHONY: demo test test-oldest test-slow test-notebooks test-install lint bench notebooks
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m mlsa_jax solve
@@ -10,6 +11,9 @@ demo: $(VENV)/.plot
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PINS="$(OLDEST)"
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
@@ -37,5 +41,5 @@ $(BIN)/python:
 
 # One marker file for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PINS)
 	touch $@

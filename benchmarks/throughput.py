@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import timing
 from problems import asian_run, paper_run, reverting_run, system_run
+from rounds import sequential_rounds
 from timing import CORES, best, fresh, peak_megabytes, seconds
 
 import mlsa_jax as mlsa
@@ -165,11 +166,8 @@ def _padding():
         padded = (number * width).sum(axis=(0, 2)) @ costs
         print(f"n = {steps}: {1 - _plan(steps).cost / padded:.1%} of the lanes' steps are padding")
     buckets.CPU = buckets.GPU
-    costs, number, _ = _buckets(STEPS)
-    launches = number.sum(axis=2)
-    rounds = np.maximum(1, costs / 16)  # a round of the path's loop is 16 fine steps
-    print(f"With the GPU's buckets, n = {STEPS} takes {(launches @ rounds).sum():,.0f} rounds one after another,")
-    print(f"for {(launches @ costs).sum():,.0f} sequential fine steps. By level: {launches.sum(axis=0) * rounds}")
+    rounds = sequential_rounds(STEPS)
+    print(f"With the GPU's buckets, n = {STEPS} takes {rounds.sum():,.0f} rounds one after another. By level: {rounds}")
 
 
 def padding():

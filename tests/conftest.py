@@ -7,6 +7,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from mlsa_jax._engine import buckets
 from mlsa_jax._problem.versions import enable_x64
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -39,6 +40,12 @@ def compilations():
         names += _compiled[before:]
 
     return watch
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """The GPU's policy, on the CPU."""
+    monkeypatch.setattr(buckets, "CPU", buckets.GPU)
 
 
 @pytest.fixture

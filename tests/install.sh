@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Install a wheel, and then the git repository, into clean environments, and use each from outside the checkout.
+# Install a wheel into a clean environment, and the git repository as a notebook does in Colab, beside an old JAX.
+# Use each from outside the checkout.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -15,7 +16,17 @@ for way in wheel git; do
         "${pip[@]}" wheel --no-deps --wheel-dir dist ./source
         "${pip[@]}" install dist/*.whl
     else
-        "${pip[@]}" install "git+file://$root"
+        "${pip[@]}" install ipython jax==0.7.2
+        "$way/bin/python" - "$root" <<'PYTHON'
+import importlib.metadata, json, sys
+from IPython import InteractiveShell
+
+with open(f"{sys.argv[1]}/notebooks/4-jax-models.ipynb") as file:
+    cell = next("".join(cell["source"]) for cell in json.load(file)["cells"] if cell["cell_type"] == "code")
+sys.modules["google.colab"] = sys
+InteractiveShell.instance().run_cell(cell.replace("./mlsa_jax", f"git+file://{sys.argv[1]}")).raise_error()
+assert importlib.metadata.version("jax") == importlib.metadata.version("jaxlib") == "0.7.2"
+PYTHON
     fi
     "$way/bin/python" example.py
     "${pip[@]}" install matplotlib

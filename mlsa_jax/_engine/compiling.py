@@ -141,7 +141,7 @@ def to_host(tree: PyTree) -> PyTree:
     leaves = [leaf.addressable_data(0) if is_shared(leaf) else leaf for leaf in leaves]
     is_plain = lambda leaf: isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     arrays = {i: leaf for i, leaf in enumerate(leaves) if is_plain(leaf)}
-    if len(arrays) > 1 and not policy_of(tuple(next(iter(arrays.values())).devices())).in_place:
+    if len(arrays) > 1 and not policy_of(None).in_place:
         parts = np.split(np.asarray(_packed(list(arrays.values()))), np.cumsum([a.nbytes for a in arrays.values()]))
         arrays = {
             i: part.copy().view(a.dtype).reshape(a.shape) for (i, a), part in zip(arrays.items(), parts, strict=False)

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .._problem import versions
 from .._problem.digests import digest
 from .._problem.trees import is_staging
 from . import signals
@@ -51,7 +52,8 @@ class Hosts:
         self._first: list[Callable[[], None]] = []  # what every host does before a signal takes effect on any
         self._caught: list[tuple[float, signals.PassOn]] = []
         self._agreed: BaseException | None = None
-        self._has_left = False
+        self._broken: BaseException | None = None
+        self._are_connected = False
 
     @property
     def leads(self) -> bool:
@@ -66,8 +68,19 @@ class Hosts:
         return [row.tobytes() for row in np.asarray(whole.addressable_data(0))]
 
     def _exchange(self, message: bytes) -> list[Any]:
-        if self._has_left:
-            raise KeyboardInterrupt
+        """Once one has failed, or been left, the hosts are out of step for good."""
+        if self._broken is not None:
+            raise self._broken
+        try:
+            if not self._are_connected:  # a CPU's first collective fails if a host is half a minute late
+                versions.wait_for([each for each in jax.devices() if each.process_index in self.processes])
+                self._are_connected = True
+            return self._gather_messages(message)
+        except BaseException as error:
+            self._broken = self._agreed = error
+            raise
+
+    def _gather_messages(self, message: bytes) -> list[Any]:
         found = self._all_gather(len(message).to_bytes(_LENGTH) + message[:_FIRST], _LENGTH + _FIRST)
         if (rest := max(int.from_bytes(row[:_LENGTH]) for row in found) - _FIRST) > 0:
             size = _FIRST << 2 * -(-(rest // _FIRST).bit_length() // 2)  # few sizes, since each is compiled
@@ -131,9 +144,9 @@ class Hosts:
     def put_off(self, pass_on: signals.PassOn) -> None:
         """A signal's handler, with which it takes effect at the next meeting."""
         if self._caught and time.monotonic() - self._caught[0][0] > _PATIENCE:
-            self._has_left, self._caught = True, []
+            self._broken, self._caught = KeyboardInterrupt(), []
             pass_on()
-            self._has_left = False
+            self._broken = None
         else:
             self._caught.append((time.monotonic(), pass_on))
 
@@ -145,19 +158,21 @@ class Hosts:
             return
         with contextlib.ExitStack() as stack:
             if not self.are_met:
-                self.are_met, self.leader, self._has_left = True, 0, False
+                self.are_met, self.leader = True, 0
                 stack.callback(self._part)
                 stack.enter_context(signals.catching(signal.SIGINT, self.put_off))
             try:
                 yield
             except BaseException as error:
-                if error is not self._agreed:
+                if error is not self._agreed and self._broken is None:
                     self.each(functools.partial(_raise, error))
                 raise
             self.each()
 
     def _part(self) -> None:
         caught, self._caught, self._agreed, self.are_met = self._caught, [], None, False
+        if self._broken is not None:
+            self._broken = RuntimeError("An earlier run left the hosts out of step. Start all their processes again.")
         for _, pass_on in caught:
             pass_on()
 

@@ -91,7 +91,7 @@ class Reader:
 
     def __init__(self, shape: tuple[int, int], dtype: Any, hardware: Hardware, device: Any) -> None:
         self.shape, self.dtype, self.devices, self.device = shape, dtype, own(hardware.devices), device
-        self.in_place = policy_of(self.devices or (device,)).in_place
+        self.in_place = policy_of(self.devices).in_place
         self.rows, self.chunk = buffer_for(shape[0] * shape[1], hardware)
         self.compiled: Compiled | None = None
         self.held = self.rows * shape[0] * shape[1] * np.dtype(dtype).itemsize  # the most bytes taken of a piece

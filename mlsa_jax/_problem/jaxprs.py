@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from . import versions
-from .trees import Fixed, is_array, is_traced
+from .trees import Fixed, canonical, is_array, is_traced
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
@@ -265,7 +265,8 @@ def rebuilt(closed: Any, arrays: Iterator[Any], floats: Iterator[Callable[[], An
         if not _is_constant(atom, *place):
             return atom
         read = next(floats)
-        return (lambda: jax.lax.full_like(atom.val, read())) if atom.aval.weak_type else read  # a rule may see the type
+        like = 0.0 if atom.aval.dtype == canonical(float) else atom.val  # JAX 0.7 takes its own literal for strong
+        return (lambda: jax.lax.full_like(like, read())) if atom.aval.weak_type else read  # a rule may see the type
 
     steps = []
     for eqn in jaxpr.eqns:

@@ -135,7 +135,8 @@ def untyped(function: Callable[..., T], place: Any, arguments: tuple[Any, ...], 
         if not (mesh := jax.sharding.get_abstract_mesh()).explicit_axes:
             return result
         is_foreign = lambda leaf: is_traced(leaf) or (isinstance(leaf, jax.Array) and not _mesh_of(leaf).empty)
-        return jax.tree.map(lambda leaf: _replicated(leaf, mesh) if is_foreign(leaf) else leaf, result)
+        back = lambda leaf: _replicated(_replicated(leaf, _automatic(mesh)), mesh)  # so that cotangents lose the type
+        return jax.tree.map(lambda leaf: back(leaf) if is_foreign(leaf) else leaf, result)
     except _TracedWith as found:
         (mesh,) = found.args
     refuse_devices()

@@ -1,5 +1,6 @@
 """What differs among the supported versions of JAX."""
 
+import contextlib
 import importlib
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +21,13 @@ _on_one = getattr(jax.sharding, "make_single_device_sharding", None)
 def on_one(device: Any) -> Any:
     """The sharding of an array that lies on this device alone."""
     return (_on_one or jax.sharding.SingleDeviceSharding)(device)
+
+
+def wait_for(devices: list[Any]) -> None:
+    """Until the processes of these devices have all called this, however long that takes."""
+    live = importlib.import_module("jax.experimental.multihost_utils").live_devices(devices)
+    with contextlib.nullcontext() if isinstance(live, list) else live:
+        pass
 
 
 def bind(eqn: Any, operands: Sequence[Any], **changes: Any) -> Any:

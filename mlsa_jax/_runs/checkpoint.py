@@ -125,7 +125,7 @@ class Checkpoint:
             raise FileExistsError("another run saves to it, and each needs a path of its own")
         try:
             with open(self._scratch, "wb") as stream:
-                np.savez(stream, allow_pickle=False, **arrays)
+                np.savez(stream, **arrays)
                 stream.flush()
                 os.fsync(stream.fileno())
             os.replace(self._scratch, self.path)

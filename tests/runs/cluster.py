@@ -13,7 +13,7 @@ import numpy as np
 
 address, rank, folder = sys.argv[1], int(sys.argv[2]), pathlib.Path(sys.argv[3])
 jax.config.update("jax_num_cpu_devices", 1 + rank)  # even their devices differ in number
-jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, shutdown_timeout_seconds=60)
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 
 import pytest  # noqa: E402

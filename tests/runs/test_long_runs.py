@@ -1,10 +1,14 @@
 """Slices, progress, interrupts, resuming and checkpoints."""
 
+import concurrent.futures
 import errno
+import functools
 import os
 import pathlib
 import shutil
 import signal
+import subprocess
+import sys
 import zipfile
 
 import jax
@@ -127,6 +131,60 @@ def test_a_step_that_the_cores_share_is_interrupted_and_goes_on(
         solve(**run, checkpoint=tmp_path / "run.npz")
     assert mlsa.last_interrupted().cost < whole.cost
     assert numbers(solve(**run, checkpoint=tmp_path / "run.npz")) == numbers(whole)
+
+
+@pytest.mark.parametrize("name", SHORT)
+def test_sigterm_saves_and_then_reaches_the_callers_handler(name, tiny_slices, request, monkeypatch, tmp_path):
+    path, whole, reports, update = tmp_path / "run.npz", solve(**SHORT[name]), [], progress.Progress.update
+    seen = []
+    handler = lambda number, frame: seen.append(shutil.copy(path, tmp_path / "then.npz"))
+    request.addfinalizer(functools.partial(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, handler)))
+
+    def terminated(*arguments):
+        reports.append(update(*arguments))
+        if len(reports) == 40:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(progress.Progress, "update", terminated)
+    assert numbers(solve(**SHORT[name], checkpoint=path)) == numbers(whole)
+    assert len(seen) == 1 and signal.getsignal(signal.SIGTERM) is handler
+    assert path.read_bytes() != seen[0].read_bytes()
+    assert numbers(solve(**SHORT[name], checkpoint=seen[0])) == numbers(whole)
+
+
+JOB = """
+import sys, jax, mlsa_jax as mlsa
+from mlsa_jax._runs.progress import Progress
+Progress.update = lambda self, spent, compiling=False: spent > 1e7 and print("running", flush=True)
+problem = mlsa.Problem(lambda theta, key, level: 2 - theta + jax.random.normal(key), max_level=1)
+mlsa.solve(problem, 0.0, budget=1e14, key=jax.random.key(0), checkpoint=sys.argv[1], checkpoint_every=1e9)
+"""
+
+
+def test_sigterm_with_no_handler_saves_and_ends_the_process(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", JOB, tmp_path / "run.npz"], stdout=subprocess.PIPE) as job:
+        try:
+            assert job.stdout.readline() and not os.listdir(tmp_path)
+            job.terminate()
+            assert job.wait(timeout=120) == -signal.SIGTERM
+        finally:
+            job.kill()
+    with np.load(tmp_path / "run.npz") as file:
+        assert file["search.taken"].sum() > 0 and os.listdir(tmp_path) == ["run.npz"]
+
+
+def test_a_run_on_another_thread_saves_too(tmp_path):
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        assert pool.submit(solve, **SHORT["tol"], checkpoint=tmp_path / "run.npz").result().ok
+    assert os.listdir(tmp_path) == ["run.npz"]
+
+
+def test_a_run_does_not_overwrite_another_that_took_its_path(monkeypatch, tmp_path):
+    path = tmp_path / "run.npz"
+    monkeypatch.setattr(progress.Progress, "update", lambda *report: shutil.copy(FIXTURES / "version-1-tol.npz", path))
+    with pytest.warns(mlsa.MLSAWarning, match="each needs a path of its own"):
+        assert solve(**SHORT["tol"], key=key(1), checkpoint=path).ok
+    assert path.read_bytes() == (FIXTURES / "version-1-tol.npz").read_bytes()
 
 
 def test_a_version_1_file_of_steps_opens(tmp_path):

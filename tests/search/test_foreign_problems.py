@@ -145,6 +145,8 @@ def test_a_healthy_run_makes_no_nan_on_the_way():
 
 @pytest.mark.parametrize("kind", ["philox2x32", "rbg"])
 def test_keys_of_other_generators(kind):
+    if kind == "philox2x32" and jax.__version_info__ < (0, 10):
+        pytest.skip("this JAX has no Philox keys")
     found = mlsa.solve(one_level(), 0.0, tol=3e-3, key=jax.random.key(0, impl=kind))
     assert found.ok and found.theta == pytest.approx(2, abs=0.012)
 

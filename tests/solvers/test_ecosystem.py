@@ -43,7 +43,7 @@ def test_an_optax_schedule_starts_at_its_step_zero():
 
 LINEN = nn.Sequential([nn.Dense(8), jnp.tanh, nn.Dense(1)])
 NETWORKS = {
-    "equinox": (lambda: eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=key(0)), lambda model, x: model(x)),
+    "equinox": (lambda: eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.PRNGKey(0)), lambda model, x: model(x)),
     "linen": (lambda: jax.jit(LINEN.init)(key(0), jnp.ones(1)), LINEN.apply),
     "nnx": (lambda: nnx.Linear(1, 1, rngs=nnx.Rngs(0)), lambda model, x: model(x)),
 }

@@ -1,0 +1,137 @@
+"""The caller's own sharding changes no answer."""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from toys import key, monro
+
+import mlsa_jax as mlsa
+
+EXPLICIT, AUTO = (jax.make_mesh((2,), ("i",), (kind,)) for kind in (AxisType.Explicit, AxisType.Auto))
+ROOTS = np.linspace(1, 2, 4, dtype=np.float32)
+
+
+@pytest.fixture(autouse=True)
+def keys_may_be_reused():
+    """JAX's check does not pass through `shard_map`."""
+    with jax.debug_key_reuse(False):
+        yield
+
+
+def walk(theta, key, level, root):
+    """Its loop starts from a number that does not vary, which JAX refuses inside `shard_map`."""
+    step = lambda x, z: (x + jnp.sum(root) * z, None)
+    return jax.nn.relu(jnp.sum(root)) - theta + jax.lax.scan(step, 0.0, jax.random.normal(key, (4,)))[0]
+
+
+def in_args(root):
+    return mlsa.Problem(walk, args=(root,), max_level=1)
+
+
+def closed_over(root):
+    half = jnp.ones(()) / 2  # under `set_mesh`, this is on the mesh too
+    sampler = lambda theta, key, level: walk(theta, key, level, 2 * half * root)
+    return mlsa.Problem(sampler, max_level=1, domain=lambda theta: jnp.clip(theta, -half, 99.0))
+
+
+def batch(build):
+    def one(key, root):
+        solution = mlsa.solve(build(root), 0.0, monro(), steps=4, key=key)
+        return solution.theta, solution.stderr
+
+    return jax.vmap(one)
+
+
+def inputs(mesh=None):
+    both = jax.random.split(key(0), 4), jnp.asarray(ROOTS)
+    return both if mesh is None else jax.device_put(both, NamedSharding(mesh, P("i")))
+
+
+def mapped(function, mesh=EXPLICIT, specs=P("i")):  # noqa: B008
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=P("i"))
+
+
+def under(mesh, function):
+    with jax.set_mesh(mesh):
+        return function(*inputs(mesh))
+
+
+@functools.cache
+def unsharded():
+    return np.array(batch(in_args)(*inputs()))
+
+
+WAYS = {
+    "shard_map": lambda f: jax.jit(mapped(f))(*inputs(EXPLICIT)),
+    "make_mesh": lambda f: f(*inputs(EXPLICIT)),
+    "make_mesh and jit": lambda f: jax.jit(f)(*inputs(EXPLICIT)),
+    "set_mesh": lambda f: under(EXPLICIT, f),
+    "set_mesh and jit": lambda f: under(EXPLICIT, jax.jit(f)),
+    "automatic axes": lambda f: under(AUTO, f),
+}
+CASES = [*((way, in_args) for way in WAYS), *((way, closed_over) for way in ("shard_map", "set_mesh"))]
+
+
+@pytest.mark.parametrize("way, build", CASES)
+def test_a_sharded_batch_gives_the_unsharded_answers(way, build):
+    found = WAYS[way](batch(build))
+    np.testing.assert_allclose(found, unsharded(), rtol=2e-5)
+    assert [shard.data.shape for shard in found[0].addressable_shards] == [(2,), (2,)]
+
+
+def test_the_devices_of_a_sharded_batch_send_no_draws_to_each_other():
+    text = jax.jit(batch(in_args)).lower(*inputs(EXPLICIT)).compile().as_text()
+    assert "all-to-all" not in text and not [
+        line for line in text.splitlines() if "all-gather(" in line and "64]" in line
+    ]
+
+
+def test_a_gradient_through_shard_map_adds_up_every_devices_part():
+    def loss(wrap, keys, root):
+        theta = lambda keys, root: jax.vmap(lambda key: batch(in_args)(key[None], root[None])[0][0])(keys)
+        return jnp.sum(wrap(theta)(keys, root) ** 2 * ROOTS)
+
+    keys, sharded = inputs()[0], functools.partial(mapped, mesh=AUTO, specs=(P("i"), P()))
+    found, expected = (jax.jit(jax.grad(functools.partial(loss, wrap, keys)))(1.5) for wrap in (sharded, lambda f: f))
+    assert found == pytest.approx(float(expected), rel=1e-5)
+
+
+def by_hand(problem, **options):
+    return mlsa.step(mlsa.init(problem, 0.0, monro(), steps=2, key=key(0), **options), problem).theta
+
+
+CALLS = {
+    "tol": lambda problem, **options: mlsa.solve(problem, jnp.zeros(()), tol=0.3, key=key(0), **options).theta,
+    "steps": lambda problem, **options: mlsa.solve(problem, 0.0, monro(), steps=3, key=key(0), **options).theta,
+    "estimator": lambda problem, **options: mlsa.estimator(problem, [99], **options)(jnp.ones(()), key(0)),
+    "step": by_hand,
+}
+PLACES = {
+    "one device, with devices=": (None, jax.devices()[1], jax.devices()),
+    "set_mesh": (EXPLICIT, NamedSharding(EXPLICIT, P("i")), None),
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("call", CALLS)
+def test_args_may_lie_anywhere(call, place):
+    mesh, sharding, devices = PLACES[place]
+    run = lambda root, **options: CALLS[call](in_args(root), **options)
+    expected = jax.value_and_grad(run)(jnp.asarray(ROOTS))
+    with jax.set_mesh(mesh) if mesh else contextlib.nullcontext():
+        root = jax.device_put(ROOTS, sharding)
+        value, slope = run(root, devices=devices), jax.grad(run)(root, devices=devices)
+    np.testing.assert_allclose(np.append(slope, value), np.append(expected[1], expected[0]), rtol=1e-4)
+
+
+def test_devices_inside_a_mesh_of_the_callers_are_refused():
+    solve = lambda key: mlsa.solve(in_args(1.0), 0.0, monro(), steps=2, key=key, devices=jax.devices()).theta
+    for function in (jax.vmap(solve), jax.jit(mapped(jax.vmap(solve)))):
+        with pytest.raises(ValueError, match="Leave out devices="):
+            function(inputs(EXPLICIT)[0])
