@@ -16,15 +16,14 @@ for way in wheel git; do
         "${pip[@]}" wheel --no-deps --wheel-dir dist ./source
         "${pip[@]}" install dist/*.whl
     else
-        "${pip[@]}" install ipython jax==0.7.2
+        "${pip[@]}" install jax==0.7.2
         "$way/bin/python" - "$root" <<'PYTHON'
 import importlib.metadata, json, sys
-from IPython import InteractiveShell
 
 with open(f"{sys.argv[1]}/notebooks/4-jax-models.ipynb") as file:
     cell = next("".join(cell["source"]) for cell in json.load(file)["cells"] if cell["cell_type"] == "code")
 sys.modules["google.colab"] = sys
-InteractiveShell.instance().run_cell(cell.replace("./mlsa_jax", f"git+file://{sys.argv[1]}")).raise_error()
+exec(cell.replace("./mlsa_jax", f"git+file://{sys.argv[1]}"))
 assert importlib.metadata.version("jax") == importlib.metadata.version("jaxlib") == "0.7.2"
 PYTHON
     fi

@@ -166,7 +166,8 @@ class Checkpoint:
             return
         self._after_saving = []
         try:
-            self._save(state())
+            with jax.core.eval_context():  # a signal may come in the middle of a trace
+                self._save(state())
         finally:
             waiting, self._after_saving = self._after_saving, None
             for action in waiting:

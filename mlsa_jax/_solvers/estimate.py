@@ -101,6 +101,7 @@ def estimator(
     """The pure function (theta, key) -> Z, the sum over the levels k of the mean of `counts[k - 1]` draws.
 
     A row of `plan(...).counts` gives the paper's Z_n. Derivatives are pathwise, in both modes, in one bucket's memory.
+    `devices` and `memory_limit` are as for `solve`.
 
     >>> z = estimator(Problem(lambda theta, key, level: theta / 2**level), [100, 10])
     >>> jax.grad(z)(1.0, jax.random.key(0)).item()

@@ -85,11 +85,10 @@ def test_a_sharded_batch_gives_the_unsharded_answers(way, build):
     assert [shard.data.shape for shard in found[0].addressable_shards] == [(2,), (2,)]
 
 
-def test_the_devices_of_a_sharded_batch_send_no_draws_to_each_other():
-    text = jax.jit(batch(in_args)).lower(*inputs(EXPLICIT)).compile().as_text()
-    assert "all-to-all" not in text and not [
-        line for line in text.splitlines() if "all-gather(" in line and "64]" in line
-    ]
+def test_each_device_of_a_sharded_batch_draws_only_for_its_own_runs():
+    whole, shared = (jax.jit(batch(in_args)).lower(*inputs(mesh)).compile() for mesh in (None, EXPLICIT))
+    assert shared.memory_analysis().temp_size_in_bytes < 0.6 * whole.memory_analysis().temp_size_in_bytes
+    assert "all-gather" not in shared.as_text()
 
 
 def test_a_gradient_through_shard_map_adds_up_every_devices_part():
