@@ -1,8 +1,7 @@
-"""The command line: `python -m mlsa_jax solve` and `python -m mlsa_jax paper`."""
+"""The command line: `python -m mlsa_jax solve`, `paper` and `bench`."""
 
 import argparse
 import importlib.util
-import math
 import os
 import pathlib
 import sys
@@ -15,29 +14,17 @@ from tqdm import tqdm
 
 import mlsa_jax as mlsa
 
-SPOT, STRIKE, MATURITY, RATE = 10, 11, 2, 0.01
-PRICE, VOLATILITY, START = 0.8184034877, 0.2, 0.1
-LEAST_VEGA = 3.3204088461  # on the domain [0.05, 0.5]
+from . import _bench
+from ._paper import PRICE, START, VOLATILITY, paper_methods, paper_problem
+
 FIRST_FITTED = 20  # the step from which slopes are fitted, in a run that is long enough
-
-
-def _problem() -> mlsa.Problem:
-    return mlsa.models.implied_volatility(PRICE, spot=SPOT, strike=STRIKE, maturity=MATURITY, rate=RATE)
-
-
-def _methods() -> dict[str, Any]:
-    noise, bias, pull = mlsa.power(1, -1.5), mlsa.power(1, -2), SPOT * math.sqrt(MATURITY / (2 * math.pi))
-    return {
-        "Robbins-Monro": mlsa.RobbinsMonro(mlsa.power(2 / LEAST_VEGA, -1), noise, bias),
-        "Polyak-Ruppert": mlsa.PolyakRuppert(mlsa.power(1, -0.9), noise, bias, mlsa.power(1, 2), pull),
-    }
 
 
 def solve(options: argparse.Namespace) -> None:
     print(
         f"The volatility at which a simulated call is worth {PRICE} (exactly {VOLATILITY}), to tol = {options.tol:g}:"
     )
-    print(solution := mlsa.solve(_problem(), START, tol=options.tol, key=jax.random.key(options.seed)))
+    print(solution := mlsa.solve(paper_problem(), START, tol=options.tol, key=jax.random.key(options.seed)))
     print("95% interval: {:.6f} to {:.6f}".format(*solution.interval(0.95)))
     sys.exit(0 if solution.ok else 1)
 
@@ -53,9 +40,9 @@ def _experiment(method: Any, steps: int, replications: int, path_steps: int, key
     keys = iter(jax.random.split(key, replications + 100))
 
     def run(steps: int) -> Any:
-        history = (solution := mlsa.solve(_problem(), START, method, steps=steps, key=next(keys), history=True)).history
+        solution = mlsa.solve(paper_problem(), START, method, steps=steps, key=next(keys), history=True)
         bar.update(float(solution.cost))
-        return history
+        return solution.history
 
     histories = [run(steps) for _ in range(replications)]
     errors = np.array([history.theta for history in histories], float) - VOLATILITY
@@ -125,8 +112,8 @@ def paper(options: argparse.Namespace) -> None:
         raise ValueError(
             f"--output must be a .png, .pdf or .svg file in a directory that exists, not {options.output}."
         )
-    methods = _methods()
-    cost = lambda n: mlsa.plan(_problem(), methods["Robbins-Monro"], n).cost
+    methods = paper_methods()
+    cost = lambda n: mlsa.plan(paper_problem(), methods["Robbins-Monro"], n).cost
     total = replications * cost(steps) + cost(path_steps) + 3 * sum(map(cost, _timed(steps)))
     keys = jax.random.split(jax.random.key(options.seed))
     with tqdm(total=2 * total, desc="Section 5", unit=" steps", unit_scale=True, leave=False, disable=None) as bar:
@@ -144,6 +131,10 @@ def paper(options: argparse.Namespace) -> None:
     print(f"{'theory':38}{-2:10.2f}{4:10.2f}{-2:13.2f}")
     _figure(outcomes, options.output)
     print(f"The figure is in {options.output}")
+
+
+def bench(options: argparse.Namespace) -> None:
+    sys.exit(0 if _bench.report(options.seed) else 1)
 
 
 def _keep_compiled_code() -> None:
@@ -174,10 +165,13 @@ def main() -> None:
     second.add_argument("--steps", type=int, default=100, help="of each replication (default: 100)")
     second.add_argument("--replications", type=int, help="default: 50")
     second.add_argument("--output", type=pathlib.Path, default=pathlib.Path("paper.png"), help="default: paper.png")
-    for command, function in ((first, solve), (second, paper)):
+    third = commands.add_parser("bench", help="time and check this machine, as text to paste in a report")
+    third.set_defaults(no_cache=True)  # or its compile times would be those of reading a file
+    for command, function in ((first, solve), (second, paper), (third, bench)):
         command.add_argument("--seed", type=int, default=0)
-        command.add_argument("--no-cache", action="store_true", help="compile afresh, and keep nothing on disk")
         command.set_defaults(run=function)
+    for command in (first, second):
+        command.add_argument("--no-cache", action="store_true", help="compile afresh, and keep nothing on disk")
     options = parser.parse_args()
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
