@@ -6,13 +6,16 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .._problem import checks
-from .devices import are_local, as_devices, default_device, own
+from .._problem.trees import Array, PyTree
+from .devices import are_local, as_devices, copies_differ, default_device, own
 from .hosts import Hosts, hosts_of
 
 T = TypeVar("T")
 DEFAULT = 1 << 32  # bytes, for a device that does not say what it has
-_SMALLEST, _LEAST_ROOM = 1 << 16, 1 << 8
+SMALLEST, _LEAST_ROOM = 1 << 16, 1 << 8
 _NARROWING = 4
 
 
@@ -47,7 +50,7 @@ class Hardware:
         chosen = as_devices(devices)
         hosts = hosts_of(chosen)
         if memory_limit is not None:
-            if (memory := checks.positive(memory_limit, "memory_limit")) < _SMALLEST:
+            if (memory := checks.positive(memory_limit, "memory_limit")) < SMALLEST:
                 raise ValueError(f"memory_limit is in bytes, so {memory_limit} is too little. 4 GiB is 4 * 2**30.")
         elif hosts.are_met or are_local(chosen):
             memory = min(map(_offered, own(chosen) or [default_device()]))
@@ -61,7 +64,11 @@ class Hardware:
         return hosts_of(self.devices)
 
     def for_each_of(self, members: int) -> "Hardware":
-        return Hardware(self.devices, self.memory // members, self.room // members)
+        return Hardware(self.devices, self.memory // max(members, 1), self.room // max(members, 1))
+
+    def differs_in(self, tree: PyTree) -> Array:
+        """Whether the hosts differ in these arrays or in their limits. For traced code, in which they cannot meet."""
+        return len(self.hosts.processes) > 1 and copies_differ((tree, np.float32(self.memory)), self.devices)
 
     def narrower(self, error: OutOfMemory, alone: bool) -> "Hardware":
         """A host that narrows `alone` keeps its share of the draws, so that the other hosts need know nothing."""
@@ -71,7 +78,7 @@ class Hardware:
                 "carry a path through lax.scan in place of storing it, or lower top_level."
             ) from error
         keeps_share = alone and not are_local(self.devices)
-        memory = self.memory if keeps_share else max(self.memory // _NARROWING, _SMALLEST)
+        memory = self.memory if keeps_share else max(self.memory // _NARROWING, SMALLEST)
         return Hardware(self.devices, memory, self.room // _NARROWING)
 
 

@@ -4,10 +4,12 @@ A meeting has the same form wherever it is called. So a host that fails can tell
 come to next. No host launches code that waits for other devices unless it has just met the hosts of those.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 import pickle
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -43,6 +45,20 @@ def _raise(error: BaseException) -> None:
     raise error
 
 
+def _heeding_signals(work: Callable[[], T]) -> T:
+    """Python runs no handler while its main thread waits inside JAX. The other thread must not keep a process alive."""
+    outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome.result()
+
+
 class Hosts:
     """They meet only inside `together`. Elsewhere, and where one process has all the devices, it is alone."""
 
@@ -62,9 +78,8 @@ class Hosts:
     def _all_gather(self, row: bytes, size: int) -> list[bytes]:
         own = np.frombuffer(row.ljust(size, b"\0"), np.uint8)[None]
         shape, spread = (len(self.processes), size), sharding(self._delegates, BY_DEVICE)
-        with jax.core.eval_context():
-            rows = jax.make_array_from_callback(shape, spread, lambda _: own)
-            whole = jax.jit(_same, out_shardings=sharding(self._delegates, WHOLE))(rows)
+        rows = jax.make_array_from_callback(shape, spread, lambda _: own)
+        whole = jax.jit(_same, out_shardings=sharding(self._delegates, WHOLE))(rows)
         return [row.tobytes() for row in np.asarray(whole.addressable_data(0))]
 
     def _exchange(self, message: bytes) -> list[Any]:
@@ -72,15 +87,15 @@ class Hosts:
         if self._broken is not None:
             raise self._broken
         try:
-            if not self._are_connected:  # a CPU's first collective fails if a host is half a minute late
-                versions.wait_for([each for each in jax.devices() if each.process_index in self.processes])
-                self._are_connected = True
-            return self._gather_messages(message)
+            return _heeding_signals(lambda: self._gather_messages(message))
         except BaseException as error:
             self._broken = self._agreed = error
             raise
 
     def _gather_messages(self, message: bytes) -> list[Any]:
+        if not self._are_connected:  # a CPU's first collective fails if a host is half a minute late
+            versions.wait_for([each for each in jax.devices() if each.process_index in self.processes])
+            self._are_connected = True
         found = self._all_gather(len(message).to_bytes(_LENGTH) + message[:_FIRST], _LENGTH + _FIRST)
         if (rest := max(int.from_bytes(row[:_LENGTH]) for row in found) - _FIRST) > 0:
             size = _FIRST << 2 * -(-(rest // _FIRST).bit_length() // 2)  # few sizes, since each is compiled

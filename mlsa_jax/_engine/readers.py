@@ -132,11 +132,19 @@ class Reader:
         return finish
 
 
+def head_for(most: int) -> int:
+    """The rows that are read of each piece, if no level has more than so many draws."""
+    return _power_from(max(most, _FEWEST_ROWS), 16)
+
+
 class Tables(Reader):
-    def take(self, draws: jax.Array, piece: Piece, most: int) -> Taken:
-        """No level has more than `most` draws."""
-        rows = _power_from(max(most, _FEWEST_ROWS), 16)
-        array = draws if self.in_place or rows >= self.rows else _head(rows, self.devices, draws)
+    def __init__(self, size: int, head: int, dtype: Any, hardware: Hardware, device: Any) -> None:
+        super().__init__((1, size), dtype, hardware, device)
+        self.head = self.rows if self.in_place else min(head, self.rows)
+        self.held = self.held // self.rows * self.head
+
+    def take(self, draws: jax.Array, piece: Piece) -> Taken:
+        array = draws if self.head == self.rows else _head(self.head, self.devices, draws)
         return Taken(array, lambda block, low, high: block[0, low:high])
 
 

@@ -21,7 +21,7 @@ from .hardware import Hardware, OutOfMemory, recognising_exhaustion
 from .jumps import finds_jump
 from .kernels import Code, Inputs, Level, Piece
 from .moments import Moments
-from .readers import Means, Reader, Summaries, Tables, Taken
+from .readers import Means, Reader, Summaries, Tables, Taken, head_for
 from .sampler import Sampler
 from .smoothness import smoothness
 
@@ -249,8 +249,8 @@ class Source:
     def _tables(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
         tables, drawn = [np.empty((int(each), self.size), order="F") for each in count], np.zeros(len(count), int)
         inputs, so_far = (x.astype(self.dtype), None, None), lambda compiling: report(drawn, None, compiling)
-        take = functools.partial((reader := self._reader(Tables, (1, self.size))).take, most=int(count.max(initial=0)))
-        for task, draws in self._parts(inputs, self._seeds(n, count), 0 * count, count, reader, take, so_far):
+        reader = self._reader(Tables, self.size, head_for(int(count.max(initial=0))))
+        for task, draws in self._parts(inputs, self._seeds(n, count), 0 * count, count, reader, reader.take, so_far):
             tables[task.row][drawn[task.row] : drawn[task.row] + len(draws)] = draws
             drawn[task.row] += len(draws)
         return tables

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
-from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from . import jaxprs, versions
 from .trees import Array, PyTree, detach, is_staging, is_traced
@@ -98,7 +98,7 @@ def _no_mesh() -> Iterator[None]:
         if not (mesh := jax.sharding.get_abstract_mesh()).empty and not is_staging():
             try:
                 with jax.core.eval_context():  # it would refuse an eager derivative too
-                    stack.enter_context(jax.set_mesh(None))
+                    stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
             except ValueError:
                 raise _TracedWith(mesh) from None
         elif not mesh.empty:

@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import json
+import operator
 import os
 import pathlib
 import signal
+import threading
 import time
 import zipfile
 from collections.abc import Callable, Iterator
@@ -90,6 +92,7 @@ class Checkpoint:
         self.path = pathlib.Path(path).expanduser().resolve() if path is not None and hosts.leads else None
         self.probe = self.stored_probe = np.zeros(0)  # draws by which the sampler is recognised
         self._last, self._warned = time.monotonic(), False
+        self._writing = threading.Lock()
         self._after_saving: list[Callable[[], None]] | None = None  # None unless a save is under way
         if self.path is not None:
             try:
@@ -120,6 +123,10 @@ class Checkpoint:
         self._scratch.unlink()
 
     def _write(self, arrays: dict[str, Any]) -> None:
+        with self._writing:  # a write whose caller Ctrl-C has stopped goes on, on its own thread
+            self._replace(arrays)
+
+    def _replace(self, arrays: dict[str, Any]) -> None:
         assert self.path is not None
         if self._is_anothers(str(arrays["identity"])):
             raise FileExistsError("another run saves to it, and each needs a path of its own")
@@ -160,14 +167,14 @@ class Checkpoint:
         self.stored_probe = tree["probe"] if "probe" in tree else np.zeros(0)
         return state
 
-    def save(self, state: Callable[[], State], now: bool = False) -> None:
+    def save(self, state: Callable[[], State], now: bool = False, call: Callable[..., None] = _uninterrupted) -> None:
         """Save if it is time to. A failure leaves the last good file, and the run goes on."""
         if self.path is None or not (now or time.monotonic() - self._last >= self.interval):
             return
         self._after_saving = []
         try:
             with jax.core.eval_context():  # a signal may come in the middle of a trace
-                self._save(state())
+                self._save(state(), call)
         finally:
             waiting, self._after_saving = self._after_saving, None
             for action in waiting:
@@ -181,7 +188,7 @@ class Checkpoint:
             if self._after_saving is not None:
                 self._after_saving.append(lambda: handle(pass_on))
                 return
-            self.save(state, now=True)
+            self.save(state, now=True, call=operator.call)  # the signal may have come inside a thread pool's lock
             self.hosts.put_off(pass_on) if self.hosts.are_met else pass_on()
 
         with contextlib.ExitStack() as stack:
@@ -190,11 +197,11 @@ class Checkpoint:
                 stack.enter_context(self.hosts.before_signals(lambda: self.save(state, now=True)))
             yield
 
-    def _save(self, current: State) -> None:
+    def _save(self, current: State, call: Callable[..., None]) -> None:
         arrays: dict[str, Any] = dict(_entries("carry" if isinstance(current._run, Carry) else "search", current._run))
         arrays |= {"version": np.int64(VERSION), "identity": np.array(json.dumps(dict(current._identity)))}
         try:
-            _uninterrupted(self._write, arrays | {"start": current._start, "probe": self.probe})
+            call(self._write, arrays | {"start": current._start, "probe": self.probe})
         except OSError as error:
             if not self._warned:
                 self._warned = True

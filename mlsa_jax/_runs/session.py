@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.hardware import Hardware
+from .._engine.hardware import SMALLEST, Hardware
 from .._engine.sampler import Sampler
 from .._problem.digests import digest
 from .._problem.trees import Layout, detach, is_traced
@@ -60,7 +60,8 @@ class Options:
 
     def narrowed(self, hardware: Hardware) -> tuple[str, ...]:
         """A note, if the run came to have less memory than it began with."""
-        note = f"The device ran out of memory, so the run went on as with memory_limit={2 * hardware.room:_}."
+        limit = max(2 * hardware.room, SMALLEST)
+        note = f"The device ran out of memory, so the run went on as with memory_limit={limit:_}."
         return (note,) * (hardware != self.hardware)
 
     def restored(self, identity: dict[str, str], strict: dict[str, str]) -> State | None:

@@ -97,6 +97,12 @@ class Loop:
         """The scheme's own result, before any projection."""
         return carry.x if self.pull is None else carry.average
 
+    def checked(self, carry: Carry) -> Carry:
+        """For a run that no host watches: it fails at once if the hosts of a cluster were given different things."""
+        if (differ := self.buckets.hardware.differs_in((self.field, carry.stream, carry.x))) is False:
+            return carry
+        return dataclasses.replace(carry, status=jnp.where(differ, np.int32(Status.HOSTS_DIFFER), carry.status))
+
     @property
     def costs(self) -> np.ndarray:
         return np.array(self.field.hierarchy.costs[: self.buckets.top])

@@ -33,7 +33,9 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
         devices = as_devices(options.get("devices"))  # type: ignore[arg-type]
-        with hosts_of(devices).together():
+        with (hosts := hosts_of(devices)).together():
+            derivative = options.get("derivative") or Implicit()
+            hosts.agree(lambda: {"call": function.__name__, "derivative": repr(derivative)})
             return outside_meshes(function, devices, *arguments, **options)
 
     return call

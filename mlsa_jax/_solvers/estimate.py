@@ -22,11 +22,11 @@ from .._problem import caches
 from .._problem.digests import digest
 from .._problem.problem import Problem, check_problem
 from .._problem.status import Status
-from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced
+from .._problem.trees import Array, Layout, PyTree, detach, is_staging, is_traced
 from .._schemes.plan import MAX_DRAWS
 from .._search.draws import Stop
 from .._search.goals import Value
-from .arguments import derivative_of, entry_point, options_of, outside_meshes, point_of, require_target
+from .arguments import derivative_of, entry_point, options_of, point_of, require_target
 from .derivatives import Implicit, response
 from .solution import Estimate, State
 from .tolerance import Searching, tolerances
@@ -92,7 +92,27 @@ def estimate(
 @caches.jit
 def _draw(buckets: Any, field: Any, x: Array, stream: Array, count: Array) -> Array:
     draws, empty = core.Draws.of(stream, np.int32(1), count), Moments.empty(buckets.top, field.size, False, x.dtype)
-    return core.estimate(buckets, buckets.top, field, x, draws, empty)[0]
+    z = core.estimate(buckets, buckets.top, field, x, draws, empty)[0]
+    differ = buckets.hardware.differs_in((field, x, stream, count))
+    return z if differ is False else z * jnp.where(differ, jnp.nan, 1).astype(z.dtype)
+
+
+@entry_point
+def _estimate_with(
+    problem: Problem, table: np.ndarray, theta: PyTree, key: Any, *, devices: Any, memory_limit: Any
+) -> PyTree:
+    (layout, x), seed, top = Layout.of(theta, "theta"), keys.seed_of(key), len(table)
+    sampler, stream = Sampler(problem, layout, "any"), keys.stream(seed, keys.Purpose.PILOT)
+    field, hardware = sampler.field(top, orders=0), Hardware.of(devices, memory_limit)
+    costs = np.array(sampler.costs[:top])
+    buckets = buckets_for(field, top, hardware, (table[: len(costs)] * costs).max() / costs[0]).up_to(top)
+    given = lambda: {"key": digest(stream), "theta": digest(detach(x)), "counts": str(table)}
+    hardware.hosts.agree(lambda: given() | {"problem": sampler.digest(range(1, top + 1))})
+    if is_traced((field, x, seed)) or is_staging():
+        value = _draw(buckets, sampler.field(top, reverse=True), x, stream, wide.from_number(table))
+    else:
+        value = Source(sampler, stream, hardware).value(x, table)
+    return sampler.output.unravel(value)
 
 
 def estimator(
@@ -114,23 +134,9 @@ def estimator(
         raise ValueError(
             f"counts must give a whole number of draws, at least 1, for each level from the first, not {counts}."
         )
-    hardware = Hardware.of(devices, memory_limit)
-
-    def draw(problem: Problem, theta: PyTree, key: jax.Array) -> PyTree:
-        (layout, x), seed, top = Layout.of(theta, "theta"), keys.seed_of(key), len(table)
-        sampler, stream = Sampler(problem, layout, "any"), keys.stream(seed, keys.Purpose.PILOT)
-        field = sampler.field(top, orders=0)
-        costs = np.array(sampler.costs[:top])
-        buckets = buckets_for(field, top, hardware, (table[: len(costs)] * costs).max() / costs[0]).up_to(top)
-        if is_traced((field, x, seed)) or is_staging():
-            value = _draw(buckets, sampler.field(top, reverse=True), x, stream, wide.from_number(table))
-        else:
-            with hardware.hosts.together():
-                hardware.hosts.agree(lambda: {"key": digest(stream), "theta": digest(x), "counts": str(table)})
-                value = Source(sampler, stream, hardware).value(x, table)
-        return sampler.output.unravel(value)
+    chosen = Hardware.of(devices, memory_limit).devices
 
     def z(theta: PyTree, key: jax.Array) -> PyTree:
-        return outside_meshes(draw, hardware.devices, problem, theta, key)
+        return _estimate_with(problem, table, theta, key, devices=chosen, memory_limit=memory_limit)
 
     return z

@@ -17,7 +17,7 @@ from .._problem.status import Status
 from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced, pytree, static
 from .._schemes import loop as core
 from .._schemes.methods import Method, Tuned
-from .arguments import outside_meshes, point_of
+from .arguments import entry_point, outside_meshes, point_of
 from .scheme import Scheme
 from .solution import Tally
 
@@ -72,6 +72,7 @@ class Run:
         return self.status == Status.OK
 
 
+@entry_point
 def init(
     problem: Problem,
     theta0: PyTree,
@@ -92,12 +93,6 @@ def init(
     2.0
     """
     hardware = Hardware.of(devices, memory_limit)
-    return outside_meshes(_init, hardware.devices, problem, theta0, method, key, steps, hardware, top_level)
-
-
-def _init(
-    problem: Problem, theta0: PyTree, method: Any, key: Any, steps: Any, hardware: Hardware, top_level: Any
-) -> Run:
     layout, x, seed = point_of(problem, theta0, key)
     top_level = None if top_level is None else checks.whole(top_level, "top_level")
     scheme = Scheme(problem, layout, x, method, checks.whole(steps, "steps"), hardware, top_level=top_level)
@@ -114,7 +109,7 @@ def _step(loop: core.Loop, carry: core.Carry, rows: core.Row) -> core.Carry:
     spent = (carry.step >= len(rows.n)) & (carry.status == Status.OK)
     carry = dataclasses.replace(carry, status=jnp.where(spent, jnp.int32(Status.BUDGET_SPENT), carry.status))
     row = jax.tree.map(lambda column: column[jnp.minimum(carry.step, len(rows.n) - 1)], rows)
-    return core.step(loop, carry, row)[0]
+    return core.step(loop, loop.checked(carry), row)[0]
 
 
 def step(run: Run, problem: Problem | None = None) -> Run:

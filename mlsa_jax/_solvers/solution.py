@@ -37,8 +37,8 @@ _REMEDIES = {
     Status.INTERRUPTED: "The run was interrupted. Pass resume=solution.state to go on.",
     Status.HEAVY_TAILS: "The variance of the draws{of_level} does not settle: ever larger ones keep coming, so no "
     "error bar holds. Bound or transform the output, use a quantile, or integrate the tail out.",
-    Status.HOSTS_DIFFER: "The hosts that share this run were given different keys, starts or problems. Give all the "
-    "same, or leave out devices= for independent runs.",
+    Status.HOSTS_DIFFER: "The hosts that share this run were given different keys, starts, problems or limits. "
+    "Give all the same, or leave out devices= for independent runs.",
 }
 
 

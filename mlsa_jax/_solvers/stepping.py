@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine import compiling, counts, keys
-from .._engine.devices import copies_differ
 from .._engine.field import Field
 from .._engine.hardware import Hardware, narrowing
 from .._problem import caches
@@ -143,10 +142,7 @@ class Stepping:
     def _run_whole(self) -> None:
         (rows,) = self.scheme.rows(self.scheme.steps, self.loop.buckets.top)
         rows = rows if self.unrolled else detach(rows)
-        if len(self.hosts.processes) > 1:  # no host can read what is traced, so the devices compare it
-            differ = copies_differ((self.loop.field, self.carry.stream, self.carry.x), self.loop.buckets.devices)
-            status = jnp.where(differ, np.int32(Status.HOSTS_DIFFER), self.carry.status)
-            self.carry = dataclasses.replace(self.carry, status=status)
+        self.carry = self.loop.checked(self.carry)
         self.carry, _, history = caches.jit(scan)(self.loop, self.options.history, rows, self.carry)
         self.recorded = [history]
 
@@ -173,7 +169,7 @@ class Stepping:
             if self.carry.status != Status.OK:
                 break
         if self.carry.status == Status.TOP_LEVEL and self.carry.level <= scheme.deepest:  # plan again, with that level
-            scheme.top = int(min(self.carry.level + 1, scheme.deepest))
+            scheme.top, scheme.hardware = int(min(self.carry.level + 1, scheme.deepest)), self.hardware
             self.loop = detach(scheme.loop())
             self.options.agree(self._given)
             self.carry = dataclasses.replace(self.carry, status=np.int32(0)).with_levels(scheme.top)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from memory import cases, measure
 from toys import key, one_level, power
 
 import mlsa_jax as mlsa
@@ -60,6 +61,15 @@ def test_a_batch_whose_members_do_not_all_fit_runs_in_turns():
     small, large = (run(limit).lower(2.0, keys()).compile() for limit in (2**21, None))
     assert used(small) <= 2**21 < 60 * 4 * 2**14 < used(large)
     np.testing.assert_allclose(small(2.0, keys()), large(2.0, keys()), rtol=1e-6)
+
+
+def test_an_empty_batch_needs_no_memory():
+    assert jax.eval_shape(jax.vmap(z, (0, None)), jnp.zeros(0), key(0)).shape == (0,)
+
+
+def test_a_notebooks_problem_fits_4_gib(gpu):
+    figures = measure(cases()["notebook 2 single level"](), 2**32)
+    assert len(figures) == 5 and min(figures.values()) > 2**20 and max(figures.values()) <= 2**32
 
 
 def test_the_default_limit_is_half_of_what_the_device_has(monkeypatch):

@@ -146,6 +146,18 @@ def under_jit(run, patch):
     return [int(status(*given).addressable_data(0)) for given in ((2.0, 0), (2.0 + rank, 0), (2.0, rank))]
 
 
+def estimator_and_step(run, patch):
+    """With different limits, and with different roots."""
+    limit, devices = [2**30, 2**16][rank], jax.devices()
+    z = lambda root=2.0, **options: mlsa.estimator(one_level(root), [1024], **options)
+    with pytest.raises(ValueError, match="its problem"):
+        jax.grad(z(2.0 + rank, devices=devices))(0.0, key(0))
+    values = z(devices=devices, memory_limit=limit)(0.0, key(0)), z()(0.0, key(0))
+    mixed = jax.jit(z(devices=devices, memory_limit=limit))(0.0, key(0)).addressable_data(0)
+    stepped = mlsa.step(mlsa.init(one_level(2.0 + rank), 0.0, METHOD, steps=2, key=key(0), devices=devices))
+    return [float(each) for each in (*values, mixed, stepped.status.addressable_data(0))]
+
+
 def independent(run, patch):
     path = folder / f"independent-{run}-{rank}.npz"
     first = solve(run, devices=None, key=key(rank), checkpoint=path)

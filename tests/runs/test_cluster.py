@@ -66,12 +66,20 @@ def check_a_run(first, second, run):
 def test_nothing_that_differs_between_hosts_hangs_a_run_or_changes_its_answer(tmp_path):
     names = "shared", "alone", "derivative", *UNCHANGED, *TROUBLES
     found = play(
-        tmp_path, [*(f"{name}:{run}" for run in RUNS for name in names), "under_jit:steps", "fit_and_tuning:tol"]
+        tmp_path,
+        [
+            *(f"{name}:{run}" for run in RUNS for name in names),
+            "estimator_and_step:",
+            "under_jit:steps",
+            "fit_and_tuning:tol",
+        ],
     )
     for run in RUNS:
         check_a_run(*({name: each[f"{name}:{run}"] for name in names} for each in found), run)
     for each in found:
         assert each["under_jit:steps"] == [mlsa.Status.OK, *[mlsa.Status.HOSTS_DIFFER] * 2]
+        shared, alone, mixed, status = each["estimator_and_step:"]
+        assert shared == pytest.approx(alone, rel=2e-6) and np.isnan(mixed) and status == mlsa.Status.HOSTS_DIFFER
         np.testing.assert_allclose(*each["fit_and_tuning:tol"], rtol=1e-5)
 
 

@@ -143,7 +143,8 @@ def test_sigterm_saves_and_then_reaches_the_callers_handler(name, tiny_slices, r
     def terminated(*arguments):
         reports.append(update(*arguments))
         if len(reports) == 40:
-            signal.raise_signal(signal.SIGTERM)
+            with concurrent.futures.thread._global_shutdown_lock:  # as inside any pool's `submit`
+                signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr(progress.Progress, "update", terminated)
     assert numbers(solve(**SHORT[name], checkpoint=path)) == numbers(whole)

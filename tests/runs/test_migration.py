@@ -9,6 +9,7 @@ from stored import STORED
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import counts
+from mlsa_jax._engine.hosts import hosts_of
 from mlsa_jax._runs.checkpoint import VERSION, Checkpoint
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
@@ -16,7 +17,7 @@ FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
 @pytest.mark.parametrize("name", [name for name in STORED if name.startswith("version-1")])
 def test_a_migration_keeps_theta_the_pool_and_the_cost(name, tmp_path):
-    state = Checkpoint(shutil.copy(FIXTURES / f"{name}.npz", tmp_path), 60).load()._run
+    state = Checkpoint(shutil.copy(FIXTURES / f"{name}.npz", tmp_path), 60, hosts_of(None)).load()._run
     with np.load(FIXTURES / f"{name}.npz") as old:
         pooled = [old[entry] for entry in old if entry.startswith("search.batches") and entry.endswith("mean")]
         under_way = counts.to_number(old["search.stage.carry.draws"]).sum() if "search.stage.count" in old else 0
@@ -32,9 +33,9 @@ def test_a_migration_keeps_theta_the_pool_and_the_cost(name, tmp_path):
 @pytest.mark.parametrize("name", STORED)
 def test_a_stored_search_goes_on_to_its_tolerance(name, tmp_path):
     (run, tol, answer), path = STORED[name], shutil.copy(FIXTURES / f"{name}.npz", tmp_path)
-    before, found = Checkpoint(path, 60).load()._run, run(tol=tol, checkpoint=path)
+    before, found = Checkpoint(path, 60, hosts_of(None)).load()._run, run(tol=tol, checkpoint=path)
     np.testing.assert_allclose(found.value if "estimate" in name else found.theta, answer, atol=5 * tol)
-    after = Checkpoint(path, 60).load()._run
+    after = Checkpoint(path, 60, hosts_of(None)).load()._run
     with np.load(path) as file:
         assert found.ok and after.taken.sum() >= before.taken.sum() and file["version"] == VERSION
     assert not before.batches or not after.setbacks, "the pool was given up"
