@@ -7,6 +7,7 @@ result. So an eager call leaves the mesh, and one that is traced with it makes i
 import contextlib
 import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -16,16 +17,20 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from . import jaxprs, versions
+from . import jaxprs, shards, versions
 from .trees import Array, PyTree, detach, is_staging, is_traced
 
 T = TypeVar("T")
 _NO_MESH = AbstractMesh((), ())
-_RESHARDING = ("reshard", "mesh_cast", "sharding_constraint")
+_RESHARDING = ("reshard", "mesh_cast", "sharding_constraint", "pvary")
 
 
 class _TracedWith(BaseException):
     """A value of a batch, or of a trace, has been found on this mesh."""
+
+
+class _Varies(BaseException):
+    """Inside `shard_map`, a value has been found that varies along further axes."""
 
 
 @dataclasses.dataclass
@@ -34,6 +39,7 @@ class _Door:
 
     place: Any  # where the run wants a value that carries a derivative, if it has `devices=`
     mesh: Any = None  # with automatic axes, if the call is traced with one
+    axes: frozenset[str] | None = None  # along which the result varies, inside a `shard_map` that tracks that
     is_recording: bool = False
     taken: dict[int, tuple[Array, Array]] = dataclasses.field(default_factory=dict)
 
@@ -46,8 +52,17 @@ class _Door:
             self.taken[id(leaf)] = leaf, self._plain_tracer(leaf)
         return self.taken[id(leaf)][1]
 
+    def loosely(self, trace: Callable[[], T]) -> T:
+        """`trace()`, in which typed values that a function closes over may meet plain ones."""
+        with jax.sharding.use_abstract_mesh(_NO_MESH) if self.mesh else contextlib.nullcontext():
+            return shards.unchecked(trace) if self.axes is not None else trace()
+
     def _plain_tracer(self, leaf: Array) -> Array:
         mesh = _mesh_of(leaf)
+        if self.axes is not None:
+            if not (own := versions.varying_axes(leaf)) <= self.axes:
+                raise _Varies(own)
+            return shards.stripped(leaf, self.axes)
         if self.mesh is not None:
             return _replicated(leaf, self.mesh) if mesh.explicit_axes else leaf
         if mesh.explicit_axes and (is_staging() or is_traced(value := detach(leaf))):
@@ -128,7 +143,14 @@ def untyped(function: Callable[..., T], place: Any, arguments: tuple[Any, ...], 
 
     if jax.sharding.get_abstract_mesh().manual_axes:
         refuse_devices()
-        return function(*arguments, **options)
+        if not shards.tracks_varying():
+            return function(*arguments, **options)
+        axes: frozenset[str] = frozenset()
+        while True:
+            try:
+                return jax.tree.map(functools.partial(shards.restored, axes=axes), through(_Door(None, axes=axes)))
+            except _Varies as more:
+                axes |= more.args[0]
     try:
         with _no_mesh():
             result = through(_Door(place))
@@ -146,8 +168,8 @@ def untyped(function: Callable[..., T], place: Any, arguments: tuple[Any, ...], 
 
 
 def _is_typed(eqn: Any) -> bool:
-    avals = (var.aval for var in (*eqn.invars, *eqn.outvars))
-    return any(aval.sharding.mesh.explicit_axes for aval in avals if hasattr(aval, "sharding"))
+    avals = (var.aval for var in (*eqn.invars, *eqn.outvars) if hasattr(var.aval, "sharding"))
+    return any(aval.sharding.mesh.explicit_axes or versions.varying_axes(aval) for aval in avals)
 
 
 def _with_rule(eqn: Any, door: _Door) -> Callable[..., Any]:
@@ -157,8 +179,7 @@ def _with_rule(eqn: Any, door: _Door) -> Callable[..., Any]:
     @function.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
         derivative = lambda *both: jax.jvp(lambda *inputs: jaxprs.apply(eqn, inputs), *both)
-        with jax.sharding.use_abstract_mesh(_NO_MESH):
-            closed = jax.make_jaxpr(derivative)(*jax.tree.map(_type_of, (primals, tangents)))
+        closed = door.loosely(lambda: jax.make_jaxpr(derivative)(*jax.tree.map(_type_of, (primals, tangents))))
         found = _replayed(closed, door)(*primals, *tangents)
         return found[: len(eqn.outvars)], found[len(eqn.outvars) :]
 
@@ -184,7 +205,7 @@ def _replayed(closed: Any, door: _Door) -> Callable[..., list[Any]]:
             return _with_rule(eqn, door)(*operands)
         if _is_typed(eqn) and list(versions.jaxprs_in_params(eqn.params)) and not name.startswith("scatter"):
             raise TypeError(
-                f"The function closes over an array on a mesh with explicit axes, and passes it to {name}. "
+                f"The function closes over an array that is sharded by its type, and passes it to {name}. "
                 "Put that array in the problem's args, or close over a NumPy array."
             )
         found = versions.bind(eqn, operands, **{k: None for k, v in eqn.params.items() if isinstance(v, NamedSharding)})
@@ -208,12 +229,11 @@ def record(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> tup
         return trace(function)
     door.is_recording = True
     try:
-        with jax.sharding.use_abstract_mesh(_NO_MESH) if door.mesh else contextlib.nullcontext():
-            closed, outputs = trace(function)
+        closed, outputs = door.loosely(lambda: trace(function))
         if any(map(_is_typed, closed.jaxpr.eqns)):
             run, structure = _replayed(closed, door), jax.tree.structure(outputs)
             return trace(lambda *inputs: structure.unflatten(run(*jax.tree.leaves(inputs))))
-        closed, outputs = trace(function) if door.mesh else (closed, outputs)
+        closed, outputs = trace(function) if door.mesh or door.axes is not None else (closed, outputs)
         return closed.replace(consts=list(map(door.plain, closed.consts))), outputs
     finally:
         door.is_recording = False

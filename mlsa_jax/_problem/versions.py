@@ -45,11 +45,13 @@ def varying(value: Any, axes: frozenset[str]) -> Any:
 
 
 def varying_axes(value: Any) -> frozenset[str]:
-    aval = jax.typeof(value)
+    aval = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
 
 
 def with_varying_axes(aval: Any, axes: frozenset[str]) -> Any:
+    if axes and aval.sharding.mesh.empty:
+        aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
     if hasattr(aval, "manual_axis_type"):
         return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
     return aval.update(vma=axes)

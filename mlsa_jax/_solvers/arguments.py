@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from .._engine import keys, shards
+from .._engine import keys
 from .._engine.devices import WHOLE, as_devices, sharding
 from .._engine.hardware import Hardware
 from .._engine.hosts import hosts_of
@@ -23,8 +23,7 @@ T = TypeVar("T")
 
 def outside_meshes(function: Callable[..., T], devices: Any, /, *arguments: Any, **options: Any) -> T:
     """The call gives what it would with no mesh of the caller's, wherever its arrays lie."""
-    call = lambda: meshes.untyped(function, devices and sharding(devices, WHOLE), arguments, options)
-    return shards.per_shard(call) if shards.tracks_varying() else call()
+    return meshes.untyped(function, devices and sharding(devices, WHOLE), arguments, options)
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:

@@ -91,9 +91,10 @@ def estimate(
 
 @caches.jit
 def _draw(buckets: Any, field: Any, x: Array, stream: Array, count: Array) -> Array:
+    if (differ := buckets.hardware.differs_in((field, x, stream, count))) is not False:
+        count = jnp.where(differ, 0, count)  # which also puts the devices' two meetings in the same order on all
     draws, empty = core.Draws.of(stream, np.int32(1), count), Moments.empty(buckets.top, field.size, False, x.dtype)
     z = core.estimate(buckets, buckets.top, field, x, draws, empty)[0]
-    differ = buckets.hardware.differs_in((field, x, stream, count))
     return z if differ is False else z * jnp.where(differ, jnp.nan, 1).astype(z.dtype)
 
 

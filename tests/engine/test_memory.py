@@ -68,7 +68,8 @@ def test_an_empty_batch_needs_no_memory():
 
 
 def test_a_notebooks_problem_fits_4_gib(gpu):
-    figures = measure(cases()["notebook 2 single level"](), 2**32)
+    with jax.debug_key_reuse(False):  # it compiles each form for the same key
+        figures = measure(cases()["notebook 2 single level"](), 2**32)
     assert len(figures) == 5 and min(figures.values()) > 2**20 and max(figures.values()) <= 2**32
 
 

@@ -122,11 +122,12 @@ PLACES = {
 def test_args_may_lie_anywhere(call, place):
     mesh, sharding, devices = PLACES[place]
     run = lambda root, **options: CALLS[call](in_args(root), **options)
-    expected = jax.value_and_grad(run)(jnp.asarray(ROOTS))
+    value, slope = jax.value_and_grad(run)(jnp.asarray(ROOTS))
     with jax.set_mesh(mesh) if mesh else contextlib.nullcontext():
         root = jax.device_put(ROOTS, sharding)
-        value, slope = run(root, devices=devices), jax.grad(run)(root, devices=devices)
-    np.testing.assert_allclose(np.append(slope, value), np.append(expected[1], expected[0]), rtol=1e-4)
+        np.testing.assert_allclose(run(root, devices=devices), value, rtol=1e-4)
+        if not (mesh and call == "step"):  # a limit that the manual states
+            np.testing.assert_allclose(jax.grad(run)(root, devices=devices), slope, rtol=1e-4)
 
 
 def test_devices_inside_a_mesh_of_the_callers_are_refused():

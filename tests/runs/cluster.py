@@ -82,7 +82,8 @@ def other_rounding_on_one(run, patch):
 
 
 def out_of_memory_on_one(run, patch):
-    failures, call = [1, 1] * rank, compiling.Compiled.__call__
+    """So often that its buckets do narrow."""
+    failures, call = [1] * 8 * rank, compiling.Compiled.__call__
 
     def failing(*arguments):
         if failures and failures.pop():
@@ -147,13 +148,13 @@ def under_jit(run, patch):
 
 
 def estimator_and_step(run, patch):
-    """With different limits, and with different roots."""
+    """With different limits, and with different inputs."""
     limit, devices = [2**30, 2**16][rank], jax.devices()
     z = lambda root=2.0, **options: mlsa.estimator(one_level(root), [1024], **options)
     with pytest.raises(ValueError, match="its problem"):
         jax.grad(z(2.0 + rank, devices=devices))(0.0, key(0))
     values = z(devices=devices, memory_limit=limit)(0.0, key(0)), z()(0.0, key(0))
-    mixed = jax.jit(z(devices=devices, memory_limit=limit))(0.0, key(0)).addressable_data(0)
+    mixed = jax.jit(z(devices=devices))(float(rank), key(0)).addressable_data(0)
     stepped = mlsa.step(mlsa.init(one_level(2.0 + rank), 0.0, METHOD, steps=2, key=key(0), devices=devices))
     return [float(each) for each in (*values, mixed, stepped.status.addressable_data(0))]
 

@@ -5,16 +5,16 @@ are taken off at the door, and put back on the result.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
+from jax.sharding import AbstractMesh, PartitionSpec
 
-from .._problem import versions
-from .._problem.trees import Array
+from . import versions
+from .trees import Array
 
 T = TypeVar("T")
 
@@ -33,10 +33,18 @@ batching.defvectorized(_retyped_p)
 mlir.register_lowering(_retyped_p, lambda context, value, **_: [value])
 
 
-def _unchecked(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Inside a `shard_map`, a further one over no new axis, in which JAX does not track what varies."""
-    axes, whole = frozenset(jax.sharding.get_abstract_mesh().manual_axes), PartitionSpec()
-    return jax.shard_map(function, in_specs=whole, out_specs=whole, axis_names=axes, check_vma=False)
+def unchecked(trace: Callable[[], T]) -> T:
+    """`trace()`, with JAX not tracking what varies. That is an option of `shard_map`, here of one that never runs."""
+    own, nothing, found = jax.sharding.get_abstract_mesh(), AbstractMesh((), ()), []
+
+    def inside() -> None:
+        with jax.sharding.use_abstract_mesh(nothing), jax.sharding.use_abstract_mesh(own):
+            found.append(trace())
+
+    one, whole = AbstractMesh((1,), ("mlsa_unchecked",)), PartitionSpec()
+    with jax.sharding.use_abstract_mesh(nothing):
+        jax.eval_shape(jax.shard_map(inside, mesh=one, in_specs=whole, out_specs=whole, check_vma=False))
+    return found[0]
 
 
 def tracks_varying() -> bool:
@@ -44,12 +52,10 @@ def tracks_varying() -> bool:
     return bool(axes and versions.varying_axes(versions.varying(jnp.zeros(()), axes)))
 
 
-def per_shard(call: Callable[[], T]) -> T:
-    """The trace's constants are all that the call reads: its arguments, and what its functions close over."""
-    found: list[Any] = []
-    jax.eval_shape(_unchecked(lambda: found.extend(jax.make_jaxpr(call, return_shape=True)())))
-    closed, result = found
-    axes = frozenset().union(*map(versions.varying_axes, closed.consts))
-    inputs = [_retyped(versions.varying(a, axes - versions.varying_axes(a)), frozenset()) for a in closed.consts]
-    outputs = jax.jit(_unchecked(lambda inputs: jax.core.eval_jaxpr(closed.jaxpr, inputs)))(inputs)
-    return jax.tree.structure(result).unflatten([_retyped(each, axes) for each in outputs])
+def stripped(value: Array, axes: frozenset[str]) -> Array:
+    """An input of a call whose result varies along these axes. Its gradient is summed along those that it does not."""
+    return _retyped(versions.varying(value, axes - versions.varying_axes(value)), frozenset())
+
+
+def restored(value: Array, axes: frozenset[str]) -> Array:
+    return _retyped(jnp.asarray(value), axes) if axes else value
