@@ -117,6 +117,15 @@ class Compiled:
     def wait(self) -> None:
         self._executable.result()
 
+    def try_memory(self, devices: tuple[Any, ...]) -> None:
+        """Take as much of each device's memory as a call would, and give it back."""
+        need = self._executable.result().memory_analysis()
+        words = need and (need.temp_size_in_bytes + need.output_size_in_bytes) // 4
+        with jax.core.eval_context():
+            for device in devices if words else ():
+                with jax.default_device(device):
+                    jnp.zeros(words, np.float32).block_until_ready()
+
     def __call__(self, *inputs: PyTree) -> PyTree:
         return self._in_context(self._executable.result(), self._data, *inputs)
 

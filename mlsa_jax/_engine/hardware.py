@@ -70,23 +70,35 @@ class Hardware:
         """Whether the hosts differ in these arrays or in their limits. For traced code, in which they cannot meet."""
         return len(self.hosts.processes) > 1 and copies_differ((tree, np.float32(self.memory)), self.devices)
 
-    def narrower(self, error: OutOfMemory, alone: bool) -> "Hardware":
-        """A host that narrows `alone` keeps its share of the draws, so that the other hosts need know nothing."""
+    def narrower(self, error: OutOfMemory) -> "Hardware":
         if self.room < _LEAST_ROOM:
             raise MemoryError(
                 "The device is out of memory, even with one draw at a time. Free some of it, or make a draw smaller: "
                 "carry a path through lax.scan in place of storing it, or lower top_level."
             ) from error
-        keeps_share = alone and not are_local(self.devices)
-        memory = self.memory if keeps_share else max(self.memory // _NARROWING, SMALLEST)
-        return Hardware(self.devices, memory, self.room // _NARROWING)
+        return Hardware(self.devices, max(self.memory // _NARROWING, SMALLEST), self.room // _NARROWING)
 
 
-def narrowing(work: Callable[[Hardware], T], hardware: Hardware) -> T:
-    """`work(hardware)`, with less memory for as long as the device runs out. It must be safe to repeat."""
+def narrowing(code: Callable[[Hardware], Any], work: Callable[[Any], T], hardware: Hardware) -> T:
+    """`work(code(hardware))`, with less memory for as long as a device runs out. `code` gives a `Compiled`.
+
+    The hosts of a cluster must all run the same code, and cannot be told anything once they wait inside it. So each
+    first tries whether it has the memory.
+    """
+    hosts = hardware.hosts
+
+    def try_memory() -> None:
+        with recognising_exhaustion():
+            code(hardware).try_memory(own(hardware.devices))
+
     while True:
         try:
+            if hosts.are_met:
+                hosts.each(try_memory)
+                break
             with recognising_exhaustion():
-                return work(hardware)
+                return work(code(hardware))
         except OutOfMemory as error:
-            hardware = hardware.narrower(error, alone=True)
+            hardware = hardware.narrower(error)
+    with hosts.launching():
+        return work(code(hardware))

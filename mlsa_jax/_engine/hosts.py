@@ -156,6 +156,15 @@ class Hosts:
         finally:
             self._first.remove(action)
 
+    @contextlib.contextmanager
+    def launching(self) -> Iterator[None]:
+        """After an error in code that they all wait in, no meeting is possible. The others fail when this host ends."""
+        try:
+            yield
+        except Exception as error:
+            self._broken = error
+            raise
+
     def put_off(self, pass_on: signals.PassOn) -> None:
         """A signal's handler, with which it takes effect at the next meeting."""
         if self._caught and time.monotonic() - self._caught[0][0] > _PATIENCE:

@@ -117,16 +117,12 @@ class _Probing(NamedTuple):
         def compiled(hardware: Hardware) -> compiling.Compiled:
             return compiling.Compiled(_mapped, (function, self._replace(hardware=hardware)), (calls[0], *more), options)
 
-        def run(hardware: Hardware) -> PyTree:
-            call = compiled(hardware)
+        def run(call: compiling.Compiled) -> PyTree:
             results = cores.in_order(lambda n: functools.partial(compiling.to_host, call(n, *more)), calls, threads)
             return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
         with hosts.together():
-            if hosts.are_met:
-                hosts.each(lambda: compiled(self.hardware).wait())
-            found = narrowing(run, self.hardware)
-            return hosts.decide(lambda: found)
+            return hosts.aligned(narrowing(compiled, run, self.hardware))
 
 
 def _mapped(function: Callable[..., PyTree], probing: _Probing, steps: Array, *more: PyTree) -> PyTree:

@@ -63,7 +63,7 @@ class _Kernels:
     readers: dict[tuple[Any, ...], Any] = dataclasses.field(default_factory=dict)
 
     def narrow(self, error: OutOfMemory) -> None:
-        vars(self).update(vars(_Kernels(self.hardware.narrower(error, alone=False))))
+        vars(self).update(vars(_Kernels(self.hardware.narrower(error))))
 
 
 class Source:

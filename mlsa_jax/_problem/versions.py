@@ -45,7 +45,7 @@ def varying(value: Any, axes: frozenset[str]) -> Any:
 
 
 def varying_axes(value: Any) -> frozenset[str]:
-    aval = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
+    aval: Any = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
 
 

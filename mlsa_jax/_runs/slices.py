@@ -46,12 +46,13 @@ class Slicer:
         self.loop, self.scan = loop, compiling.Compiled(scan, (loop, self.record), self._examples, options)
 
     def _narrowing(self, work: Callable[..., T], *arguments: Any) -> T:
-        def attempt(hardware: Hardware) -> T:
+        def code(hardware: Hardware) -> compiling.Compiled:
             if hardware != self.loop.buckets.hardware:
                 self._compile(dataclasses.replace(self.loop, buckets=self.loop.buckets.on(hardware)))
-            return work(*arguments)
+            self.scan.wait()
+            return self.scan
 
-        return narrowing(attempt, self.loop.buckets.hardware)
+        return narrowing(code, lambda _: work(*arguments), self.loop.buckets.hardware)
 
     def _from(self, rows: Row, first: int) -> Row:
         """A window of the rows, which holds the one with this index."""
@@ -104,7 +105,6 @@ class Slicer:
 
     def slices(self, rows: Row, carry: Carry) -> Iterator[tuple[Carry, Any]]:
         """Run the rows, and give the carry and the recorded rows after each slice, as NumPy arrays."""
-        self.hosts.each(lambda: self._narrowing(lambda: self.scan.wait()))
         rows = jax.tree.map(np.asarray, rows)
         first, last = int(rows.n[0]), int(rows.n.max())
         n, count = 0, np.zeros(0)  # the large step that is next, if any

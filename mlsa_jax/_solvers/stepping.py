@@ -197,9 +197,7 @@ class Stepping:
         if self.traced:
             return caches.jit(judge)(*self._evidence(steps, self.hardware))
         compiled = functools.partial(self._compiled_judge, steps)
-        if self.hosts.are_met:
-            self.hosts.each(lambda: narrowing(lambda hardware: compiled(hardware).wait(), self.hardware))
-        return self.hosts.aligned(narrowing(lambda hardware: compiling.to_host(compiled(hardware)()), self.hardware))
+        return self.hosts.aligned(narrowing(compiled, lambda call: compiling.to_host(call()), self.hardware))
 
     def _history(self, resumed_at: Any) -> History | None:
         """Steps that this call did not take have NaN for theta."""

@@ -83,14 +83,15 @@ def other_rounding_on_one(run, patch):
 
 def out_of_memory_on_one(run, patch):
     """So often that its buckets do narrow."""
-    failures, call = [1] * 8 * rank, compiling.Compiled.__call__
+    name = "__call__" if run == "tol" else "try_memory"
+    failures, call = [1] * 8 * rank, getattr(compiling.Compiled, name)
 
     def failing(*arguments):
         if failures and failures.pop():
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
         return call(*arguments)
 
-    patch.setattr(compiling.Compiled, "__call__", failing)
+    patch.setattr(compiling.Compiled, name, failing)
     return numbers(solve(run))
 
 
