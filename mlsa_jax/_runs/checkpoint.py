@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import operator
 import os
@@ -183,19 +184,18 @@ class Checkpoint:
     @contextlib.contextmanager
     def saving_on_sigterm(self, state: Callable[[], State]) -> Iterator[None]:
         """The signal then does what it would have done. In a cluster, it may reach any of the hosts."""
-
-        def handle(pass_on: signals.PassOn) -> None:
-            if self._after_saving is not None:
-                self._after_saving.append(lambda: handle(pass_on))
-                return
-            self.save(state, now=True, call=operator.call)  # the signal may have come inside a thread pool's lock
-            self.hosts.put_off(pass_on) if self.hosts.are_met else pass_on()
-
         with contextlib.ExitStack() as stack:
             if self.is_kept:
-                stack.enter_context(signals.catching(signal.SIGTERM, handle))
+                stack.enter_context(signals.catching(signal.SIGTERM, functools.partial(self._terminated, state)))
                 stack.enter_context(self.hosts.before_signals(lambda: self.save(state, now=True)))
             yield
+
+    def _terminated(self, state: Callable[[], State], pass_on: signals.PassOn) -> None:
+        if self._after_saving is not None:
+            self._after_saving.append(lambda: self._terminated(state, pass_on))
+            return
+        self.save(state, now=True, call=operator.call)  # the signal may have come inside a thread pool's lock
+        self.hosts.put_off(pass_on) if self.hosts.are_met else pass_on()
 
     def _save(self, current: State, call: Callable[..., None]) -> None:
         arrays: dict[str, Any] = dict(_entries("carry" if isinstance(current._run, Carry) else "search", current._run))
