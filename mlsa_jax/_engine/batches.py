@@ -1,10 +1,12 @@
 """Under `vmap`, the members of a batch share a device's lanes and its memory."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from .._problem.trees import PyTree
 from .buckets import Buckets
@@ -26,8 +28,9 @@ def _in_turns(function: Callable[..., PyTree], size: int, batched: PyTree, bucke
     need = peak(member.trace([jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in members]).jaxpr.jaxpr)
     if size * need <= buckets.hardware.memory:
         return jax.vmap(member)(members)
-    at_once = max(each for each in range(1, max(1, buckets.hardware.memory // need) + 1) if size % each == 0)
-    return jax.lax.map(member, members, batch_size=at_once)
+    turns = math.ceil(size / max(1, buckets.hardware.room // need))
+    padded = [jnp.concatenate([leaf, leaf[: -size % turns]]) for leaf in members]  # a rest would be compiled apart
+    return jax.tree.map(lambda leaf: leaf[:size], jax.lax.map(member, padded, batch_size=math.ceil(size / turns)))
 
 
 def counting_batches(function: Callable[..., PyTree], buckets: Buckets) -> Callable[..., PyTree]:

@@ -26,7 +26,7 @@ class Policy(NamedTuple):
     piece: float  # operations in one call of a compiled level
     round: float  # operations in the calls that the host launches before it waits
     in_place: bool  # whether the host reads results where they are
-    ahead: int  # rounds of a deep path that are taken as one, with their noise made first
+    ahead: int  # rounds of a deep path that are taken as one, with their noise made first. Each adds to compiling
 
 
 # A CPU's buckets stay in cache, and have little padding. A piece is about ten milliseconds of one core.
@@ -61,7 +61,7 @@ GPU = Policy(
     piece=2.0**34,
     round=2.0**38,
     in_place=False,
-    ahead=8,
+    ahead=5,
 )
 
 FEW, USUAL = 512, 1 << 12  # draws of level 1 in a step

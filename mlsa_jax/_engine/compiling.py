@@ -119,7 +119,7 @@ class Compiled:
 
     def try_memory(self, devices: tuple[Any, ...]) -> None:
         """Take as much of each device's memory as a call would, and give it back."""
-        need = self._executable.result().memory_analysis()
+        need = None if cores.is_debugging() else self._executable.result().memory_analysis()
         words = need and (need.temp_size_in_bytes + need.output_size_in_bytes) // 4
         with jax.core.eval_context():
             for device in devices if words else ():
@@ -139,8 +139,9 @@ def call(function: Callable[..., Any], *arguments: Any, devices: tuple[Any, ...]
 
 @jax.jit
 def _packed(arrays: list[jax.Array]) -> jax.Array:
+    as_real = lambda a: jnp.stack([a.real, a.imag], axis=-1) if jnp.iscomplexobj(a) else a
     as_bytes = lambda a: a.astype(np.uint8) if a.dtype == bool else jax.lax.bitcast_convert_type(a, np.uint8)
-    return jnp.concatenate([as_bytes(array).ravel() for array in arrays])
+    return jnp.concatenate([as_bytes(as_real(array)).ravel() for array in arrays])
 
 
 def to_host(tree: PyTree) -> PyTree:

@@ -45,9 +45,13 @@ def default_device() -> Any:
 
 
 def home_of(tree: PyTree) -> Any:
-    """The device for a run without `devices=`: one that the data are committed to, or else the default."""
-    held = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and a.committed]
-    return min(held[0].sharding.addressable_devices, key=operator.attrgetter("id")) if held else default_device()
+    """The device for a run without `devices=`: one that the data are committed to, or else the default.
+
+    It is of the default's kind, which the buckets are chosen for: data kept on a CPU do not take a run off the GPU.
+    """
+    default, held = default_device(), [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and a.committed]
+    homes = (min(a.sharding.addressable_devices, key=operator.attrgetter("id")) for a in held)
+    return next((home for home in homes if home.platform == default.platform), default)
 
 
 def sharding(devices: tuple[Any, ...], spec: PartitionSpec) -> NamedSharding:

@@ -241,7 +241,7 @@ def _estimate_jvp(buckets: Buckets, used_levels: int, primals: Any, tangents: An
         return (z, moments), no_tangent((z, moments))
     shallow = jax.tree.map(lambda a: a[:used_levels], draws)
     forward, backward = pathwise(buckets.up_to(used_levels), moving, shallow, field.size)
-    factor = pathwise_factor(moving, draws.seeds[0])
+    factor = pathwise_factor(moving, draws.seeds[0], buckets.hardware)
     return (z, moments), (factor * linear_map(forward, backward, moving.tangent, field.size), no_tangent(moments))
 
 

@@ -35,8 +35,11 @@ def recognising_exhaustion() -> Iterator[None]:
 
 
 def _offered(device: Any) -> int:
-    """Half of JAX's pool. What is free at the moment has no say, so that a call can be repeated exactly."""
-    return (device.memory_stats() or {}).get("bytes_limit", 2 * DEFAULT) // 2
+    """Half of JAX's pool. What is free at the moment has no say, so that a call can be repeated exactly.
+
+    CUDA's asynchronous allocator reports a pool of 0 if it takes none in advance.
+    """
+    return (device.memory_stats() or {}).get("bytes_limit", 0) // 2 or DEFAULT
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,26 +82,35 @@ class Hardware:
         return Hardware(self.devices, max(self.memory // _NARROWING, SMALLEST), self.room // _NARROWING)
 
 
-def narrowing(code: Callable[[Hardware], Any], work: Callable[[Any], T], hardware: Hardware) -> T:
-    """`work(code(hardware))`, with less memory for as long as a device runs out. `code` gives a `Compiled`.
+def _trying(work: Callable[[Hardware], T], hardware: Hardware) -> T:
+    with recognising_exhaustion():
+        return work(hardware)
 
-    The hosts of a cluster must all run the same code, and cannot be told anything once they wait inside it. So each
-    first tries whether it has the memory.
+
+def narrowing(work: Callable[[Hardware], T], hardware: Hardware) -> T:
+    """`work(hardware)`, with less memory for as long as a device runs out."""
+    while True:
+        try:
+            return _trying(work, hardware)
+        except OutOfMemory as error:
+            hardware = hardware.narrower(error)
+
+
+def launch(code: Callable[[Hardware], Any], work: Callable[[Any], T], hardware: Hardware) -> T:
+    """`work(code(hardware))`, narrowing. `code` gives a `Compiled`, in which the devices may wait for each other.
+
+    One that fails to start would leave the others waiting, so each first tries whether it has the memory. The hosts of
+    a cluster learn the outcome, since they must all run the same code, and cannot be told anything once inside it.
     """
     hosts = hardware.hosts
 
-    def try_memory() -> None:
-        with recognising_exhaustion():
-            code(hardware).try_memory(own(hardware.devices))
+    def tried(hardware: Hardware) -> Any:
+        if len(hardware.devices or ()) > 1:
+            hosts.each(lambda: _trying(lambda each: code(each).try_memory(own(each.devices)), hardware))
+        return code(hardware)
 
-    while True:
-        try:
-            if hosts.are_met:
-                hosts.each(try_memory)
-                break
-            with recognising_exhaustion():
-                return work(code(hardware))
-        except OutOfMemory as error:
-            hardware = hardware.narrower(error)
+    if not hosts.are_met:
+        return narrowing(lambda hardware: work(tried(hardware)), hardware)
+    compiled = narrowing(tried, hardware)
     with hosts.launching():
-        return work(code(hardware))
+        return work(compiled)

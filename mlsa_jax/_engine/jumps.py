@@ -1,7 +1,10 @@
 """Evidence that a sampler's draws jump, from a bisection that follows many of them."""
 
 import contextlib
+import dataclasses
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +12,11 @@ import numpy as np
 
 from .._problem.tracing import full_precision
 from .._problem.trees import Array, detach, is_traced
-from . import compiling, keys
+from . import compiling, keys, memory
+from .batches import counting_batches
+from .buckets import Buckets, Group
 from .field import Field
+from .hardware import Hardware, narrowing
 from .linear import Moving, substitute
 from .smoothness import first_levels, smoothness
 
@@ -21,16 +27,40 @@ _SMALLEST = 1 / 256  # jump, over the range of the draws
 
 
 def finds_jump(
-    field: Field, x: Array, seed: Array, which: tuple[int, ...] | None = None, reach: Array | None = None
+    field: Field,
+    x: Array,
+    seed: Array,
+    hardware: Hardware,
+    which: tuple[int, ...] | None = None,
+    reach: Array | None = None,
 ) -> Array:
     """Whether a draw jumps in the leaves `which` of (field, x), by default x. `reach` is the size of each number."""
     affordable = 1 << int(math.log2(1 + _OPERATIONS / sum(field.hierarchy.operations[:2])))
     segments = min(max(affordable * smoothness(field, x, which).steps, _SEGMENTS[0]), _SEGMENTS[1])
-    return compiling.call(_bisect, which or (len(jax.tree.leaves(field)),), segments, field, x, seed, reach)
+    which, group = which or (len(jax.tree.leaves(field)),), Group(1, 1, max(8, segments // 256))
+
+    def search(hardware: Hardware) -> Array:
+        buckets = Buckets((group,), (1.0,), hardware.for_each_of(2))  # XLA may draw the two levels side by side
+        found = compiling.call(_search, which, segments, buckets, field, x, seed, reach)
+        return found if is_traced(found) else np.bool_(found)
+
+    return narrowing(search, dataclasses.replace(hardware, devices=None))
+
+
+def _search(which: tuple[int, ...], segments: int, buckets: Buckets, *inputs: Any) -> Array:
+    """A bucket holds segments, and is fitted to the memory as one of draws is."""
+
+    def fitted(buckets: Buckets, *inputs: Any) -> Array:
+        bisect = functools.partial(_bisect, which, segments, *inputs)
+        return memory.fitted(bisect, buckets.widest, buckets.hardware.room)
+
+    return counting_batches(fitted, buckets)(*inputs)
 
 
 @full_precision()
-def _bisect(which: tuple[int, ...], segments: int, field: Field, x: Array, seed: Array, reach: Array | None) -> Array:
+def _bisect(
+    which: tuple[int, ...], segments: int, field: Field, x: Array, seed: Array, reach: Array | None, width: int
+) -> Array:
     """Follow draws along random segments, each time into the half with the larger second difference.
 
     That difference fades where a draw is continuous, and grows at a pole. Only at a jump does it keep its size.
@@ -48,27 +78,36 @@ def _bisect(which: tuple[int, ...], segments: int, field: Field, x: Array, seed:
             moved, y = treedef.unflatten(substitute(leaves, which, point + t * direction))
             return first_levels(moved, moved.domain(y), draw_seed)
 
-        def bisect(carry: tuple[Array, Array], width: Array) -> tuple[tuple[Array, Array], Array]:
+        def bisect(carry: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], Array]:
             left, span = carry
-            values = jax.vmap(at)(left + width * jnp.linspace(0, 1, 5, dtype=x.dtype))
+            places = left + length * jnp.linspace(0, 1, 5, dtype=x.dtype)
+            values = jax.vmap(at)(places) if width > 1 else jax.lax.map(at, places)
             bends = jnp.abs(values[0:3:2] - 2 * values[1:4:2] + values[2:5:2])
             span = jnp.maximum(span, jnp.ptp(values, axis=0) + jnp.abs(values[0]) * _SMALLEST)
             half = jnp.argmax(jnp.max(bends / jnp.where(span > 0, span, 1)[None], axis=1))
-            return (left + half.astype(x.dtype) * width / 2, span), bends[half]
+            return (left + half.astype(x.dtype) * length / 2, span), bends[half]
 
-        widths = 0.5 ** jnp.arange(1, _BISECTIONS + 1, dtype=x.dtype)
-        (_, span), bends = jax.lax.scan(bisect, (-widths[1], jnp.zeros(field.size, x.dtype)), widths)
+        lengths = 0.5 ** jnp.arange(1, _BISECTIONS + 1, dtype=x.dtype)
+        (_, span), bends = jax.lax.scan(bisect, (-lengths[1], jnp.zeros(field.size, x.dtype)), lengths)
         steady = jnp.all(jnp.abs(bends[-5:] - bends[-1:]) < bends[-1:] / 4, axis=0)
         return jnp.where(steady, bends[-1], 0), jnp.where(jnp.isfinite(span), span, 0)
 
+    def bucket(carry: tuple[Array, Array], members: tuple[jax.Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        jumps, spans = jax.vmap(follow)(members)
+        spans = jnp.maximum(jax.lax.cummax(spans), carry[1][None])
+        return (jnp.maximum(carry[0], jumps.max(axis=0)), spans[-1]), jnp.any(jumps > _SMALLEST * spans)
+
     segment_keys = jax.random.split(keys.wrap(keys.stream(seed, keys.Purpose.CONTINUITY)), segments)
     sizes = np.geomspace(1e-9, 1e9, segments, dtype=x.dtype)  # for a number that is 0, whose unit nothing tells
-    jumps, spans = jax.lax.map(follow, (segment_keys, sizes), batch_size=max(8, segments // 256))
+    members, zeros = (segment_keys.reshape(-1, width), sizes.reshape(-1, width)), jnp.zeros(field.size, x.dtype)
+    (jump, span), found = jax.lax.scan(bucket, (zeros, zeros), members)
     # The range is that of all segments that are no longer. In one draw that has all but vanished, rounding is a jump.
-    return jnp.any(jumps > _SMALLEST * (jax.lax.cummax(spans) if reach is None else jnp.max(spans, axis=0)[None]))
+    return jnp.any(found if reach is None else jump > _SMALLEST * span)
 
 
-def require_continuity(field: Field, x: Array, seed: Array, remedy: str, which: tuple[int, ...] | None = None) -> Array:
+def require_continuity(
+    field: Field, x: Array, seed: Array, hardware: Hardware, remedy: str, which: tuple[int, ...] | None = None
+) -> Array:
     """Refuse a sampler whose pathwise derivative is wrong. If only a trace can tell, that gives whether it is.
 
     Under a trace there are no draws to clear an indicator, so it is refused on sight.
@@ -79,7 +118,7 @@ def require_continuity(field: Field, x: Array, seed: Array, remedy: str, which: 
     if needs.certain:
         return None
     with contextlib.nullcontext() if is_traced(known) else jax.core.eval_context():
-        jumps = (needs.steps and is_traced(known)) or finds_jump(*known, which)
+        jumps = (needs.steps and is_traced(known)) or finds_jump(*known, hardware, which)
     if is_traced(jumps):
         return jumps
     if jumps:
@@ -90,9 +129,9 @@ def require_continuity(field: Field, x: Array, seed: Array, remedy: str, which: 
     return None
 
 
-def pathwise_factor(moving: Moving, seed: Array) -> Array:
+def pathwise_factor(moving: Moving, seed: Array, hardware: Hardware) -> Array:
     """1 if the pathwise derivative in the moving leaves of (field, x) is right, and NaN if a trace finds a jump."""
     field, x = moving.at(moving.point)
     remedy = "Smooth the sampler, or use the default derivative of solve or estimate, which takes differences."
-    jumps = require_continuity(field, x, seed, remedy, moving.which)
+    jumps = require_continuity(field, x, seed, hardware, remedy, moving.which)
     return jnp.ones((), x.dtype) if jumps is None else jnp.where(jumps, jnp.nan, 1).astype(x.dtype)

@@ -63,7 +63,7 @@ def draw_level(field: Field, width: int, room: int, rows: int, devices: Any, inp
             if ahead is None:
                 draws = field(x, keys, own.level)[None]
             else:
-                draws = Probe(None).by_row(x, keys, own.level, (field, ahead, behind))
+                draws = Probe(None, room).by_row(x, keys, own.level, (field, ahead, behind))
             return jax.lax.dynamic_update_slice_in_dim(array, draws, offset, 1, allow_negative_indices=False)
 
         empty = jnp.zeros((1 if ahead is None else len(ahead), rows, field.size), x.dtype)
@@ -112,7 +112,7 @@ class Code:
 
     def __init__(self, field: Field, inputs: Inputs, hardware: Hardware) -> None:
         self.field, self.inputs, self.hardware = field, inputs, hardware
-        self.asked = field if inputs[1] is None else probed(field, *inputs[1:])
+        self.asked = field if inputs[1] is None else probed(field, hardware.room, *inputs[1:])
         self._kernels: dict[int, Compiled] = {}
 
     def level(self, number: int, operations: float, shared: bool) -> Level:

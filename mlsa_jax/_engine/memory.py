@@ -40,7 +40,7 @@ def peak(jaxpr: Any) -> int:
 
 
 def fitted(function: Callable[[int], Array], width: int, room: int) -> Array:
-    """`function(width)`, or the same with the largest lesser power of two at which it needs only so much room."""
+    """`function(width)`, or the same with the width halved until it needs only so much room."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(width)
     trace = lambda width: jax.make_jaxpr(lambda: function(width))()

@@ -12,11 +12,11 @@ import numpy as np
 from .._problem import caches
 from .._problem.replicates import REPLICATES
 from .._problem.trees import Array, PyTree, is_staging, is_traced, matmul, namespace
-from . import compiling, cores, counts
+from . import compiling, cores, counts, memory
 from .buckets import buckets_for, has_large_arrays
 from .estimator import Draws, level_moments, total
 from .field import Field, Hierarchy
-from .hardware import Hardware, narrowing
+from .hardware import Hardware, launch
 from .linear import substitute
 from .moments import Moments
 from .smoothness import smoothness
@@ -27,12 +27,16 @@ _RUNGS = 2 * REPLICATES
 @dataclasses.dataclass(frozen=True)
 class Probe:
     which: tuple[int, ...] | None
+    room: int  # bytes
 
     def __call__(self, x: Array, key: jax.Array, level: Any, data: Any) -> Array:
         return jnp.moveaxis(self.by_row(x, key, level, data), 0, -2).reshape(*key.shape, -1)
 
     def by_row(self, x: Array, key: jax.Array, level: Any, data: Any) -> Array:
-        """With the rows as the first axis, the draws of a bucket still fill the vector lanes."""
+        """With the rows as the first axis, the draws of a bucket still fill the vector lanes.
+
+        A bucket of one draw cannot be narrowed, so if that needs too much room, its rows take turns.
+        """
         field, ahead, behind = data
         leaves, treedef = jax.tree.flatten((field, x))
 
@@ -40,20 +44,27 @@ class Probe:
             moved, y = treedef.unflatten(substitute(leaves, self.which, point)) if self.which else (field, point)
             return moved(y, key, level)
 
+        def of_rows(function: Callable[[Array], Array], rows: Array) -> Array:
+            def in_turns(at_once: int) -> Array:
+                whole = at_once == len(rows)
+                return jax.vmap(function)(rows) if whole else jax.lax.map(function, rows, batch_size=at_once)
+
+            return memory.fitted(in_turns, len(rows), self.room) if key.size == 1 else in_turns(len(rows))
+
         if behind is not None:
-            both = jax.vmap(draw)(jnp.concatenate([ahead, behind]))
+            both = of_rows(draw, jnp.concatenate([ahead, behind]))
             return both[: len(ahead)] - both[len(ahead) :]
         point = jnp.concatenate([leaves[i].ravel().astype(x.dtype) for i in self.which]) if self.which else x
         along = lambda direction: jax.jvp(draw, (point,), (direction,))[1]
-        return along(ahead[0])[None] if len(ahead) == 1 else jax.vmap(along)(ahead)
+        return along(ahead[0])[None] if len(ahead) == 1 else of_rows(along, ahead)
 
 
-def probed(field: Field, ahead: Array, behind: Array = None, which: tuple[int, ...] | None = None) -> Field:
+def probed(field: Field, room: int, ahead: Array, behind: Array = None, which: tuple[int, ...] | None = None) -> Field:
     """The field whose draw is F(ahead[j]) - F(behind[j]) for each j, or with no `behind`, the slope along ahead[j].
 
     The rows run over the leaves of (field, x) that are numbered in `which`, by default x alone.
     """
-    return field.derived(Probe(which), (field, ahead, behind), len(ahead) * field.size, work=2 * len(ahead))
+    return field.derived(Probe(which, room), (field, ahead, behind), len(ahead) * field.size, work=2 * len(ahead))
 
 
 def _spacing(found: tuple[Array, ...], point: Array) -> Array:
@@ -100,7 +111,7 @@ class _Probing(NamedTuple):
         return len(jax.tree.leaves(self.field)) in self.which
 
     def measure(self, ahead: Array, behind: Array, n: Array, share: Array) -> Moments:
-        probe, top = probed(self.field, ahead, behind, self.which), len(self.draws)
+        probe, top = probed(self.field, self.hardware.room, ahead, behind, self.which), len(self.draws)
         taken = Draws.of(self.stream, n, counts.from_number(jnp.ceil(self.draws * share)))
         buckets = buckets_for(probe, top, self.hardware).up_to(top)
         return level_moments(buckets, probe, self.x, taken, Moments.empty(top, probe.size, False, self.x.dtype))
@@ -122,7 +133,7 @@ class _Probing(NamedTuple):
             return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
         with hosts.together():
-            return hosts.aligned(narrowing(compiled, run, self.hardware))
+            return hosts.aligned(launch(compiled, run, self.hardware))
 
 
 def _mapped(function: Callable[..., PyTree], probing: _Probing, steps: Array, *more: PyTree) -> PyTree:

@@ -284,7 +284,7 @@ class Source:
         needs = smoothness(self._first, point)
         if not needs.forward or not needs.anywhere or needs.certain:
             return needs.forward
-        return not needs.steps and not finds_jump(self._first, point, self.stream, reach=reach)
+        return not needs.steps and not finds_jump(self._first, point, self.stream, self.hardware, reach=reach)
 
 
 def _merged(sums: Moments, row: int, part: Moments) -> Moments:

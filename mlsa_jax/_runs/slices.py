@@ -13,7 +13,7 @@ import numpy as np
 from .._engine import compiling, cores, counts
 from .._engine.buckets import has_large_arrays, policy_of
 from .._engine.devices import home_of, place_of, upload
-from .._engine.hardware import Hardware, narrowing
+from .._engine.hardware import Hardware, launch
 from .._engine.moments import Moments
 from .._problem.status import Status
 from .._schemes.loop import Carry, Loop, Row, Slice, scan
@@ -52,7 +52,7 @@ class Slicer:
             self.scan.wait()
             return self.scan
 
-        return narrowing(code, lambda _: work(*arguments), self.loop.buckets.hardware)
+        return launch(code, lambda _: work(*arguments), self.loop.buckets.hardware)
 
     def _from(self, rows: Row, first: int) -> Row:
         """A window of the rows, which holds the one with this index."""

@@ -67,7 +67,7 @@ class Supply:
         buckets = buckets_for(wider, len(self.draws), self.hardware).up_to(len(self.draws))
         taken = counts.from_number(jnp.ceil(jnp.asarray(self.draws)))
         draws = Draws.of(keys.stream(self.stream, keys.Purpose.DERIVATIVE), jnp.int32(-n), taken)
-        factor = pathwise_factor(moving, self.stream)
+        factor = pathwise_factor(moving, self.stream, self.hardware)
         return [
             lambda vector, apply=apply: factor * apply(vector) for apply in pathwise(buckets, moving, draws, field.size)
         ]
@@ -82,7 +82,7 @@ class Supply:
         )
         if needs.steps or not needs.branches or not needs.forward:
             return measure(False)
-        jumps = finds_jump(field, x, self.stream, moving.which)
+        jumps = finds_jump(field, x, self.stream, self.hardware, moving.which)
         return jax.lax.cond(jumps, lambda: measure(False), lambda: measure(True)) if traced else measure(not jumps)
 
 

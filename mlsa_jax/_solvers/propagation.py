@@ -51,7 +51,8 @@ class Outline:
         weights = length * evaluate(getattr(method, "weight", np.ones_like), n, "weight")
         with np.errstate(divide="ignore"):
             xp = namespace(weights)
-            share = -xp.expm1(xp.log1p(-weights / xp.cumsum(weights)) / length)
+            part = xp.minimum(weights / xp.cumsum(weights), 1)  # a GPU's division may be an ulp off
+            share = -xp.expm1(xp.log1p(-part) / length)
         table = np.stack(planner.targets(n), axis=1) if planner.adaptive else widened(planner.counts(n), top)
         columns = (resized(cast(column, dtype), _BLOCKS) for column in (step_size, share, table))
         doublings = resized(np.log2(length).astype(np.int32), _BLOCKS)

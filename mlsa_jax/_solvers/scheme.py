@@ -28,13 +28,15 @@ from .propagation import has_error_bars
 _SPARE_LEVELS = 2  # for a bias bound that grows as theta moves
 
 
-def require_continuous_loss(loss: Sampler, x: Array) -> Array:
+def require_continuous_loss(loss: Sampler, x: Array, hardware: Hardware) -> Array:
     """Whether the loss jumps near x, where only a trace can tell. Otherwise None, or an error."""
     remedy = "minimize needs a loss that is continuous in theta: smooth it, or integrate the jump out."
-    return require_continuity(loss.field(reverse=True), x, np.zeros(2, np.uint32), remedy)
+    return require_continuity(loss.field(reverse=True), x, np.zeros(2, np.uint32), hardware, remedy)
 
 
-def drift_sampler(problem: Problem, layout: Layout, x: Array, descend: bool) -> tuple[Sampler, Array]:
+def drift_sampler(
+    problem: Problem, layout: Layout, x: Array, descend: bool, hardware: Hardware
+) -> tuple[Sampler, Array]:
     """The sampler whose root is wanted: the problem's own, or that of minus the gradient of the loss that it draws.
 
     Also what `require_continuous_loss` gives for that loss.
@@ -42,7 +44,7 @@ def drift_sampler(problem: Problem, layout: Layout, x: Array, descend: bool) -> 
     sampler = Sampler(problem, layout, "scalar" if descend else "theta")
     if not descend:
         return sampler, None
-    jumps = require_continuous_loss(sampler, x)
+    jumps = require_continuous_loss(sampler, x, hardware)
     if not smoothness(sampler.field(reverse=True), x).reverse:
         raise TypeError("minimize needs reverse-mode autodiff, which cannot pass the sampler's while loop. Use a scan.")
     return sampler.descent(), jumps
@@ -108,7 +110,7 @@ class Scheme:
                 f"The paper's theorem for {type(method).__name__} does not cover these schedules: {'; '.join(broken)}."
             )
 
-        self.sampler, self._jumps = drift_sampler(problem, layout, x, descend)
+        self.sampler, self._jumps = drift_sampler(problem, layout, x, descend, hardware)
         if self.planner.first > 1:
             self.sampler = self.sampler.starting_at(self.planner.first)
         self._update: Traced | None = None

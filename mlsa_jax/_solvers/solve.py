@@ -23,10 +23,10 @@ from .stepping import Stepping
 from .tolerance import Searching, tolerances
 
 
-def _continuous_at(solution: Solution, sampler: Sampler) -> Solution:
+def _continuous_at(solution: Solution, sampler: Sampler, options: Options) -> Solution:
     """A loss may jump near its minimum though it did not near the start."""
     if sampler.loss is not None and not is_staging() and not is_traced(x := detach(solution._x)) and solution.ok:
-        require_continuous_loss(sampler.loss, x)
+        require_continuous_loss(sampler.loss, x, options.hardware)
     return solution
 
 
@@ -57,16 +57,16 @@ def _run(
         limits: dict[str, Any] = {"budget": options.budget, "top_level": options.top_level}
         scheme = Scheme(problem, layout, x, method, steps, options.hardware, descend=descend, **limits)
         stepping = Stepping(problem, scheme, seed, options, descend, isinstance(derivative, Unrolled))
-        return _continuous_at(stepping.run(derivative), scheme.sampler)
+        return _continuous_at(stepping.run(derivative), scheme.sampler, options)
 
     if steps is not None:
         raise ValueError("steps= needs a method, such as RobbinsMonro(...). Without one, give tol= instead.")
     if tol is None and unlimited:
         raise ValueError("Say when to stop: give tol= or budget=, or a method and steps=.")
     name, goal = ("minimize", Minimum) if descend else ("solve", Root)
-    flat_tol, sampler = tolerances(tol, layout), drift_sampler(problem, layout, x, descend)[0]
+    flat_tol, sampler = tolerances(tol, layout), drift_sampler(problem, layout, x, descend, options.hardware)[0]
     search = Searching(name, sampler, x, seed, options, lambda draws: goal(draws, flat_tol, layout.size))
-    solution = _continuous_at(search.run(search.solution), sampler)
+    solution = _continuous_at(search.run(search.solution), sampler, options)
     if not search.is_traced():
         return solution
     field, supply = search.for_derivative(derivative)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._engine import compiling, counts, keys
 from .._engine.field import Field
-from .._engine.hardware import Hardware, narrowing
+from .._engine.hardware import Hardware, launch
 from .._problem import caches
 from .._problem.digests import digest
 from .._problem.problem import Problem
@@ -197,7 +197,7 @@ class Stepping:
         if self.traced:
             return caches.jit(judge)(*self._evidence(steps, self.hardware))
         compiled = functools.partial(self._compiled_judge, steps)
-        return self.hosts.aligned(narrowing(compiled, lambda call: compiling.to_host(call()), self.hardware))
+        return self.hosts.aligned(launch(compiled, lambda call: compiling.to_host(call()), self.hardware))
 
     def _history(self, resumed_at: Any) -> History | None:
         """Steps that this call did not take have NaN for theta."""

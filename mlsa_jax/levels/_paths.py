@@ -174,7 +174,7 @@ def simulate(stepper: Stepper, grid: Grid, times: jax.Array, level: Any) -> list
         def rounds(count: int, done: Any, i: Any, carry: Any) -> Any:
             """So many rounds. For several, one kernel first makes the noise of all their steps side by side."""
             first, steps = done + i * count * stepper.unroll, stepper.unroll * stepper.block
-            whole = dataclasses.replace(stepper, unroll=count * stepper.unroll, fused=stepper.fused and count == 1)
+            whole = dataclasses.replace(stepper, unroll=count * stepper.unroll)
             noise = whole.noise(number * blocks + first)
             for j in range(count):
                 t = start + (first + j * stepper.unroll).astype(dtype) * stepper.block * dt

@@ -73,7 +73,7 @@ class SDESampler:
         whole = paths == 1 and unroll * block == self.steps(1) and self.steps(1) * dynamics.motions <= _FUSED
         scalar = size == dynamics.motions == 1 and not self.functionals
         ahead = 1 if isinstance(level, int) else policy_of(None).ahead
-        return block, paths, unroll, dynamics.dtype == jnp.float32 and (whole or scalar), ahead
+        return block, paths, unroll, dynamics.dtype == jnp.float32 and (whole or scalar) and ahead == 1, ahead
 
     def __call__(
         self, theta: PyTree, key: jax.Array, level: Any, *args: Any, normals: Normals | None = None

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import types
 
 import jax
 import jax.export
@@ -14,7 +15,7 @@ from toys import PAPER, key, monro, ruppert, three_levels
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels
-from mlsa_jax._engine import buckets, compiling
+from mlsa_jax._engine import buckets, compiling, devices
 from mlsa_jax._problem import caches
 from mlsa_jax._problem.tracing import types_of
 
@@ -63,6 +64,22 @@ def reads(monkeypatch):
     return seen
 
 
+def test_arrays_of_any_kind_come_back_in_one_read(gpu, reads):
+    kinds = bool, np.int32, np.float32, np.complex64, jnp.bfloat16
+    expected = [np.arange(6).reshape(2, 3).astype(kind) for kind in kinds]
+    expected[3] = expected[3] * np.complex64(1 + 2j)
+    arrays = list(map(jnp.asarray, expected))
+    found = compiling.to_host(arrays)
+    assert len(reads) == 1 and all(a.dtype == b.dtype and (a == b).all() for a, b in zip(found, expected, strict=True))
+
+
+def test_data_on_another_kind_of_device_do_not_move_the_run_there(monkeypatch):
+    data = [np.ones(2), jax.device_put(1.0, jax.devices()[1])]
+    assert devices.home_of(data) == jax.devices()[1]
+    monkeypatch.setattr(devices, "default_device", lambda: types.SimpleNamespace(platform="gpu"))
+    assert devices.home_of(data).platform == "gpu"
+
+
 def three_levels_of(size):
     def sampler(theta, key, level):
         if level == 1:
@@ -78,9 +95,9 @@ def test_a_solve_with_100_parameters_makes_at_most_200_reads(options, gpu, reads
     assert 0 < len(reads) <= 200 and solution.ok
 
 
-@pytest.mark.parametrize("devices", [None, jax.devices()], ids=["one device", "two"])
+@pytest.mark.parametrize("shared", [None, jax.devices()], ids=["one device", "two"])
 @pytest.mark.parametrize("options", [{"tol": 3e-3}, {"method": MANY, "steps": 9}], ids=["tol", "steps"])
-def test_numpy_args_are_uploaded_once(options, devices, monkeypatch):
+def test_numpy_args_are_uploaded_once(options, shared, monkeypatch):
     data, uploads, calls = np.ones(12345, np.float32), [], []
     is_data = lambda leaf: isinstance(leaf, np.ndarray) and leaf.shape == data.shape
     put, call = jax.device_put, compiling.Compiled.__call__
@@ -95,13 +112,13 @@ def test_numpy_args_are_uploaded_once(options, devices, monkeypatch):
     problem = mlsa.Problem(
         lambda theta, key, level, a: a[7] - theta + jax.random.normal(key), args=(data,), max_level=1
     )
-    assert mlsa.solve(problem, 0.0, key=key(0), devices=devices, **options).ok
+    assert mlsa.solve(problem, 0.0, key=key(0), devices=shared, **options).ok
     assert len(uploads) == 1 and len(calls) > 10 and not any(calls)
 
 
 def test_the_papers_run_takes_under_a_quarter_of_the_rounds_that_it_did(gpu):
     """With 16 steps in each, there were 767,000."""
-    assert 12.3e6 / 128 < sequential_rounds(250).sum() < 767_000 / 4
+    assert 12.3e6 / 80 < sequential_rounds(250).sum() < 767_000 / 4
 
 
 SDES = {

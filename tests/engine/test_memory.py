@@ -11,6 +11,9 @@ from toys import key, one_level, power
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import compiling, hardware, memory
+from mlsa_jax._engine.sampler import Sampler
+from mlsa_jax._engine.source import Source
+from mlsa_jax._problem.trees import Layout
 
 LIMIT = 2**25
 MANY = mlsa.RobbinsMonro(power(1, -1), power(0.01, -0.5), 1)
@@ -57,10 +60,47 @@ def test_derivatives_and_batches_keep_to_the_limit_and_use_it(form, gpu):
 def test_a_batch_whose_members_do_not_all_fit_runs_in_turns():
     sampler = lambda theta, key, level: theta * jnp.sort(jax.random.uniform(key, (2**14,)))[2**13]
     run = lambda limit: jax.jit(jax.vmap(mlsa.estimator(mlsa.Problem(sampler), [3], memory_limit=limit), (None, 0)))
-    keys = lambda: jax.random.split(key(0), 60)
+    keys = lambda: jax.random.split(key(0), 59)
     small, large = (run(limit).lower(2.0, keys()).compile() for limit in (2**21, None))
-    assert used(small) <= 2**21 < 60 * 4 * 2**14 < used(large)
+    assert used(small) <= 2**21 < 59 * 4 * 2**14 < used(large)
     np.testing.assert_allclose(small(2.0, keys()), large(2.0, keys()), rtol=1e-6)
+
+
+def kinked(theta, key, level, a):
+    """Its pieces may not meet, so a derivative first looks for a jump. A draw takes about a megabyte."""
+    z = jax.random.normal(key, (2**15,))
+    return 1 - theta + jnp.sort(jnp.where(z > a, z - a, 0) + jnp.sum(theta) * z)[2**14]
+
+
+def test_the_look_for_a_jump_keeps_to_the_limit():
+    z = lambda a, key: mlsa.estimator(mlsa.Problem(kinked, args=(a,)), [99], memory_limit=LIMIT)(0.5, key)
+    assert used(jax.jit(jax.vmap(jax.grad(z))).lower(np.ones(199, np.float32), KEYS[1:]).compile()) <= LIMIT
+
+
+@pytest.mark.parametrize("jump", [0, 1])
+def test_the_limit_has_no_say_in_whether_a_jump_is_seen(jump):
+    def sampler(theta, key, level):
+        x = theta + jnp.sort(jax.random.normal(key, (1024,)))[512]
+        return jnp.where(x > 0.5, x + jump, 2 * x - 0.5)
+
+    slope = jax.grad(mlsa.estimator(mlsa.Problem(sampler), [999], memory_limit=2**16))
+    assert slope(0.5, key(0)) == pytest.approx(np.nan if jump else 1.5, abs=0.07, nan_ok=True)
+
+
+@pytest.mark.parametrize("differences", [False, True])
+def test_the_rows_of_a_jacobian_take_turns_if_one_draw_of_all_is_too_large(differences):
+    x, rows = np.full(37, 0.01), np.eye(37)
+    sampler = Sampler(mlsa.Problem(kinked, args=(0.0,), max_level=1), Layout.of(x, "theta")[0], "theta")
+    ends = (x + rows, x - rows) if differences else (rows, None)
+
+    def run(limit):
+        source = Source(sampler, np.uint32([1, 2]), hardware.Hardware.of(None, limit))
+        changes = source.changes(x, *ends, np.ones(1), 1, 2, lambda *report: None)
+        return changes, used(source._level(1, rows, differences).draw.entry.executable.result())
+
+    (found, small), (expected, large) = run(2**22), run(None)
+    assert small <= 2**22 < large
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_an_empty_batch_needs_no_memory():
@@ -73,13 +113,14 @@ def test_a_notebooks_problem_fits_4_gib(gpu):
     assert len(figures) == 5 and min(figures.values()) > 2**20 and max(figures.values()) <= 2**32
 
 
-def test_the_default_limit_is_half_of_what_the_device_has(monkeypatch):
+@pytest.mark.parametrize("pool, limit", [(12, 6), (0, 4)])
+def test_the_default_limit_is_half_of_what_the_device_says_it_has(pool, limit, monkeypatch):
     class Device:
-        memory_stats = lambda self: {"bytes_limit": 12 * 2**30, "bytes_in_use": 2**30}
+        memory_stats = lambda self: {"bytes_limit": pool * 2**30, "bytes_in_use": 2**30}
 
     assert hardware.Hardware.of(None, None).memory == 4 * 2**30
     monkeypatch.setattr(hardware, "default_device", Device)
-    assert hardware.Hardware.of(None, None).memory == 6 * 2**30
+    assert hardware.Hardware.of(None, None).memory == limit * 2**30
 
 
 @pytest.mark.parametrize(
@@ -134,6 +175,20 @@ def test_a_run_that_is_out_of_memory_narrows_and_gives_the_same_answer(options, 
     np.testing.assert_allclose(
         (found.theta, found.stderr, found.cost), (expected.theta, expected.stderr, expected.cost), rtol=2e-5
     )
+
+
+def test_devices_that_wait_for_each_other_first_try_their_memory(monkeypatch):
+    """On a GPU, one that failed to start would leave the other waiting."""
+    solve = lambda: mlsa.solve(one_level(), 0.0, MANY, steps=2, key=key(0), devices=jax.devices())
+    expected, failures, zeros = solve(), [1], jnp.zeros
+
+    def allocate(*arguments, **options):
+        if jax.config.jax_default_device == jax.devices()[1] and failures and failures.pop():
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 bytes.")
+        return zeros(*arguments, **options)
+
+    monkeypatch.setattr(jnp, "zeros", allocate)
+    assert "ran out of memory" in (found := solve()).message and found.theta == pytest.approx(expected.theta)
 
 
 def test_a_draw_that_no_device_holds_is_named():
