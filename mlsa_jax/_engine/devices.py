@@ -50,7 +50,7 @@ def home_of(tree: PyTree) -> Any:
     It is of the default's kind, which the buckets are chosen for: data kept on a CPU do not take a run off the GPU.
     """
     default, held = default_device(), [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and a.committed]
-    homes = (min(a.sharding.addressable_devices, key=operator.attrgetter("id")) for a in held)
+    homes: list[Any] = [min(a.sharding.addressable_devices, key=operator.attrgetter("id")) for a in held]
     return next((home for home in homes if home.platform == default.platform), default)
 
 
