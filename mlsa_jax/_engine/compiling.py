@@ -15,6 +15,7 @@ from .._problem.tracing import types_of
 from .._problem.trees import PyTree, is_staging, is_traced
 from . import cores
 from .buckets import policy_of
+from .devices import as_bytes
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -139,9 +140,7 @@ def call(function: Callable[..., Any], *arguments: Any, devices: tuple[Any, ...]
 
 @jax.jit
 def _packed(arrays: list[jax.Array]) -> jax.Array:
-    as_real = lambda a: jnp.stack([a.real, a.imag], axis=-1) if jnp.iscomplexobj(a) else a
-    as_bytes = lambda a: a.astype(np.uint8) if a.dtype == bool else jax.lax.bitcast_convert_type(a, np.uint8)
-    return jnp.concatenate([as_bytes(as_real(array)).ravel() for array in arrays])
+    return jnp.concatenate(list(map(as_bytes, arrays)))
 
 
 def to_host(tree: PyTree) -> PyTree:

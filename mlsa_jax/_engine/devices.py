@@ -16,6 +16,7 @@ from .moments import Moments
 
 AXIS = "mlsa_draws"
 WHOLE, BY_DEVICE, BY_DRAW = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
+_GOLDEN = np.uint32(0x9E3779B9)  # the multiplier of Fibonacci hashing
 
 
 def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
@@ -91,17 +92,27 @@ def met(moments: Moments, own: Moments) -> Moments:
     )[0]
 
 
-def copies_differ(tree: PyTree, devices: Any) -> jax.Array:
-    """Whether the devices' copies of some arrays differ by more than rounding, as far as two sums of each can tell."""
+def as_bytes(array: jax.Array) -> jax.Array:
+    array = jnp.stack([array.real, array.imag], axis=-1) if jnp.iscomplexobj(array) else array
+    return (array.astype(np.uint8) if array.dtype == bool else jax.lax.bitcast_convert_type(array, np.uint8)).ravel()
 
-    def sums(leaf: Any) -> jax.Array:
-        leaf = jnp.ravel(jax.random.key_data(leaf) if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf)
-        leaf = leaf.astype(jnp.uint32) % 65521 if jnp.issubdtype(leaf.dtype, jnp.integer) else leaf
-        leaf = jnp.nan_to_num(jnp.real(leaf).astype(jnp.float32), posinf=0, neginf=0)
-        return jnp.stack([jnp.sum(leaf * jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32))), jnp.sum(jnp.abs(leaf))])
+
+def _checksum(leaf: jax.Array) -> jax.Array:
+    """Floats count to the precision of float32, since another processor may have rounded them differently."""
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        leaf = jax.random.key_data(leaf)
+    elif leaf.dtype == np.float64:
+        leaf = jax.lax.reduce_precision(leaf, jnp.finfo(np.float64).nexp, jnp.finfo(np.float32).nmant)
+    octets = as_bytes(leaf)
+    weights = jax.lax.iota(np.uint32, octets.size) * _GOLDEN
+    return jnp.sum(octets * ((weights ^ weights >> 15) * _GOLDEN | 1), dtype=np.uint32)
+
+
+def copies_differ(tree: PyTree, devices: Any) -> jax.Array:
+    """Whether the devices' copies of some arrays differ."""
 
     def compare(leaves: list[Any]) -> jax.Array:
-        found = jax.lax.all_gather(jnp.stack(list(map(sums, leaves))), AXIS)
-        return jnp.any(jnp.ptp(found, axis=0) > 1e-6 * jnp.max(found[:, :, 1:], axis=0))
+        found = jax.lax.all_gather(jnp.stack(list(map(_checksum, leaves))), AXIS)
+        return jnp.any(found != found[:1])
 
     return on_each(devices, compare)(list(map(jnp.asarray, jax.tree.leaves(detach(tree)))))

@@ -166,8 +166,10 @@ class Hosts:
             raise
 
     def put_off(self, pass_on: signals.PassOn) -> None:
-        """A signal's handler, with which it takes effect at the next meeting."""
-        if self._caught and time.monotonic() - self._caught[0][0] > _PATIENCE:
+        """A signal's handler, with which it takes effect at the next meeting, or at once on a host that is alone."""
+        if not self.are_met:
+            pass_on()
+        elif self._caught and time.monotonic() - self._caught[0][0] > _PATIENCE:
             self._broken, self._caught = KeyboardInterrupt(), []
             pass_on()
             self._broken = None

@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -23,10 +22,15 @@ def digest(tree: PyTree) -> str:
     return summary.hexdigest()[:16]
 
 
-def digest_of_code(functions: Sequence[Traced]) -> str:
-    """Its numbers count to the precision of float32, since another processor may round them differently."""
+def digest_of_code(tree: PyTree) -> str:
+    """Of the traced functions in a tree, and of its numbers.
+
+    Those count to the precision of float32, since another processor may round them differently.
+    """
+    is_function = lambda node: isinstance(node, Traced)
+    functions = filter(is_function, jax.tree.leaves(tree, is_function))
     text = re.sub(r"0x[0-9a-f]+", "", "".join(str(each.program.jaxpr) for each in functions))
     text = re.sub(r"\d+\.\d{7,}", lambda number: f"{float(number[0]):.6g}", text)
     with np.errstate(all="ignore"):
         rounded = lambda leaf: np.asarray(leaf, np.float32) if is_float(leaf) and not is_traced(leaf) else leaf
-        return digest((np.frombuffer(text.encode(), np.uint8), jax.tree.map(rounded, detach(functions))))
+        return digest((np.frombuffer(text.encode(), np.uint8), jax.tree.map(rounded, detach(tree))))

@@ -43,6 +43,11 @@ class _Door:
     is_recording: bool = False
     taken: dict[int, tuple[Array, Array]] = dataclasses.field(default_factory=dict)
 
+    @property
+    def is_typed(self) -> bool:
+        """Whether the caller's values may have sharding in their types."""
+        return self.mesh is not None or self.axes is not None
+
     def plain(self, leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             return leaf
@@ -59,12 +64,14 @@ class _Door:
 
     def _plain_tracer(self, leaf: Array) -> Array:
         mesh = _mesh_of(leaf)
+        if self.mesh is not None and mesh.explicit_axes:
+            leaf = _replicated(leaf, self.mesh)
         if self.axes is not None:
             if not (own := versions.varying_axes(leaf)) <= self.axes:
                 raise _Varies(own)
             return shards.stripped(leaf, self.axes)
         if self.mesh is not None:
-            return _replicated(leaf, self.mesh) if mesh.explicit_axes else leaf
+            return leaf
         if mesh.explicit_axes and (is_staging() or is_traced(value := detach(leaf))):
             raise _TracedWith(mesh)
         if mesh.explicit_axes:
@@ -141,19 +148,31 @@ def untyped(function: Callable[..., T], place: Any, arguments: tuple[Any, ...], 
                 "Leave out devices=, or call from outside shard_map and with unsharded arguments."
             )
 
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        refuse_devices()
+    def as_shard(mesh: Any) -> T:
         if not shards.tracks_varying():
-            return function(*arguments, **options)
+            return through(_Door(None, mesh)) if mesh else function(*arguments, **options)
         axes: frozenset[str] = frozenset()
         while True:
             try:
-                return jax.tree.map(functools.partial(shards.restored, axes=axes), through(_Door(None, axes=axes)))
+                return jax.tree.map(functools.partial(shards.restored, axes=axes), through(_Door(None, mesh, axes)))
             except _Varies as more:
                 axes |= more.args[0]
+
+    def automatically(call: Callable[[Any], T], mesh: Any) -> T:
+        inside = functools.partial(call, _automatic(mesh))
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.jit(
+                jax.sharding.auto_axes(lambda: inside(), axes=mesh.explicit_axes, out_sharding=PartitionSpec())
+            )()
+
+    if (mesh := jax.sharding.get_abstract_mesh()).manual_axes:
+        refuse_devices()
+        return automatically(as_shard, mesh) if mesh.explicit_axes else as_shard(None)
     try:
         with _no_mesh():
             result = through(_Door(place))
+        if place and place.is_fully_addressable and not is_staging():  # a cotangent must come to the run's devices
+            result = jax.tree.map(lambda leaf: jax.device_put(leaf, src=place) if is_traced(leaf) else leaf, result)
         if not (mesh := jax.sharding.get_abstract_mesh()).explicit_axes:
             return result
         is_foreign = lambda leaf: is_traced(leaf) or (isinstance(leaf, jax.Array) and not _mesh_of(leaf).empty)
@@ -162,9 +181,7 @@ def untyped(function: Callable[..., T], place: Any, arguments: tuple[Any, ...], 
     except _TracedWith as found:
         (mesh,) = found.args
     refuse_devices()
-    door = _Door(None, _automatic(mesh))
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.jit(jax.sharding.auto_axes(lambda: through(door), out_sharding=PartitionSpec()))()
+    return automatically(lambda mesh: through(_Door(None, mesh)), mesh)
 
 
 def _is_typed(eqn: Any) -> bool:
@@ -233,7 +250,22 @@ def record(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> tup
         if any(map(_is_typed, closed.jaxpr.eqns)):
             run, structure = _replayed(closed, door), jax.tree.structure(outputs)
             return trace(lambda *inputs: structure.unflatten(run(*jax.tree.leaves(inputs))))
-        closed, outputs = trace(function) if door.mesh or door.axes is not None else (closed, outputs)
+        closed, outputs = trace(function) if door.is_typed else (closed, outputs)
         return closed.replace(consts=list(map(door.plain, closed.consts))), outputs
+    except (TypeError, ValueError) as error:
+        if door.is_typed:
+            error.add_note("If the function closes over an array that is sharded, try it in the problem's args.")
+        raise
     finally:
         door.is_recording = False
+
+
+def value_of(function: Callable[[], Array]) -> Array:
+    """`function()`, which is traced only if something that it closes over is. That comes through the door."""
+    if (door := _door.get(None)) is None:
+        return function()
+    if not door.is_typed:
+        return door.plain(function())
+    found: list[Array] = []
+    closed, _ = record(lambda: found.append(function()) or found[-1], ())  # type: ignore[func-returns-value]
+    return jax.core.eval_jaxpr(closed.jaxpr, closed.consts)[0] if is_traced(found[0]) else found[0]

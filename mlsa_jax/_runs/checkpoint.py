@@ -78,6 +78,12 @@ def _uninterrupted(function: Callable[..., None], *arguments: Any) -> None:
     cores.pool("checkpoints", 1).submit(function, *arguments).result()
 
 
+def heeding_sigterm(path: Any, hosts: Hosts) -> contextlib.AbstractContextManager[None]:
+    """For a whole call. `jax.distributed` would swallow a signal that comes before there is anything to save."""
+    is_at_risk = path is not None and jax.distributed.is_initialized()
+    return signals.catching(signal.SIGTERM, hosts.put_off) if is_at_risk else contextlib.nullcontext()
+
+
 class Checkpoint:
     """A file that a run resumes from and saves to. With no path it does nothing.
 
@@ -195,7 +201,7 @@ class Checkpoint:
             self._after_saving.append(lambda: self._terminated(state, pass_on))
             return
         self.save(state, now=True, call=operator.call)  # the signal may have come inside a thread pool's lock
-        self.hosts.put_off(pass_on) if self.hosts.are_met else pass_on()
+        self.hosts.put_off(pass_on)
 
     def _save(self, current: State, call: Callable[..., None]) -> None:
         arrays: dict[str, Any] = dict(_entries("carry" if isinstance(current._run, Carry) else "search", current._run))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._engine.hardware import SMALLEST, Hardware
 from .._engine.sampler import Sampler
-from .._problem.digests import digest
+from .._problem.digests import digest, digest_of_code
 from .._problem.trees import Layout, detach, is_traced
 from .checkpoint import Checkpoint
 from .state import State
@@ -53,10 +53,15 @@ class Options:
     top_level: int | None
     rarest: float | None
 
-    def agree(self, given: Callable[[], dict[str, str]]) -> None:
-        """Refuse a run whose hosts differ in what is `given`, or in an option that has a say in the answer."""
-        own = {name: str(getattr(self, name)) for name in ("budget", "top_level", "rarest")}
-        self.hardware.hosts.agree(lambda: given() | own | {"resume": digest(detach(self.resume))})
+    def agree(self, sampler: Sampler, given: Callable[[], dict[str, str]]) -> None:
+        """Refuse a run whose hosts differ in what is `given`, or in anything else that has a say in the answer."""
+
+        def rest() -> dict[str, str]:
+            found = {name: str(getattr(self, name)) for name in ("budget", "top_level", "rarest")}
+            found["domain"] = f"{sampler.domain.rule.__name__.strip('_')} {digest_of_code(sampler.domain)}"
+            return found | {"costs": digest_of_code(np.array(sampler.costs)), "resume": digest(detach(self.resume))}
+
+        self.hardware.hosts.agree(lambda: given() | rest())
 
     def narrowed(self, hardware: Hardware) -> tuple[str, ...]:
         """A note, if the run came to have less memory than it began with."""

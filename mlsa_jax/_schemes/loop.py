@@ -99,8 +99,11 @@ class Loop:
 
     def checked(self, carry: Carry) -> Carry:
         """For a run that no host watches: it fails at once if the hosts of a cluster were given different things."""
-        if (differ := self.buckets.hardware.differs_in((self.field, carry.stream, carry.x))) is False:
+        if len(self.buckets.hardware.hosts.processes) < 2:
             return carry
+        start = jnp.where(carry.step == 0, carry.x, 0)  # each host rounds the later iterates for itself
+        given = self.field, self.pull, self.update, self.adaptive, carry.stream, carry.step, start
+        differ = self.buckets.hardware.differs_in(given)
         return dataclasses.replace(carry, status=jnp.where(differ, np.int32(Status.HOSTS_DIFFER), carry.status))
 
     @property

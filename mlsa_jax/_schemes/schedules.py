@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._problem import meshes
 from .._problem.trees import Array, is_traced, namespace, pytree
 
 Schedule = Callable[[Any], Any]
@@ -52,13 +53,17 @@ def evaluate(schedule: Schedule, n: np.ndarray, name: str) -> Array:
     """The values at the steps n, checked. They are traced only if the schedule's own constants are."""
     from_optax = (getattr(schedule, "__module__", None) or "").startswith("optax")
     argument = (n - 1).astype(np.int32) if from_optax else n.astype(np.float64)  # optax counts from 0
-    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        try:
-            values = schedule(argument)
-            values = namespace(values).broadcast_to(values, n.shape)
-        except (TypeError, ValueError, IndexError):  # written for one n at a time
-            each = [schedule(int(i)) for i in argument]
-            values = namespace(each).asarray(each)
+
+    def table() -> Array:
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            try:
+                values = schedule(argument)
+                return namespace(values).broadcast_to(values, n.shape)
+            except (TypeError, ValueError, IndexError):  # written for one n at a time
+                each = [schedule(int(i)) for i in argument]
+                return namespace(each).asarray(each)
+
+    values = meshes.value_of(table)
     if values.shape != n.shape:
         raise ValueError(f"{name} must give one number for each n, but gave shape {values.shape[1:]}.")
     if is_traced(values):

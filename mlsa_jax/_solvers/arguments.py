@@ -13,7 +13,7 @@ from .._problem import checks, meshes
 from .._problem.domains import flat_projection, start_inside
 from .._problem.problem import Problem, check_problem
 from .._problem.trees import Array, Layout, PyTree, detach, is_traced
-from .._runs.checkpoint import Checkpoint
+from .._runs.checkpoint import Checkpoint, heeding_sigterm
 from .._runs.session import Options
 from .derivatives import Implicit, Unrolled
 
@@ -32,7 +32,7 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
         devices = as_devices(options.get("devices"))  # type: ignore[arg-type]
-        with (hosts := hosts_of(devices)).together():
+        with heeding_sigterm(options.get("checkpoint"), hosts := hosts_of(devices)), hosts.together():
             derivative = options.get("derivative") or Implicit()
             hosts.agree(lambda: {"call": function.__name__, "derivative": repr(derivative)})
             return outside_meshes(function, devices, *arguments, **options)

@@ -13,7 +13,7 @@ from .._engine import compiling, counts, keys
 from .._engine.field import Field
 from .._engine.hardware import Hardware, launch
 from .._problem import caches
-from .._problem.digests import digest
+from .._problem.digests import digest, digest_of_code
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .._problem.trees import Array, cast, detach, is_staging, is_traced, namespace
@@ -78,11 +78,9 @@ class Stepping:
     def _given(self) -> dict[str, str]:
         """What the hosts of a cluster must agree in."""
         scheme = self.scheme
-        given = {
-            "key": digest(self.carry.stream),
-            "start": digest(self.start),
-            "domain": digest(self.loop.field.domain.stated),
-        }
+        given = {"key": digest(self.carry.stream), "start": digest(self.start)}
+        given |= {"optimiser": digest_of_code((self.loop.update, self.carry.optimizer))}
+        given |= {"noise_bound or bias_bound": digest_of_code(self.loop.adaptive)}
         given |= {"problem": scheme.sampler.digest(range(1, scheme.top + 1))}
         given |= {"plan": f"{scheme.steps} steps on {scheme.top} levels, at a cost of {scheme.cost:.4g}"}
         return self.identity | given | ({} if self.traced else {"method's schedules": _numbers(scheme)})
@@ -95,7 +93,7 @@ class Stepping:
             "theta": shape_of(scheme.layout),
         }
         self.identity["method"], strict = method, {}
-        self.options.agree(self._given)
+        self.options.agree(scheme.sampler, self._given)
         if checkpoint.is_kept:
             if self.traced:
                 raise ValueError(
@@ -171,7 +169,7 @@ class Stepping:
         if self.carry.status == Status.TOP_LEVEL and self.carry.level <= scheme.deepest:  # plan again, with that level
             scheme.top, scheme.hardware = int(min(self.carry.level + 1, scheme.deepest)), self.hardware
             self.loop = detach(scheme.loop())
-            self.options.agree(self._given)
+            self.options.agree(scheme.sampler, self._given)
             self.carry = dataclasses.replace(self.carry, status=np.int32(0)).with_levels(scheme.top)
             self._run_slices(progress)
 

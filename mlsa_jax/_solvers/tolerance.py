@@ -79,7 +79,7 @@ class Searching:
         strict = {"key": digest(stream), "start": digest(x)}
         if name == "estimate":
             self.identity["point"] = strict["start"]
-        options.agree(lambda: self.identity | strict)
+        options.agree(sampler, lambda: self.identity | strict)
         state = options.restored(self.identity, strict)
         self.identity = dict(state._identity) if state else self.identity | strict
 

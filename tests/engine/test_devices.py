@@ -5,10 +5,13 @@ import re
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from toys import key, three_levels
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import buckets
+from mlsa_jax._engine.devices import _checksum
 from mlsa_jax._engine.hardware import Hardware
 from mlsa_jax._engine.sampler import Sampler
 from mlsa_jax._engine.source import Source
@@ -63,3 +66,19 @@ def test_the_moments_of_shared_draws_are_those_of_one_table(in_place, monkeypatc
     np.testing.assert_allclose(found.square[0] / (len(table) - 1), np.cov(table.T), atol=1e-4)
     slopes = shared.changes(x, x[None], None, count, 1, 8, quiet)[:, 0, 0]
     np.testing.assert_allclose(slopes, table.reshape(8, -1, 2).mean(axis=1), rtol=1e-5)
+
+
+@given(
+    st.sampled_from([bool, np.int32, np.float16, np.float32, np.complex64]), st.integers(0, 999), st.integers(0, 999)
+)
+def test_a_checksum_sees_one_entry_change_or_two_change_places(dtype, i, j):
+    array = np.resize([0, 6e4, 1, 0.001], 1000).astype(dtype)
+    changed, swapped = array.copy(), array.copy()
+    changed[i], swapped[[i, j]] = not array[i], array[[j, i]]
+    first, second, third = map(_checksum, map(jax.numpy.asarray, (array, changed, swapped)))
+    assert first != second and (first == third) == (array[i] == array[j])
+
+
+def test_a_checksum_does_not_see_the_rounding_of_float64(x64):
+    first, second, third = (_checksum(jax.numpy.array([1e-80, 0.1 * each])) for each in (1, 1 + 1e-15, 1 + 1e-6))
+    assert first == second != third

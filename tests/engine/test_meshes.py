@@ -1,6 +1,7 @@
 """The caller's own sharding changes no answer."""
 
 import contextlib
+import dataclasses
 import functools
 
 import jax
@@ -42,7 +43,10 @@ def closed_over(root):
 
 def batch(build):
     def one(key, root):
-        solution = mlsa.solve(build(root), 0.0, monro(), steps=4, key=key)
+        method = monro()
+        if build is closed_over:  # and so does its schedule
+            method = dataclasses.replace(method, step_size=lambda n: root / root * monro().step_size(n))
+        solution = mlsa.solve(build(root), 0.0, method, steps=4, key=key)
         return solution.theta, solution.stderr
 
     return jax.vmap(one)
@@ -83,6 +87,12 @@ def test_a_sharded_batch_gives_the_unsharded_answers(way, build):
     found = WAYS[way](batch(build))
     np.testing.assert_allclose(found, unsharded(), rtol=2e-5)
     assert [shard.data.shape for shard in found[0].addressable_shards] == [(2,), (2,)]
+
+
+def test_shard_map_may_leave_some_explicit_axes_alone():
+    mesh = jax.make_mesh((2, 1), ("i", "j"), (AxisType.Explicit,) * 2)
+    runs = jax.shard_map(batch(in_args), mesh=mesh, in_specs=P("i"), out_specs=P("i"), axis_names={"i"})
+    np.testing.assert_allclose(under(mesh, jax.jit(runs)), unsharded(), rtol=2e-5)
 
 
 def test_each_device_of_a_sharded_batch_draws_only_for_its_own_runs():
@@ -128,6 +138,13 @@ def test_args_may_lie_anywhere(call, place):
         np.testing.assert_allclose(run(root, devices=devices), value, rtol=1e-4)
         if not (mesh and call == "step"):  # a limit that the manual states
             np.testing.assert_allclose(jax.grad(run)(root, devices=devices), slope, rtol=1e-4)
+
+
+def test_a_cotangent_may_lie_anywhere():
+    loss = lambda root, **options: root.sum() * CALLS["tol"](in_args(root), **options)
+    roots = jnp.linspace(0, 0.1, 40)  # enough for reverse mode to be a pass of its own
+    found = jax.grad(loss)(jax.device_put(roots, jax.devices()[0]), devices=jax.devices())
+    np.testing.assert_allclose(found, jax.grad(loss)(roots), rtol=1e-4)
 
 
 def test_devices_inside_a_mesh_of_the_callers_are_refused():

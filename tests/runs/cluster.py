@@ -1,6 +1,7 @@
 """One of two processes on `jax.distributed`. It goes through the named scenes, and prints a line of JSON for each."""
 
 import contextlib
+import dataclasses
 import json
 import os
 import pathlib
@@ -10,6 +11,7 @@ import time
 
 import jax
 import numpy as np
+import optax
 
 address, rank, folder = sys.argv[1], int(sys.argv[2]), pathlib.Path(sys.argv[3])
 jax.config.update("jax_num_cpu_devices", 1 + rank)  # even their devices differ in number
@@ -125,16 +127,20 @@ def a_path_on_one(run, patch):
 
 def refusals(run, patch):
     sampler = lambda theta, key, level: 2.0 + rank - theta + jax.random.normal(key)
+    bound, rate = [jax.numpy.maximum, jax.numpy.minimum][rank], optax.piecewise_constant_schedule(0.1, {3: 1.0 + rank})
     (folder / "damaged.npz").write_text("notes")
     differences = {
         "key": {"key": key(rank)},
         "args": {"problem": one_level(2.0 + rank)},
         "closure": {"problem": mlsa.Problem(sampler, max_level=1)},
         "start": {"start": float(rank)},
+        "domain": {"problem": dataclasses.replace(one_level(), domain=lambda theta: bound(theta, 0.0))},
         "size": {"tol": 1e-2 / (1 + rank)} if run == "tol" else {"steps": 3 + rank},
         "bad input": {"start": np.nan if rank else 0.0},
         "bad file": {"checkpoint": folder / "damaged.npz"},
     }
+    if run == "steps":
+        differences["optimiser"] = {"method": dataclasses.replace(METHOD, step_size=optax.sgd(rate))}
     messages = {}
     for name, options in differences.items():
         with pytest.raises(ValueError) as caught:
@@ -144,8 +150,12 @@ def refusals(run, patch):
 
 
 def under_jit(run, patch):
-    status = jax.jit(lambda root, seed: solve(run, one_level(root), key=key(seed)).status)
-    return [int(status(*given).addressable_data(0)) for given in ((2.0, 0), (2.0 + rank, 0), (2.0, rank))]
+    """The root that differs shares its array with a far larger number."""
+    sampler = lambda theta, key, level, terms: terms[1] - theta + jax.random.normal(key)
+    problem = lambda terms: mlsa.Problem(sampler, args=(terms,), max_level=1)
+    status = jax.jit(lambda terms, seed: solve(run, problem(terms), key=key(seed)).status)
+    given = (2.0, 0), (2.0 + rank, 0), (2.0, rank)
+    return [int(status(np.float32([1e9, root]), seed).addressable_data(0)) for root, seed in given]
 
 
 def estimator_and_step(run, patch):
@@ -172,6 +182,22 @@ def sigterm_on_one(run, patch):
     with pytest.raises(SystemExit) as caught:
         solve(run, checkpoint=(path := folder / f"ended-{run}.npz"))
     return caught.value.code, path.exists(), numbers(solve(run, checkpoint=path))
+
+
+def sigterm_before_any_work(run, patch):
+    """While the sampler is traced. Each process makes a run of its own, and then both share one."""
+
+    def sampler(theta, key, level):
+        if is_signalled:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return 2 - theta + jax.random.normal(key)
+
+    codes = []
+    for devices, is_signalled in (None, True), (jax.devices(), rank == 1):  # noqa: B007
+        with pytest.raises(SystemExit) as caught:
+            solve(run, mlsa.Problem(sampler, max_level=1), devices=devices, checkpoint=folder / f"early-{rank}.npz")
+        codes.append(caught.value.code)
+    return codes
 
 
 for scene in sys.argv[4:]:

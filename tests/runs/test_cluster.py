@@ -57,6 +57,7 @@ def check_a_run(first, second, run):
 
     causes = {"key": "its key", "args": "its problem", "start": "its start", "bad input": "theta0 is nan"}
     causes |= {"closure": "code", "size": "its tol" if run == "tol" else "its plan", "bad file": "damaged"}
+    causes |= {"domain": "its domain"} | ({"optimiser": "its optimiser"} if run == "steps" else {})
     assert all(cause in first["refusals"][name] for name, cause in causes.items())
 
     (saved, own, again), (saved_too, other, other_again) = first["independent"], second["independent"]
@@ -72,12 +73,14 @@ def test_nothing_that_differs_between_hosts_hangs_a_run_or_changes_its_answer(tm
             "estimator_and_step:",
             "under_jit:steps",
             "fit_and_tuning:tol",
+            "sigterm_before_any_work:steps",
         ],
     )
     for run in RUNS:
         check_a_run(*({name: each[f"{name}:{run}"] for name in names} for each in found), run)
     for each in found:
         assert each["under_jit:steps"] == [mlsa.Status.OK, *[mlsa.Status.HOSTS_DIFFER] * 2]
+        assert each["sigterm_before_any_work:steps"] == [143, 143]
         shared, alone, mixed, status = each["estimator_and_step:"]
         assert shared == pytest.approx(alone, rel=2e-6) and np.isnan(mixed) and status == mlsa.Status.HOSTS_DIFFER
         np.testing.assert_allclose(*each["fit_and_tuning:tol"], rtol=1e-5)
