@@ -134,7 +134,7 @@ def paper(options: argparse.Namespace) -> None:
 
 
 def bench(options: argparse.Namespace) -> None:
-    sys.exit(0 if _bench.report(options.seed) else 1)
+    sys.exit(0 if _bench.report(options.seed, options.full) else 1)
 
 
 def _keep_compiled_code() -> None:
@@ -166,6 +166,7 @@ def main() -> None:
     second.add_argument("--replications", type=int, help="default: 50")
     second.add_argument("--output", type=pathlib.Path, default=pathlib.Path("paper.png"), help="default: paper.png")
     third = commands.add_parser("bench", help="time and check this machine, as text to paste in a report")
+    third.add_argument("--full", action="store_true", help="leave nothing out, even if that takes over two minutes")
     third.set_defaults(no_cache=True)  # or its compile times would be those of reading a file
     for command, function in ((first, solve), (second, paper), (third, bench)):
         command.add_argument("--seed", type=int, default=0)

@@ -25,6 +25,7 @@ from ._paper import PRICE, START, VOLATILITY, paper_methods, paper_problem
 from ._problem.trees import Layout
 
 BUDGET = 0.25  # seconds that are long enough to trust
+ALLOWED = 95.0  # seconds for the solves, which leaves the rest of two minutes to the levels
 TOL, STEPS, LEVELS = 1e-4, 40, 8
 DERIVATIVE = 0.1786319750  # of the root in the price
 VARIANCES = 2.873, 3.62e-4, 2.35e-5, 1.50e-6, 9.36e-8, 5.78e-9  # of the levels, at the root
@@ -84,8 +85,7 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def _first_and_warm(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Print the call's times, and return its result."""
-    jax.clear_caches()  # or it would find levels that an earlier call compiled
+    """Print the call's times, and return its result. What an earlier call has compiled does not count again."""
     result, first = _timed(function, *arguments)
     warm: list[float] = []
     while len(warm) < 2 or sum(warm) < 4 * BUDGET:
@@ -168,15 +168,25 @@ def _check_precision(key: jax.Array) -> Check:
     return Check("a sampler's matrix product, at full precision", float(root) - ENTRY**2, (ENTRY**2 - 1) / 10)
 
 
-def _solves(key: jax.Array) -> list[Check]:
-    first, second, third, fourth = jax.random.split(key, 4)
+def _solves(key: jax.Array, allowed: float) -> Iterator[Check]:
+    """Each further part takes about twice as long to compile as the first solve, and may be left out for that."""
+    started, (first, second, third) = time.perf_counter(), jax.random.split(key, 3)
     _say("", f"{'Seconds':36}{'compile':>10}{'best warm':>12}{'warm calls':>12}")
-    # Each call has the same key, since another could need a level that has not been compiled.
-    searched = _first_and_warm(f"solve, tol={TOL:g}", _to_tolerance, first)
-    derivative = _first_and_warm("the same, and its gradient", _derivative, second)
-    stepped = _first_and_warm(f"solve, Robbins-Monro, steps={STEPS}", _by_steps, third)
-    roots = _check_root("tol", searched), _check_root("steps", stepped)
-    return [*roots, _check_derivative(float(derivative)), _check_vmap(fourth)]
+    # A warm call has the first one's key, since another could need a level that has not been compiled.
+    yield _check_root("tol", _first_and_warm(f"solve, tol={TOL:g}", _to_tolerance, first))
+    needed = 2 * (time.perf_counter() - started)
+    parts: dict[str, Callable[[str], Check]] = {
+        "the same, and its gradient": lambda name: _check_derivative(float(_first_and_warm(name, _derivative, first))),
+        f"solve, Robbins-Monro, steps={STEPS}": lambda name: _check_root(
+            "steps", _first_and_warm(name, _by_steps, second)
+        ),
+        "the check of vmap": lambda name: _check_vmap(third),
+    }
+    for name, part in parts.items():
+        if time.perf_counter() - started + needed < allowed:
+            yield part(name)
+        else:
+            _say(f"  {name:34}left out for time. --full runs it")
 
 
 def _levels(key: jax.Array) -> Check:
@@ -187,12 +197,12 @@ def _levels(key: jax.Array) -> Check:
     return _check_variances(source)
 
 
-def report(seed: int) -> bool:
-    """Print it, and say whether every check passed."""
+def report(seed: int, full: bool) -> bool:
+    """Print it, and say whether every check that was made passed."""
     started = time.perf_counter()
     first, second, third = jax.random.split(jax.random.key(seed), 3)
     _say(*_machine(), f"Seed          {seed}")
-    checks = [*_solves(first), _levels(second), _check_precision(third)]
+    checks = [*_solves(first, math.inf if full else ALLOWED), _levels(second), _check_precision(third)]
     _say("", f"Peak memory   {_peak_memory()}", "", "Checks", *checks)
     passed = sum(check.passed for check in checks)
     _say("", f"{passed} of {len(checks)} checks passed, in {time.perf_counter() - started:.0f} s.")

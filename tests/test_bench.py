@@ -17,7 +17,6 @@ from mlsa_jax.__main__ import main
 SMALL = """
 from mlsa_jax import __main__, _bench
 _bench.BUDGET, _bench.TOL, _bench.STEPS, _bench.LEVELS, _bench.VARIANCES = 1e-3, 1e-3, 12, 2, _bench.VARIANCES[:2]
-_bench.jax.clear_caches = lambda: None
 __main__.main()
 """
 
@@ -27,7 +26,7 @@ def test_the_report_is_whole_and_leaves_the_cache_alone(tmp_path):
     cache = dict.fromkeys(("JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME"), str(tmp_path))
     env = os.environ | cache | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     done = subprocess.run(
-        [sys.executable, "-c", SMALL, "bench", "--seed", "1"], capture_output=True, text=True, env=env
+        [sys.executable, "-c", SMALL, "bench", "--full", "--seed", "1"], capture_output=True, text=True, env=env
     )
     assert done.returncode == 0 and "Warning" not in done.stderr, done.stdout + done.stderr
     lines = [
@@ -78,17 +77,27 @@ WRONG = [
 ]
 
 
-@pytest.mark.parametrize("check, name, wrong", WRONG)
-def test_a_wrong_answer_fails_its_own_check_and_the_command(check, name, wrong, monkeypatch, capsys):
-    for each, function in (RIGHT | {name: wrong, "BUDGET": 0, "LEVELS": 0}).items():
+def exit_code(monkeypatch, changes, *flags):
+    for each, function in (RIGHT | changes | {"BUDGET": 0, "LEVELS": 0}).items():
         monkeypatch.setattr(_bench, each, function)
-    monkeypatch.setattr(sys, "argv", ["mlsa_jax", "bench"])
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)
+    monkeypatch.setattr(sys, "argv", ["mlsa_jax", "bench", *flags])
     monkeypatch.setattr(jax.config, "update", lambda *setting: None)
     with pytest.raises(SystemExit) as stop, jax.debug_key_reuse(False):
         main()
+    return stop.value.code
+
+
+@pytest.mark.parametrize("check, name, wrong", WRONG)
+def test_a_wrong_answer_fails_its_own_check_and_the_command(check, name, wrong, monkeypatch, capsys):
+    code = exit_code(monkeypatch, {name: wrong}, "--full")
     failed = [line for line in capsys.readouterr().out.splitlines() if "FAILED" in line]
-    assert stop.value.code == 1 and len(failed) == 1 and failed[0].startswith(f"  FAILED  {check}")
+    assert code == 1 and len(failed) == 1 and failed[0].startswith(f"  FAILED  {check}")
+
+
+def test_a_machine_that_compiles_slowly_gets_a_shorter_report_that_says_so(monkeypatch, capsys):
+    assert exit_code(monkeypatch, {"ALLOWED": 0}) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("left out for time") == 3 and "Throughput" in printed and "3 of 3 checks passed" in printed
 
 
 def test_draws_grow_until_the_time_is_long_enough_and_neither_compiling_nor_padding_counts():
