@@ -7,6 +7,7 @@ import numpy as np
 from problems import paper_run
 
 import mlsa_jax as mlsa
+from mlsa_jax._engine import buckets
 from mlsa_jax.levels import _paths
 
 
@@ -32,7 +33,14 @@ def _rounds_of_a_draw(sampler, theta, args, top):
 def sequential_rounds(steps):
     """By level: the buckets of all steps, times the rounds that each takes."""
     problem, start, method = paper_run()
-    buckets = mlsa.init(problem, start, method, steps=steps, key=jax.random.key(0))._loop.buckets
+    chosen = mlsa.init(problem, start, method, steps=steps, key=jax.random.key(0))._loop.buckets
     table = mlsa.plan(problem, method, steps).counts.astype(int).tolist()
-    taken = np.array([[buckets.taken(*each) for each in enumerate(row)] for row in table])[..., 0].sum(axis=(0, 2))
+    taken = np.array([[chosen.taken(*each) for each in enumerate(row)] for row in table])[..., 0].sum(axis=(0, 2))
     return taken * _rounds_of_a_draw(problem.sampler, start, problem.args, len(taken))
+
+
+if __name__ == "__main__":
+    for ahead in (1, buckets.GPU.ahead):
+        with mock.patch.object(buckets, "CPU", buckets.GPU._replace(ahead=ahead)):
+            rounds = sequential_rounds(250)
+        print(f"With the GPU's buckets, {ahead} at a time: {rounds.sum():,} rounds. By level: {rounds}")

@@ -175,11 +175,10 @@ def _solves(key: jax.Array, allowed: float) -> Iterator[Check]:
     # A warm call has the first one's key, since another could need a level that has not been compiled.
     yield _check_root("tol", _first_and_warm(f"solve, tol={TOL:g}", _to_tolerance, first))
     needed = 2 * (time.perf_counter() - started)
+    stepped = f"solve, Robbins-Monro, steps={STEPS}"
     parts: dict[str, Callable[[str], Check]] = {
         "the same, and its gradient": lambda name: _check_derivative(float(_first_and_warm(name, _derivative, first))),
-        f"solve, Robbins-Monro, steps={STEPS}": lambda name: _check_root(
-            "steps", _first_and_warm(name, _by_steps, second)
-        ),
+        stepped: lambda name: _check_root("steps", _first_and_warm(name, _by_steps, second)),
         "the check of vmap": lambda name: _check_vmap(third),
     }
     for name, part in parts.items():
