@@ -96,6 +96,39 @@ def test_fit_groups_and_sorts_its_outputs():
     assert plot.fit(calibration(), ax=pyplot.figure().add_axes((0.1, 0.4, 0.8, 0.5))).child_axes
 
 
+def bar_ends(ax):
+    return np.array(ax.figure.axes[-1].containers[0][2][0].get_segments())[:, :, 1]
+
+
+@pytest.mark.parametrize("transform", [np.log, lambda a: 1 / a])
+def test_fit_carries_points_and_the_ends_of_bars_through_a_transform(transform):
+    ax, fitted = plot.fit(calibration(), transform=transform, ylabel="shown"), np.arange(1.0, 5)
+    np.testing.assert_allclose(curves(ax)["fit"][:, 1], transform(fitted))
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), transform(0.9 * fitted))
+    ends = np.sort(transform(np.outer(fitted, [0.98, 1.02]))) - transform(0.9 * fitted)[:, None]
+    np.testing.assert_allclose(bar_ends(ax), ends)
+    assert ax.get_ylabel() == "shown"
+
+
+def test_a_transform_gets_the_pytree_and_errors_that_it_mixes_do_not_cancel():
+    tree = lambda a, b: {"a": np.array([a]), "b": b}
+    fitted = SimpleNamespace(fitted=tree(3.0, 1.0), residuals=tree(0.0, 0.0), fitted_stderr=tree(0.1, 0.1), ok=True)
+    ax = plot.fit(fitted, transform=lambda f: [f["a"][0] - f["b"], f["b"]])
+    np.testing.assert_allclose(bar_ends(ax), [[-0.4, 0.4], [-0.2, 0.2]])
+
+
+def test_what_a_transform_loses_is_marked():
+    """It loses the first fit, the first two targets, and the upper end of the last bar."""
+    ax = plot.fit(calibration(), [10, 20, 30, 40], transform=lambda a: np.log((a - 1.9) / (4.05 - a)))
+    assert {"fit not finite (1)", "target not finite (2)"} < {text.get_text() for text in ax.get_legend().get_texts()}
+    assert [x for line in ax.lines if line.get_marker() == "x" for x in line.get_xdata()] == [10, 20]
+    assert ax.get_xlim()[0] < 10
+    below = ax.figure.axes[-1]
+    ((start, end),) = below.collections[-1].get_segments()
+    assert start[0] == 40 and end[1] == below.get_ylim()[1]
+    plot.fit(calibration(), transform=lambda a: a * np.nan).figure.canvas.draw()
+
+
 @pytest.mark.parametrize(
     ("call", "kind", "text"),
     [
@@ -110,6 +143,9 @@ def test_fit_groups_and_sorts_its_outputs():
         (lambda: plot.levels(solution(COST)), TypeError, "diagnose"),
         (lambda: plot.fit(solution(COST)), TypeError, "calibrate"),
         (lambda: plot.fit(calibration(), x=[1, 2]), ValueError, "x must have"),
+        (lambda: plot.fit(calibration(), transform=np.sum), ValueError, "transform must have one entry for each"),
+        (lambda: plot.fit(calibration(), transform="log"), TypeError, "must be a function"),
+        (lambda: plot.fit(calibration(), transform=lambda a: None), TypeError, "returned None"),
     ],
 )
 def test_mistakes_leave_no_figure_behind(call, kind, text):
