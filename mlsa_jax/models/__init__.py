@@ -1,5 +1,6 @@
 """Ready problems. Each is a short example of the builders in `levels`. Exact answers are for checks and plots."""
 
+from ._black import black_price, black_vega, black_volatility
 from ._black_scholes import black_scholes, black_scholes_exact
 from ._design import information_gain, two_sensor_design, two_sensor_design_exact
 from ._elliptic import elliptic, elliptic_exact
@@ -10,8 +11,11 @@ from ._risk import nested_option_risk, nested_option_risk_exact, value_at_risk
 from ._sabr import sabr_calls
 
 __all__ = [
+    "black_price",
     "black_scholes",
     "black_scholes_exact",
+    "black_vega",
+    "black_volatility",
     "elliptic",
     "elliptic_exact",
     "heston_calls",

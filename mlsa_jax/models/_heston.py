@@ -1,4 +1,4 @@
-"""Calls under Heston's model, by a scheme that stays accurate where the variance touches 0."""
+"""Calls and puts under Heston's model, by a scheme that stays accurate where the variance touches 0."""
 
 import functools
 from typing import Any
@@ -11,7 +11,8 @@ from .. import levels
 from .._problem.domains import Box
 from .._problem.problem import Problem
 from .._problem.trees import is_traced
-from ._quotes import cdf_from_density, columns, conditional_calls, inverse, normal_density, parameters
+from ._columns import columns, only_calls, parameters
+from ._quotes import cdf_from_density, conditional_calls, inverse, normal_density
 
 NAMES = ("v0", "kappa", "v_bar", "xi", "rho")
 _LOWER = {"v0": 1e-4, "kappa": 0.01, "v_bar": 1e-4, "xi": 0.01, "rho": -0.999}
@@ -90,13 +91,14 @@ def _sampler(coarsest: tuple[int, ...]) -> Any:
     )
 
 
-def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any) -> Problem:
-    """The prices of European calls, one for each row, where theta is a dict of `v0`, `kappa`, `v_bar`, `xi` and `rho`:
+def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any, *, puts: Any = False) -> Problem:
+    """The prices of European options, one for each row. Theta is a dict of `v0`, `kappa`, `v_bar`, `xi` and `rho`:
 
         dF = sqrt(v) F dB,    dv = kappa (v_bar - v) dt + xi sqrt(v) dW,    v(0) = v0,    dB dW = rho dt.
 
-    Each argument is an array, a list, a pandas column or one number for all rows. Rows may come in any order. All but
-    `maturities`, which shape the grid, may be traced. Feller's condition need not hold.
+    Each argument is an array, a list, a pandas column or one number for all rows. Rows may come in any order, but
+    pandas columns must have the same labels in the same order. `puts` says which rows are puts, by bools or by the
+    words "put" and "call". All but `maturities`, which shape the grid, may be traced. Feller's condition need not hold.
 
     One path of the variance serves all rows, and the asset's own noise is integrated out. `heston_exact` gives the
     exact prices. The domain is v0 and v_bar in [1e-4, 1], kappa in [0.01, 20], xi in [0.01, 5] and |rho| <= 0.999.
@@ -108,11 +110,13 @@ def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any) -
     """
     if is_traced(maturities):
         raise TypeError("maturities shape the time grid, so they cannot be traced. Give them as a NumPy array.")
-    strike, maturity, forward, discount = columns(
-        strikes=strikes, maturities=maturities, forwards=forwards, discounts=discounts
+    strike, maturity, forward, discount, sign = columns(
+        strikes=strikes, maturities=maturities, forwards=forwards, discounts=discounts, puts=puts
     )
     times, time = np.unique(maturity, return_inverse=True)
     # A step of level 1 is at most a quarter of the next maturity, and at most an eighth of a year.
     steps = np.ceil(np.diff(times, prepend=0) / np.minimum(times / 4, 1 / 8) - 1e-9).clip(1)
     quotes = {"strike": strike, "forward": forward, "discount": discount, "times": times, "time": time.astype(np.int32)}
+    if not only_calls(puts):
+        quotes["sign"] = sign
     return Problem(_sampler(tuple(map(int, steps))), args=(quotes,), domain=Box(_LOWER, _UPPER))

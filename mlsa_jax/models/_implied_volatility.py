@@ -1,4 +1,4 @@
-"""The paper's problem: the volatility at which a call has a given price."""
+"""The paper's problem: the volatility at which a call, or a put, has a given price."""
 
 import math
 from typing import Any
@@ -10,10 +10,13 @@ import numpy as np
 from .. import levels
 from .._problem.domains import Box
 from .._problem.problem import Problem
+from ._columns import one_sign
+from ._quotes import signed
 
 
 def _shortfall(s: jax.Array, volatility: jax.Array, call: dict[str, Any]) -> jax.Array:
-    return call["price"] - jnp.exp(-call["rate"] * call["maturity"]) * jnp.maximum(s - call["strike"], 0)
+    discount = jnp.exp(-call["rate"] * call["maturity"])
+    return call["price"] - discount * jnp.maximum(signed(call.get("sign"), s - call["strike"]), 0)
 
 
 _SAMPLER = levels.sde(
@@ -31,18 +34,29 @@ def _arbitrage(call: dict[str, Any]) -> str | None:
     price, spot, strike, maturity, rate = (
         float(call[name]) for name in ("price", "spot", "strike", "maturity", "rate")
     )
-    least = max(0.0, spot - strike * math.exp(-rate * maturity))
+    sign, present = float(call.get("sign", 1)), strike * math.exp(-rate * maturity)
+    kind, bound, most = ("call", "spot", spot) if sign > 0 else ("put", "discounted strike", present)
+    least = max(0.0, sign * (spot - present))
     if price <= least:
-        return f"No volatility gives the price {price:.7g}: a call is worth more than its lower bound {least:.7g}."
-    if price >= spot:
-        return f"No volatility gives the price {price:.7g}: a call is worth less than the spot {spot:.7g}."
+        return f"No volatility gives the price {price:.7g}: a {kind} is worth more than its lower bound {least:.7g}."
+    if price >= most:
+        return f"No volatility gives the price {price:.7g}: a {kind} is worth less than the {bound} {most:.7g}."
     return None
 
 
 def implied_volatility(
-    price: Any, *, spot: Any, strike: Any, maturity: Any, rate: Any, bounds: tuple[Any, Any] = (0.05, 0.5)
+    price: Any,
+    *,
+    spot: Any,
+    strike: Any,
+    maturity: Any,
+    rate: Any,
+    bounds: tuple[Any, Any] = (0.05, 0.5),
+    puts: Any = False,
 ) -> Problem:
     """The Black-Scholes volatility of a European call, from Milstein paths of 4**k steps: Section 5 of the paper.
+
+    With `puts=True` the price is that of a put. `black_volatility` gives the answer without simulation.
 
     >>> problem = models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
     >>> solution = solve(problem, 0.1, tol=1e-3, key=jax.random.key(0))
@@ -59,4 +73,4 @@ def implied_volatility(
             call[name] = float(value)
             if not math.isfinite(value) or (name != "rate" and value <= 0):
                 raise ValueError(f"{name} must be finite{'' if name == 'rate' else ' and positive'}, not {value}.")
-    return Problem(_SAMPLER, args=(call,), alpha=1.0, beta=1.0, domain=Box(*bounds), hint=_arbitrage)
+    return Problem(_SAMPLER, args=(call | one_sign(puts),), alpha=1.0, beta=1.0, domain=Box(*bounds), hint=_arbitrage)

@@ -1,4 +1,4 @@
-"""What the option models share: checked inputs, and the price of a call given the path of its volatility."""
+"""The price of an option given the path of its volatility, in the form that is quickest inside a simulation."""
 
 import math
 from typing import Any
@@ -8,63 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from .._problem.trees import is_traced
 from ..levels._polynomials import interpolant, polynomial
-
-
-def number(value: Any, name: str, positive: bool = True) -> Any:
-    """One finite number, as a float unless it is traced."""
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}.")
-    if is_traced(value):
-        return value
-    try:
-        value = float(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a number, not {value!r}.") from None
-    if not math.isfinite(value) or (positive and value <= 0):
-        raise ValueError(f"{name} must be finite{' and positive' * positive}, not {value}.")
-    return value
-
-
-def _column(values: Any, name: str) -> Any:
-    if is_traced(values):
-        column: Any = jnp.asarray(values, float)
-    else:
-        try:
-            column = values.to_numpy(float, na_value=np.nan) if hasattr(values, "to_numpy") else values
-            column = np.array(column, float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must hold one number for each quote: {error}") from None
-    if column.ndim > 1 or not column.size:
-        raise ValueError(f"{name} must have one row for each quote, and at least one, but has shape {column.shape}.")
-    if isinstance(column, np.ndarray):
-        for row in np.flatnonzero(~(np.isfinite(column) & (column > 0)))[:1].tolist():
-            label = list(values.index)[row] if hasattr(values, "iloc") else row
-            where = f"row {row}" + f", labelled {label!r}" * (label != row)
-            raise ValueError(f"{name} must be finite and positive, but is {column.flat[row]} in {where}.")
-    return column
-
-
-def columns(**given: Any) -> list[Any]:
-    """Positive columns of equal length, matched by position. One number stands for a whole column."""
-    found = {name: _column(values, name) for name, values in given.items()}
-    lengths = {name: len(column) for name, column in found.items() if column.ndim}
-    rows = max(lengths.values(), default=1)
-    for name, length in lengths.items():
-        if length != rows:
-            raise ValueError(
-                f"{name} has {length} rows, but {max(lengths, key=lengths.__getitem__)} has {rows}, so row {length} is "
-                "incomplete. Give one value for each quote, or one number for all."
-            )
-    return [column * np.ones(rows, column.dtype) for column in found.values()]
-
-
-def parameters(theta: Any, names: tuple[str, ...]) -> list[Any]:
-    """The values of a dict of parameters, in the order of `names`."""
-    if not isinstance(theta, dict) or set(theta) != set(names) or any(np.ndim(value) for value in theta.values()):
-        raise ValueError(f"theta must be a dict with one number for each of {', '.join(names)}, not {theta!r}.")
-    return [theta[name] for name in names]
 
 
 def normal_cdf(x: jax.Array) -> jax.Array:
@@ -99,22 +43,27 @@ _inverse.defjvps(lambda tangent, value, x: -(value**2) * tangent)
 inverse = jax.jit(_inverse)
 
 
-def _black_and_greeks(moneyness: jax.Array, ratio: jax.Array, spread: jax.Array) -> tuple[jax.Array, ...]:
+def signed(sign: jax.Array | None, x: jax.Array) -> jax.Array:
+    """x for a call, and -x for a put. Where all are calls there is no `sign`."""
+    return x if sign is None else jnp.asarray(sign, x.dtype) * x
+
+
+def _black_and_greeks(moneyness: jax.Array, ratio: jax.Array, spread: jax.Array, sign: Any) -> tuple[jax.Array, ...]:
     d1 = moneyness / spread + spread / 2
     density = normal_density(d1)
-    delta, vega = cdf_from_density(d1, density), ratio * density
-    return ratio * delta - cdf_from_density(d1 - spread, vega), delta, vega
+    delta, vega = signed(sign, cdf_from_density(signed(sign, d1), density)), ratio * density
+    return ratio * delta - signed(sign, cdf_from_density(signed(sign, d1 - spread), vega)), delta, vega
 
 
 @jax.custom_jvp
-def _black(moneyness: jax.Array, ratio: jax.Array, spread: jax.Array) -> jax.Array:
+def _black(moneyness: jax.Array, ratio: jax.Array, spread: jax.Array, sign: Any) -> jax.Array:
     """Black's price in units of the strike, where `ratio` is exp(moneyness), which the caller has cheaply."""
-    return _black_and_greeks(moneyness, ratio, spread)[0]
+    return _black_and_greeks(moneyness, ratio, spread, sign)[0]
 
 
 @_black.defjvp
 def _black_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """With `ratio` held, the moneyness has no effect: it sets where the call is exercised, and that is optimal."""
+    """With `ratio` held, the moneyness has no effect: it sets where the option is exercised, and that is optimal."""
     price, delta, vega = _black_and_greeks(*primals)
     return price, delta * tangents[1] + vega * tangents[2]
 
@@ -127,12 +76,15 @@ def conditional_calls(
 
     The three arrays are by maturity, and `quotes["time"]` gives each call's. exp(shift) has mean 1, so holding any
     amount of it changes no price. Each call is hedged with its delta at the `typical` log-variance, which removes most
-    of the noise of calls in the money.
+    of the noise of calls in the money. Where `quotes["sign"]` is -1 the price and the hedge are those of a put. It has
+    the noise of the call, but it comes from its own tail, so that nothing cancels far out of the money.
     """
     strike, forward, discount = (quotes[name].astype(shift.dtype) for name in ("strike", "forward", "discount"))
     # A gather would lay the calls across the vector lanes of a CPU.
     by_call = lambda column: jax.lax.select_n(quotes["time"], *(jnp.broadcast_to(a, strike.shape) for a in column))
     moneyness, usual = jnp.log(forward / strike), by_call(jnp.sqrt(typical))
     growth, spread = by_call(jnp.exp(shift)), by_call(jnp.sqrt(jnp.maximum(variance, 1e-12)))
-    calls = strike * _black(moneyness + by_call(shift), forward / strike * growth, spread)
-    return discount * (calls - forward * normal_cdf(moneyness / usual + usual / 2) * (growth - 1))
+    sign = quotes.get("sign")
+    prices = strike * _black(moneyness + by_call(shift), forward / strike * growth, spread, sign)
+    delta = signed(sign, normal_cdf(signed(sign, moneyness / usual + usual / 2)))
+    return discount * (prices - forward * delta * (growth - 1))

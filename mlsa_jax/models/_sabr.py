@@ -1,4 +1,4 @@
-"""Calls under the SABR model, which has no exact price."""
+"""Calls and puts under the SABR model, which has no exact price."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from .. import levels
 from .._problem.domains import Box
 from .._problem.problem import Problem
 from .._problem.trees import is_traced
-from ._quotes import columns, normal_cdf, number, parameters
+from ._columns import columns, number, only_calls, parameters
+from ._quotes import normal_cdf, signed
 
 _NAMES = ("alpha", "nu", "rho")
 _LOWER = {"alpha": 0.01, "nu": 0.0, "rho": -0.999}
@@ -25,13 +26,13 @@ def _diffusion(t: Any, x: State, theta: Any, quotes: dict[str, Any]) -> State:
 
 
 def _calls(x: State, theta: Any, quotes: dict[str, Any]) -> jax.Array:
-    """F is a martingale, so hedging each call with a rough delta changes no price, and removes noise."""
+    """F is a martingale, so hedging each option with a rough delta changes no price, and removes noise."""
     strike, forward, discount, maturity = (
         jnp.asarray(quotes[name], x[0].dtype) for name in ("strike", "forward", "discount", "maturity")
     )
-    gain = forward * jnp.expm1(x[0])
-    hedge = normal_cdf(jnp.log(forward / strike) / (theta["alpha"] * jnp.sqrt(maturity)))
-    return discount * (jnp.maximum(gain + (forward - strike), 0) - hedge * gain)
+    gain, sign = forward * jnp.expm1(x[0]), quotes.get("sign")
+    hedge = signed(sign, normal_cdf(signed(sign, jnp.log(forward / strike) / (theta["alpha"] * jnp.sqrt(maturity)))))
+    return discount * (jnp.maximum(signed(sign, gain + (forward - strike)), 0) - hedge * gain)
 
 
 _SAMPLER = levels.sde(
@@ -46,14 +47,17 @@ _SAMPLER = levels.sde(
 )
 
 
-def sabr_calls(strikes: Any, maturity: Any, forward: Any, discount: Any, *, beta: Any = 1.0) -> Problem:
-    """The prices of European calls of one maturity, where theta is a dict of `alpha`, `nu` and `rho`:
+def sabr_calls(
+    strikes: Any, maturity: Any, forward: Any, discount: Any, *, beta: Any = 1.0, puts: Any = False
+) -> Problem:
+    """The prices of European options of one maturity, where theta is a dict of `alpha`, `nu` and `rho`:
 
         dF = sigma F (F / forward)**(beta - 1) dB,    d sigma = nu sigma dW,    sigma(0) = alpha,    dB dW = rho dt.
 
     So `alpha` is a Black volatility whatever `beta` is: the usual parameter is `alpha * forward**(1 - beta)`. With
     beta = 1 and rho > 0, F is no martingale, and the prices mean little. `strikes` is an array, a list or a pandas
-    column. The domain is alpha in [0.01, 2], nu in [0, 5] and |rho| <= 0.999.
+    column, and `puts` says which are puts, as in `heston_calls`. The domain is alpha in [0.01, 2], nu in [0, 5] and
+    |rho| <= 0.999.
 
     >>> problem = models.sabr_calls([90, 100, 110], maturity=0.5, forward=100, discount=0.99, beta=0.5)
     >>> jax.eval_shape(problem.level(1), {"alpha": 0.2, "nu": 1.0, "rho": -0.5}, jax.random.key(0)).shape
@@ -64,5 +68,8 @@ def sabr_calls(strikes: Any, maturity: Any, forward: Any, discount: Any, *, beta
         raise ValueError(f"beta must lie in [0, 1], not {beta}.")
     shared = {"maturity": maturity, "forward": forward, "discount": discount}
     quotes = {name: number(value, name) for name, value in shared.items()}
-    quotes |= {"strike": columns(strikes=strikes)[0], "beta": beta}
+    strike, sign = columns(strikes=strikes, puts=puts)
+    quotes |= {"strike": strike, "beta": beta}
+    if not only_calls(puts):
+        quotes["sign"] = sign
     return Problem(_SAMPLER, args=(quotes,), domain=Box(_LOWER, _UPPER))
