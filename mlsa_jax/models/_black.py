@@ -106,7 +106,7 @@ def black_vega(volatility: Any, strikes: Any, maturities: Any, forwards: Any, di
     With `weights=1 / vega`, the residuals and the `tol` of `calibrate` are in units of volatility.
 
     >>> models.black_vega(0.2, [90, 110], 1.0, 100).round(4)
-    array([32.7787, 37.1639])
+    array([32.7791, 37.1638])
     """
     quotes = {"strikes": strikes, "maturities": maturities, "forwards": forwards, "discounts": discounts}
     return _evaluate(_vega, "vega", False, volatility=volatility, **quotes)
