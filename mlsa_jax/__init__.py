@@ -1,7 +1,7 @@
 """Multilevel stochastic approximation: roots of expectations that can only be simulated approximately."""
 
 from . import levels, models, plot
-from ._problem.domains import Ball, Box, Simplex
+from ._problem.domains import Ball, Box, Polytope, Simplex
 from ._problem.problem import Coupled, Problem
 from ._problem.status import MLSAWarning, Status
 from ._runs.session import last_interrupted
@@ -25,6 +25,7 @@ __all__ = [
     "Implicit",
     "MLSAWarning",
     "PolyakRuppert",
+    "Polytope",
     "Problem",
     "RobbinsMonro",
     "Simplex",

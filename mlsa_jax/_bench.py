@@ -22,7 +22,7 @@ from ._engine.moments import Moments
 from ._engine.sampler import Sampler
 from ._engine.source import Source
 from ._paper import PRICE, START, VOLATILITY, paper_methods, paper_problem
-from ._problem.trees import Layout
+from ._problem.layout import Layout
 
 BUDGET = 0.25  # seconds that are long enough to trust
 ALLOWED = 95.0  # seconds for the solves, which leaves the rest of two minutes to the levels

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mlsa_jax._problem.domains import Projection, _clip, _whole_space
+from mlsa_jax._problem.projections import Projection, clip, whole_space
 from mlsa_jax._search.goals import Fit, Minimum, Root, Value
 from mlsa_jax._search.search import Search
 from mlsa_jax._search.state import Settings
@@ -25,7 +25,7 @@ class StandIn:
 
     def __init__(self, draw, size=1, seed=0, *, normals=None, levels=1, bounds=None, **traits):
         self.draw, self.size, self.normals, self.stream = draw, size, normals or size, np.array([0, seed], np.uint32)
-        self.domain = Projection(tuple(map(np.array, bounds)), _clip) if bounds else Projection(None, _whole_space)
+        self.domain = Projection(tuple(map(np.array, bounds)), clip) if bounds else Projection(None, whole_space)
         self.costs, self.points = 2.0 ** np.arange(levels), np.ones(levels)
         vars(self).update(traits)
 

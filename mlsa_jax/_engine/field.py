@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.domains import Projection
 from .._problem.problem import level_points
+from .._problem.projections import Projection
 from .._problem.trees import Array, matmul, pytree, static
 
 Kernel = Callable[[Array, jax.Array, Any, Any], Array]

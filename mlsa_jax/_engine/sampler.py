@@ -11,25 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._problem.constraints import flat_projection
 from .._problem.digests import digest, digest_of_code
-from .._problem.domains import flat_projection
 from .._problem.jaxprs import common
+from .._problem.layout import Layout
 from .._problem.meshes import on_host
 from .._problem.problem import Coupled, Problem, increment, known_costs
 from .._problem.tracing import Program, Recording, Traced
-from .._problem.trees import (
-    Array,
-    Fixed,
-    Layout,
-    Skeleton,
-    canonical,
-    cast,
-    describe,
-    detach,
-    is_float,
-    is_traced,
-    split,
-)
+from .._problem.trees import Array, Fixed, Skeleton, canonical, cast, describe, detach, is_float, is_traced, split
 from . import keys
 from .field import Field, Hierarchy
 from .workload import Workload, workload

@@ -1,97 +1,16 @@
 """Closed convex domains, each given by its orthogonal projection."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from . import caches
-from .tracing import Traced, trace
-from .trees import Array, Layout, PyTree, cast, detach, is_traced, namespace, pytree, split, static
-
-
-@pytree
-@dataclasses.dataclass(frozen=True)
-class Projection:
-    """A domain as the engine sees it: a projection of flat vectors, and the numbers that it takes."""
-
-    data: Any
-    rule: Callable[[Array, Any], Array] = static()
-
-    def __call__(self, x: Array) -> Array:
-        return self.rule(x, self.data)
-
-    def on_host(self, x: np.ndarray, dtype: Any) -> np.ndarray:
-        """The projection in float64. What the domain leaves alone keeps all its digits."""
-        if self.rule is not _users_own:
-            return np.asarray(self(x), np.float64)
-        rounded = x.astype(dtype)
-        projected = np.asarray(_project(self, rounded))
-        return np.where(projected == rounded, x, projected)
-
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
-        """The projection's derivative at x, applied to each row of `vectors`."""
-        if self.is_box:
-            return np.where(self(x) == x, vectors, 0.0)
-        size = np.abs(vectors).max(axis=-1, keepdims=True) + 1e-300
-        return size * np.asarray(_slopes(self, x.astype(dtype), (vectors / size).astype(dtype)), np.float64)
-
-    @property
-    def is_box(self) -> bool:
-        """Whether each component is projected on its own. The whole space counts."""
-        return self.rule in (_whole_space, _clip)
-
-    @property
-    def bounds(self) -> tuple[Array, Array] | None:
-        return self.data if self.rule is _clip else None
-
-    @property
-    def stated(self) -> Any:
-        """The numbers by which a stored run knows its domain: not the constants of a user's function."""
-        if self.rule is not _users_own:
-            return self.data
-        return [each for each in self.data[0].constants if is_traced(each)], self.data[1]
-
-    def along(self, vector: Array) -> Array:
-        """The part of a vector along which the domain extends: a simplex has no thickness."""
-        return vector - vector.mean(axis=-1, keepdims=True) if self.rule is _onto_simplex else vector
-
-
-@caches.jit
-def _project(projection: Projection, x: Array) -> Array:
-    return projection(x)
-
-
-@caches.jit
-def _slopes(projection: Projection, x: Array, vectors: Array) -> Array:
-    return jax.vmap(lambda vector: jax.jvp(projection, (x,), (vector,))[1])(vectors)
-
-
-def _whole_space(x: Array, data: None) -> Array:
-    return x
-
-
-def _clip(x: Array, bounds: tuple[Array, Array]) -> Array:
-    xp = namespace(x, bounds)
-    return xp.where(x < bounds[0], bounds[0], xp.where(x > bounds[1], bounds[1], x))
-
-
-def _onto_ball(x: Array, data: tuple[Array, Array]) -> Array:
-    xp, (radius, center) = namespace(x, data), data
-    reach = detach(xp.maximum(xp.max(xp.abs(x - center)), radius))  # squares must not overflow
-    offset = (x - center) / reach
-    squared = xp.sum(offset**2)
-    outside = squared > (radius / reach) ** 2
-    return xp.where(outside, center + radius * offset / xp.sqrt(xp.where(outside, squared, 1)), x)
-
-
-def _onto_simplex(x: Array, total: Array) -> Array:
-    xp = namespace(x, total)
-    x = x - xp.max(x)
-    shifts = (xp.cumsum(xp.sort(x)[::-1]) - total) / xp.arange(1, x.size + 1, dtype=x.dtype)
-    return xp.maximum(x - xp.max(shifts), 0)
+from .labels import is_labelled, order
+from .layout import Layout
+from .polytopes import Planes, onto_polytope, require_points
+from .projections import Projection, clip, onto_ball, onto_simplex, put
+from .trees import Array, PyTree, cast, is_traced, namespace
 
 
 class Domain:
@@ -148,7 +67,7 @@ class Box(Domain):
     def flat(self, layout: Layout) -> Projection:
         bounds = layout.spread(self.lower, "The Box's lower bound"), layout.spread(self.upper, "The Box's upper bound")
         _check_order(*bounds)
-        return Projection(bounds, _clip)
+        return Projection(bounds, clip)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,9 +81,7 @@ class Ball(Domain):
         _check_size(self.radius, "The Ball's radius")
 
     def flat(self, layout: Layout) -> Projection:
-        return Projection(
-            (cast(self.radius, layout.dtype), layout.spread(self.center, "The Ball's center")), _onto_ball
-        )
+        return Projection((cast(self.radius, layout.dtype), layout.spread(self.center, "The Ball's center")), onto_ball)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,44 +94,87 @@ class Simplex(Domain):
         _check_size(self.total, "The Simplex's total")
 
     def flat(self, layout: Layout) -> Projection:
-        return Projection(cast(self.total, layout.dtype), _onto_simplex)
+        return Projection(cast(self.total, layout.dtype), onto_simplex)
 
 
-def flat_projection(domain: Any, layout: Layout) -> Projection:
-    """Any `Problem.domain`, as a projection of flat vectors."""
-    if domain is None:
-        return Projection(None, _whole_space)
-    if isinstance(domain, Domain):
-        return domain.flat(layout)
-    data, skeleton = split(domain)
-
-    def apply(x: Array, data: Any) -> Array:
-        return layout.ravel(skeleton.fill(data)(layout.unravel(x)), "The domain's projection of theta")
-
-    return Projection((trace(apply, jax.ShapeDtypeStruct((layout.size,), layout.dtype), data), data), _users_own)
-
-
-def _users_own(x: Array, data: tuple[Traced, Any]) -> Array:
-    return data[0](x, data[1])
-
-
-def start_inside(projection: Projection, layout: Layout, x: Array, name: str) -> None:
-    """Refuse a concrete start that is not finite, or lies outside the domain by more than rounding."""
-    if is_traced(x):
-        return
-    x = np.asarray(x)
-    if not np.isfinite(x).all():
-        index = int(np.argmin(np.isfinite(x)))
-        raise ValueError(f"{layout.label(index, name)} is {x[index]}. Give a finite point of the domain.")
-    if is_traced(projection):
-        return
-    with jax.ensure_compile_time_eval():
-        nearest = projection.on_host(x.astype(np.float64), layout.dtype)
-    size = np.abs(x) if projection.bounds else np.abs(x).sum()
-    excess = np.abs(nearest - x) - 8 * np.finfo(layout.dtype).eps * size
-    if not (excess <= 0).all():
-        index = int(np.argmax(excess))
+def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None) -> tuple[Array, Array]:
+    """A matrix with a column for each number of theta, and its right-hand sides. Without a layout, any columns do."""
+    name, other = names
+    if (matrix is None) != (sides is None):
+        raise TypeError(f"A Polytope needs {name} and {other} together, or None for both.")
+    if matrix is None:
+        return np.zeros((0, layout.size if layout else 0)), np.zeros(0)
+    as_array = lambda value: namespace(value).asarray(value, None if is_traced(value) else float)
+    if is_labelled(matrix) and is_labelled(sides) and matrix.ndim == 2:
+        sides = sides.to_numpy()[order(tuple(sides.index), tuple(matrix.index), other, name)]
+    sides = as_array(sides).reshape(-1)
+    if layout and isinstance(matrix, dict):
+        columns = as_array(np.zeros((len(sides), layout.size)))
+        for where, values in layout.entries(matrix, f"The Polytope's {name}"):
+            if (values := as_array(values)).size != len(sides) * where.size:
+                raise ValueError(
+                    f"The Polytope's {name} has {values.size} numbers for {layout.label(where.flat[0])}, where the "
+                    f"{len(sides)} rows of {other} need {len(sides) * where.size}. Give a row for each."
+                )
+            columns = put(columns, where.ravel(), values.reshape(len(sides), -1))
+        matrix = columns
+    elif isinstance(matrix, dict):
+        return np.zeros((0, 0)), sides
+    elif layout and is_labelled(matrix) and (names_ := layout.names):
+        given = tuple(matrix.columns if matrix.ndim == 2 else matrix.index)
+        matrix = matrix.to_numpy()[..., order(given, names_, f"The Polytope's {name}", "theta")]
+    matrix = as_array(matrix)
+    matrix = matrix[None] if matrix.ndim == 1 and matrix.size else matrix
+    if not matrix.size and not sides.size:
+        return _rows(None, None, names, layout)
+    if matrix.ndim != 2 or len(matrix) != len(sides):
         raise ValueError(
-            f"{layout.label(index, name)} = {x[index]:.7g} is outside the domain, whose nearest point has "
-            f"{nearest[index]:.7g} there. Give a point inside the domain, or widen the domain."
+            f"The Polytope's {name} has the shape {matrix.shape}, and {other} has {len(sides)} numbers. "
+            f"Give {name} one row for each."
         )
+    if layout and matrix.shape[1] != layout.size:
+        raise ValueError(
+            f"The Polytope's {name} has {matrix.shape[1]} columns, but theta is {layout.describe()}. Give a column for "
+            "each of its numbers, in the order of jax.tree.leaves, or a dict of columns."
+        )
+    if not is_traced((matrix, sides)):
+        allowed = np.isfinite(matrix).all(axis=1) & (np.isfinite(sides) | ((sides > 0) & (name == "A")))
+        for row in np.flatnonzero(~allowed)[:1]:
+            raise ValueError(f"Row {row} of the Polytope's {name} or {other} is not finite. Mend it, or drop the row.")
+    xp = namespace(matrix, sides)
+    return xp.where((sides < np.inf)[:, None], matrix, 0), xp.where(sides < np.inf, sides, 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Polytope(Domain):
+    """A @ theta <= b and A_eq @ theta = b_eq. Either pair may be None.
+
+    A matrix has a column for each number of theta, in the order of `jax.tree.leaves`, which sorts a dict's keys. Or it
+    is a dict of columns by name, in which those left out are zeros.
+
+    >>> stationary = Polytope({"arch": [1, -1, 0], "garch": [1, 0, -1]}, [1, 0, 0])
+    >>> round(stationary({"arch": 0.5, "garch": 1.0, "level": 3.0})["garch"].item(), 4)
+    0.75
+    """
+
+    A: Any
+    b: Any
+    A_eq: Any = None
+    b_eq: Any = None
+
+    def __post_init__(self) -> None:
+        if self.A is None and self.A_eq is None:
+            raise TypeError("A Polytope needs A and b, or A_eq and b_eq. For no constraint, leave the domain out.")
+        (normals, _), (equal_normals, _) = self._pairs(None)
+        if not any(isinstance(each, dict) or is_labelled(each) for each in (self.A, self.A_eq)):
+            self.flat(Layout.of(np.zeros(normals.shape[1] or equal_normals.shape[1] or 1, np.float32), "theta")[0])
+
+    def _pairs(self, layout: Layout | None) -> tuple[tuple[Array, Array], ...]:
+        return _rows(self.A, self.b, ("A", "b"), layout), _rows(self.A_eq, self.b_eq, ("A_eq", "b_eq"), layout)
+
+    def flat(self, layout: Layout) -> Projection:
+        rows, equations = self._pairs(layout)
+        rows = rows if len(rows[1]) else (np.zeros((1, layout.size)), np.zeros(1))
+        planes = Planes(*(cast(each, layout.dtype) for each in (*rows, *equations, np.ones(layout.size))))
+        require_points(planes)
+        return Projection(planes, onto_polytope)

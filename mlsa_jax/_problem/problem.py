@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from . import checks
+from .constraints import Fixing, is_in_parts
+from .labels import is_labelled
 from .tracing import full_precision
 from .trees import Fixed, PyTree, is_float, split
 
@@ -38,6 +40,17 @@ def increment(draw: Any) -> PyTree:
     return jax.tree.map(lambda fine, coarse: real(fine) - real(coarse), draw.fine, draw.coarse)
 
 
+def _check_domain(part: Any, domain: Any) -> None:
+    if is_in_parts(part):
+        for each in part.values() if isinstance(part, dict) else part:
+            _check_domain(each, domain)
+    elif part is not None and not callable(part):
+        raise TypeError(
+            "domain must be Box(lower, upper) or a projection theta -> theta, or hold one or None for each part of "
+            f"theta, not {domain!r}."
+        )
+
+
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Problem:
     """Find theta with f(theta) = 0, where f is the sum over the levels k = 1, 2, ... of the sampler's means.
@@ -51,10 +64,12 @@ class Problem:
         alpha: The bias of F_k is at most `bias_bound * M**(-k * alpha)`.
         beta: The standard deviation of a level-k draw is at most `noise_bound * M**(-k * beta)`.
         noise_bound, bias_bound: Numbers, or functions of theta. Only the paper's schemes need these and the rates.
-        domain: A `Box`, `Ball` or `Simplex`, or any projection `theta -> theta` on a closed convex set.
+        domain: A `Box`, `Ball`, `Simplex` or `Polytope`, or any projection `theta -> theta` on a closed convex set.
+            Or one for each part of theta, as in `{"weights": Simplex(), "var": None}`, where None leaves a part free.
         max_level: K says that F_K is the target itself. 1 is classical stochastic approximation.
         cost: `cost(k)` is the cost of one draw of level k. The default is the sampler's own `cost`, or else M**k.
         hint: `hint(*args)` may return a sentence to add to the report that the domain holds no root.
+        labels: One for each number of a draw. `calibrate` aligns pandas columns by them, and reports them.
 
     >>> problem = Problem(lambda theta, key, level, a: a - theta, args=(3.0,), max_level=1)
     >>> problem.level(1)(1.0, jax.random.key(0))
@@ -72,6 +87,7 @@ class Problem:
     max_level: int | None
     cost: Callable[[int], float]
     hint: Callable[..., str | None] | None
+    labels: tuple[Any, ...] | None
 
     def __init__(
         self,
@@ -87,15 +103,16 @@ class Problem:
         max_level: int | None = None,
         cost: Callable[[int], float] | None = None,
         hint: Callable[..., str | None] | None = None,
+        labels: Iterable[Any] | None = None,
     ) -> None:
         if not callable(sampler):
             raise TypeError(f"sampler must be a function (theta, key, level, *args), not {sampler!r}.")
         if type(args) not in (tuple, list):
             raise TypeError(f"args must be a tuple, not a {type(args).__name__}. For one input write args=(value,).")
-        for name, value in (("domain", domain), ("cost", cost), ("hint", hint)):
+        _check_domain(domain, domain)
+        for name, value in (("cost", cost), ("hint", hint)):
             if value is not None and not callable(value):
-                example = "Box(lower, upper) or a projection theta -> theta" if name == "domain" else "a function"
-                raise TypeError(f"{name} must be {example}, not {value!r}.")
+                raise TypeError(f"{name} must be a function, not {value!r}.")
         built_in = getattr(sampler, "refinement", None)
         if refinement is None:
             refinement = built_in or 2
@@ -116,7 +133,23 @@ class Problem:
             max_level=None if max_level is None else checks.whole(max_level, "max_level"),
             cost=cost,
             hint=hint,
+            labels=None if labels is None else tuple(labels),
         )
+
+    def fix(self, values: dict[Any, Any] | None = None, /, **named: Any) -> "Problem":
+        """The same problem with some parameters held at these values, whatever the start says of them.
+
+        Keys are those of theta: names, pandas labels or indices, nested if need be, as in `fix({"rates": {0: 0.5}})`.
+        `solve` leaves out the equations of the fixed parameters.
+
+        >>> problem = Problem(lambda theta, key, level: (theta["a"] - theta["b"]) ** 2, max_level=1).fix(b=2.0)
+        >>> round(minimize(problem, {"a": 0.0, "b": 0.0}, tol=1e-3, key=jax.random.key(0)).theta["a"].item(), 3)
+        2.0
+        """
+        if not (values is None or isinstance(values, dict) or is_labelled(values)):
+            raise TypeError(f"fix needs names and values, as in fix(rate=0.5) or fix({{0: 0.5}}), not {values!r}.")
+        given = ({} if values is None else dict(values.items())) | named
+        return dataclasses.replace(self, domain=Fixing(self.domain, tuple(given.items()))) if given else self
 
     def level(self, k: int) -> Callable[[PyTree, jax.Array], PyTree]:
         """The pure function (theta, key) -> one draw of F_k - F_{k-1}."""

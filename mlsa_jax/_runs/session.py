@@ -9,7 +9,8 @@ import numpy as np
 from .._engine.hardware import SMALLEST, Hardware
 from .._engine.sampler import Sampler
 from .._problem.digests import digest, digest_of_code
-from .._problem.trees import Layout, detach, is_traced
+from .._problem.layout import Layout
+from .._problem.trees import detach, is_traced
 from .checkpoint import Checkpoint
 from .state import State
 

@@ -174,7 +174,7 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     scattered, transport = (goal.squares(goal.effect(rows, jacobian)) for rows in (scatter, rest))
     if not goal.has_root:  # an edge that noise led to moves the other components too
         y = at.x + step.gain(at.value[None] - goal.target)[0]
-        is_cut = (draws.domain.on_host(y, draws.dtype) != y).any()
+        is_cut = (draws.metric.on_host(y, draws.dtype) != y).any()
         rest = np.vstack([rest, (y - at.x) * (draws.point(y) != at.x)]) if is_cut else rest
     student = (REPLICATES - 1) / (REPLICATES - 3)  # the variance of an error over its estimate from so few replicates
     stderr, rounding = np.sqrt(theta.sampling + student * norms(scatter) ** 2), draws.eps / 2 * at.x

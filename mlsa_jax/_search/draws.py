@@ -70,6 +70,7 @@ class Draws:
     def __init__(self, source: Source, budget: float, listener: Callable[[float, bool], None]) -> None:
         self.whole, self.budget, self.listener = source, budget, listener
         self.size, self.dtype, self.domain = source.size, source.dtype, source.domain
+        self.metric = self.domain  # the same set, with distances in the sizes that the start gives
         self.eps, self.calls, self._sources = float(np.finfo(self.dtype).eps), 0, {1: source}
         self.taken = np.zeros(len(source.costs))  # each direction of a slope, or end of a difference, is one draw
         self.start_at(1)
@@ -109,7 +110,7 @@ class Draws:
     def point(self, x: np.ndarray) -> np.ndarray:
         """The point of the domain that the sampler will see for x."""
         largest = float(np.finfo(self.dtype).max) / 2
-        return self.domain.on_host(x.clip(-largest, largest), self.dtype).astype(self.dtype).astype(np.float64)
+        return self.metric.on_host(x.clip(-largest, largest), self.dtype).astype(self.dtype).astype(np.float64)
 
     def counts(self, points: float, top: int, multiple: int | np.ndarray = REPLICATES) -> np.ndarray:
         """For when no variance is known: level 1 gets so many points, and each other level half of their cost."""

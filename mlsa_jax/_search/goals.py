@@ -57,6 +57,7 @@ class Goal:
         """Theta has so many components. `tol` is zeros if the budget is to be used up."""
         self.draws, self.tol, self.size, self.dense = draws, tol, size, self.moves and size <= DENSE
         self.bounds = [np.broadcast_to(bound, size) for bound in draws.domain.bounds or (-np.inf, np.inf)]
+        self.extent = draws.domain.extent(size) if self.moves else np.zeros((2, size))
         self.is_free = self.bounds[0] < self.bounds[1]
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
@@ -74,7 +75,7 @@ class Goal:
         scale = jacobian.scale
         sizes = norms((jacobian.matrix * scale).T if self.dense else jacobian(signs(4, self.size) * scale))
         sizes = positive(sizes, np.hypot(at.spread, at.value))
-        sizes = positive(sizes if self.draws.domain.is_box else sizes.max())
+        sizes = positive(self.draws.domain.even(sizes, True))
         return lambda rows: self.draws.domain.along(rows / sizes)
 
     def influence(self, step: Step) -> Rows:
@@ -100,12 +101,16 @@ class Goal:
             move = -step.gain(jacobian(move)) if step.force.any() else move
             errors = step.gain(np.vstack([jacobian.errors(move[0]), jacobian(move)])) + [[0], [1]] * move
             return float(np.sqrt(np.mean((norms(errors) / jacobian.scale) ** 2)))
+        unit = jacobian.scale if self.has_root else np.sqrt(step.rate)
+        domain, scaled = domain.in_units(unit), jacobian.replicates * unit * (1 if self.has_root else unit[:, None])
         free = domain.along(np.diag(self.is_free | self.has_root).astype(float))
         if step.force.any() and not self.has_root:
             free = domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
-        scaled = jacobian.replicates * jacobian.scale
         scaled = scaled * np.outer(free.diagonal(), free.diagonal()) if domain.is_box else free @ scaled @ free
-        sizes = positive(np.abs(scaled).max(axis=(0, 2) if domain.is_box else None, keepdims=True))
+        sizes = np.abs(scaled).max(axis=(0, 2))
+        sizes = positive(np.where(domain.separate(self.size) | self.has_root, domain.even(sizes, True), sizes.max()))[
+            :, None
+        ]
         return float(inverse_error(scaled / sizes - (np.eye(self.size) - free), jacobian.rounding))
 
     def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
@@ -148,17 +153,20 @@ class Root(Goal):
         solve = inverse(lambda rows: rows - along(rows) - weigh(jacobian(scale * along(rows))), self.size, self.dense)
         gain = lambda rows: scale * solve(weigh(rows))
         root = at.x + gain(at.value[None])[0]
-        y = self.draws.domain.on_host(root, self.draws.dtype)
+        y = self.draws.metric.on_host(root, self.draws.dtype)
         return Step(_cut(at.x, y, scale * radius), gain, root - y)
 
 
-def _damped(hessian: np.ndarray | Rows, force: np.ndarray, scale: np.ndarray, radius: float) -> np.ndarray | Rows:
-    """With the Levenberg-Marquardt term that brings the step to the radius (More, 1978)."""
-    most = float(np.linalg.norm(force * scale)) / radius
+def _damped(hessian: np.ndarray | Rows, force: np.ndarray, scale: np.ndarray, radius: float, free: Rows) -> Any:
+    """With the Levenberg-Marquardt term that brings the step to the radius (More, 1978).
+
+    That is the step in the directions that the domain leaves `free`, in units of the scale.
+    """
+    most = float(np.linalg.norm(force := free((force * scale)[None])[0])) / radius
     if not isinstance(hessian, np.ndarray):
         return lambda rows: hessian(rows) + most / np.sqrt(scale.size) * rows / scale**2
-    values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
-    excess = lambda log: np.linalg.norm(force * scale @ vectors / (values.clip(0) + most * np.exp(log))) - radius
+    values, vectors = np.linalg.eigh(free(free(hessian * scale * scale[:, None]).T))
+    excess = lambda log: np.linalg.norm(force @ vectors / (values.clip(0) + most * np.exp(log))) - radius
     log = scipy.optimize.brentq(excess, -70, 0.1, xtol=0.01) if most and excess(-70) > 0 else -np.inf
     return hessian + np.diag(most * np.exp(log) / scale**2)
 
@@ -172,30 +180,34 @@ class Minimum(Goal):
             return lambda rows: -jacobian(rows), lambda rows: rows
         hessian = -(jacobian.matrix + jacobian.matrix.T) / 2
         unit = np.abs(hessian.diagonal()) ** -0.5 if hessian.diagonal().all() else jacobian.scale
-        values, vectors = np.linalg.eigh(hessian * unit * unit[:, None])
+        # Across an equation's plane theta cannot move, and differences show nothing.
+        domain = self.draws.domain.in_units(unit := self.draws.domain.even(unit))
+        along, scaled = domain.along(np.diag(1.0 * self.is_free)), hessian * unit * unit[:, None]
+        scaled = along @ scaled @ along
+        values, vectors = np.linalg.eigh(scaled + np.abs(scaled).max() * (np.eye(self.size) - along))
         # Curvature counts by its size, so that steps lead away from saddles and maxima.
         least = 1e-12 * (np.abs(values).max() or np.abs(unit * np.hypot(at.value, at.spread)).max() or 1)
         return (vectors * np.maximum(np.abs(values), least)) @ vectors.T / unit / unit[:, None], lambda rows: rows
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
-        domain, dtype, scale = self.draws.domain, self.draws.dtype, jacobian.scale
-        hessian, pull = self._model(at, jacobian)
+        (hessian, pull), scale, dtype = self._model(at, jacobian), jacobian.scale, self.draws.dtype
         force = pull(at.value[None] - self.target)[0]
         if radius < math.inf:
-            is_held = domain.is_box & (self.draws.point(at.x + scale * np.sign(force)) == at.x)
-            hessian = _damped(hessian, force * ~is_held, scale, radius)
+            domain = self.draws.domain.in_units(scale)
+            beyond = at.x + 1e-4 * scale * (force * scale / positive(domain.lengths(force * scale)))
+            hessian = _damped(hessian, force, scale, radius, lambda rows: domain.slope_on_host(beyond, rows, dtype))
         model = Quadratic(self.draws, at.x, hessian, scale)
-        y, beyond = model.minimum(force)
+        (y, beyond), domain, unit = model.minimum(force), model.domain, model.unit
         if (y - at.x) @ force < 0:  # uphill, which only products with an indefinite Hessian can give
-            y = domain.on_host(at.x + model.unit**2 * force, dtype)
+            y = domain.on_host(at.x + unit**2 * force, dtype)
         # An edge that noise alone may have brought theta to takes nothing off its error.
-        held, size = domain.along(beyond - y), np.abs if domain.is_box else np.linalg.norm
-        clear = size(held) > CLEAR * size(model.unit**2 * norms(pull(at.errors))) + 1e-12 * size(y)
+        held, size = domain.along((beyond - y) / unit), domain.lengths
+        clear = size(held) > CLEAR * size(unit * norms(pull(at.errors))) + 1e-12 * size(y / unit)
         slope = model.slope(np.where(clear, beyond, y)) if clear.any() else domain.along
         free = lambda rows: slope(rows) * self.is_free
         respond = model.response(free)
-        gain = lambda rows: model.unit * respond(free(model.unit * pull(rows)))
-        return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, held, 0), model.unit**2)
+        gain = lambda rows: unit * respond(free(unit * pull(rows)))
+        return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, unit * held, 0), unit**2)
 
     def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
         """The fall in the loss comes from its gradients, by the trapezoidal or the midpoint rule, whichever gives less.
@@ -211,8 +223,9 @@ class Minimum(Goal):
     def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
         if not self.dense or self.has_squares:
             return False
-        free = self.draws.domain.slope_on_host(step.y + step.force, np.diag(jacobian.scale), self.draws.dtype)
-        return bool(np.linalg.eigvals(step.gain(-jacobian(free)) / jacobian.scale).real.min() < -0.5)
+        unit = np.sqrt(step.rate)
+        free = self.draws.domain.in_units(unit).slope_on_host(step.y + step.force, np.eye(self.size), self.draws.dtype)
+        return bool(np.linalg.eigvals(step.gain(-jacobian(free * unit)) / unit).real.min() < -0.5)
 
 
 class Fit(Minimum):

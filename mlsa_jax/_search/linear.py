@@ -50,10 +50,10 @@ class Quadratic:
     """The model move . hessian(move) / 2 - force . move, in units in which a plain gradient step is stable."""
 
     def __init__(self, draws: Draws, x: np.ndarray, hessian: np.ndarray | Rows, scale: np.ndarray) -> None:
-        self.domain, self.dtype, self.x, self.dense = draws.domain, draws.dtype, x, isinstance(hessian, np.ndarray)
+        self.dtype, self.x, self.dense = draws.dtype, x, isinstance(hessian, np.ndarray)
         product: Rows = hessian.__rmatmul__ if isinstance(hessian, np.ndarray) else hessian
         if isinstance(hessian, np.ndarray):
-            scale = hessian.diagonal() ** -0.5 if self.domain.is_box else scale
+            scale = draws.domain.even(hessian.diagonal()) ** -0.5
             norm = np.abs(hessian * scale * scale[:, None]).sum(axis=1).max()
         else:
             vector = signs(1, x.size)
@@ -61,6 +61,7 @@ class Quadratic:
                 vector = scale * product(scale * vector / max(float(np.linalg.norm(vector)), TINY))
             norm = 1.5 * np.linalg.norm(vector)
         self.unit = scale / np.sqrt(1.05 * norm or 1.0)
+        self.domain = draws.domain.in_units(self.unit)
         self.product: Rows = lambda rows: self.unit * product(self.unit * rows)
 
     def response(self, free: Rows) -> Rows:

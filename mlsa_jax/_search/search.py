@@ -50,6 +50,10 @@ class Search:
             sizes = tol * (np.max(sizes / tol) or 1) if tol.any() else np.full(x.size, sizes.max() or 1)
         return scale_of(self.goal, sizes)
 
+    def measure_from(self, start: np.ndarray) -> None:
+        """A polytope's nearest point is then that in the sizes of this start."""
+        self.draws.metric = self.draws.domain.in_units(usable(self.goal, self.first_scale(start)))
+
     def begin(self, x: np.ndarray) -> State:
         draws, goal = self.draws, self.goal
         size, point = goal.size if goal.moves else 1, draws.cost(draws.counts(1e6, self._top())) / 1e6
@@ -62,6 +66,7 @@ class Search:
         """Take steps to the end, and say how the search ended."""
         draws, state = self.draws, replace(state, taken=padded(np.trim_zeros(state.taken, "b"), len(self.draws.taken)))
         draws.start_at(state.first)
+        self.measure_from(state.start)
         if state.stage and state.taken @ draws.whole.costs + draws.cost(state.stage.count) > draws.budget:
             state = state.cut_short(draws.dtype)
         self.state, draws.taken, draws.calls = state, state.taken.copy(), state.calls

@@ -33,11 +33,10 @@ class Located(NamedTuple):
 
 
 def scale_of(goal: Goal, sizes: np.ndarray) -> np.ndarray:
-    """A box limits these sizes, and its widths stand in for any that are 0. Other domains have one unit throughout."""
-    if not goal.draws.domain.is_box:
-        return np.full_like(sizes, sizes.max())
-    width = positive(np.subtract(*goal.bounds[::-1], dtype=float), np.inf)
-    return positive(np.minimum(sizes, width), np.where(width < np.inf, width, 0))
+    """The domain's widths limit these sizes, and stand in for any that are 0. Some blocks have one unit throughout."""
+    width = positive(goal.extent[1] - goal.extent[0], np.inf)
+    sizes = positive(np.minimum(sizes, width), np.where(width < np.inf, width, 0))
+    return goal.draws.domain.even(sizes, goal.has_root)
 
 
 def usable(goal: Goal, scale: np.ndarray) -> np.ndarray:
@@ -144,7 +143,11 @@ def wanted_spacing(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> np.
         noise = noise / np.sqrt(positive(goal.pooled(goal.effect(np.eye(goal.size), jacobian) ** 2), TINY))[:, 0]
     # Rounding sets a floor, which only a system, with its condition number, needs to be high.
     least = goal.draws.eps ** (2 / 5 if goal.size > 1 else 3 / 5) * np.maximum(np.abs(at.x), jacobian.scale / 100) / 8
-    return np.clip(np.where(step.force != 0, jacobian.spacing, 4 * noise), least, np.maximum(least, jacobian.scale))
+    # A component that its block holds still has the size of the others' errors. If all are held, nothing changes.
+    shared = goal.draws.domain.lengths(noise / jacobian.scale) * jacobian.scale
+    is_held = (step.force != 0) & (goal.draws.domain.separate(goal.size) | (shared < least / 1000))
+    noise = np.where(noise < 1e-4 * shared, shared, noise)
+    return np.clip(np.where(is_held, jacobian.spacing, 4 * noise), least, np.maximum(least, jacobian.scale))
 
 
 def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:

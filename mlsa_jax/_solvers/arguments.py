@@ -10,9 +10,10 @@ from .._engine.devices import WHOLE, as_devices, sharding
 from .._engine.hardware import Hardware
 from .._engine.hosts import hosts_of
 from .._problem import checks, meshes
-from .._problem.domains import flat_projection, start_inside
+from .._problem.constraints import flat_projection, start_inside, with_fixed
+from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
-from .._problem.trees import Array, Layout, PyTree, detach, is_traced
+from .._problem.trees import Array, PyTree, detach, is_traced
 from .._runs.checkpoint import Checkpoint, heeding_sigterm
 from .._runs.session import Options
 from .derivatives import Implicit, Unrolled
@@ -44,7 +45,8 @@ def point_of(problem: Problem, theta: PyTree, key: Any, name: str = "theta0") ->
     """The layout of theta, its flat vector, and the key's words."""
     check_problem(problem)
     layout, x = Layout.of(theta, name)
-    start_inside(detach(flat_projection(problem.domain, layout)), layout, detach(x), name)
+    domain = flat_projection(problem.domain, layout)
+    start_inside(detach(domain), layout, detach(x := with_fixed(domain, x)), name)
     return layout, x, keys.seed_of(key)
 
 

@@ -12,14 +12,16 @@ import numpy as np
 from .._engine.linear import Moving, no_tangent, with_derivative
 from .._engine.sampler import Sampler
 from .._problem import alerts, checks
+from .._problem.faces import Face
+from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.replicates import REPLICATES
-from .._problem.trees import Array, Layout, PyTree, describe, detach, is_traced, matmul, namespace
+from .._problem.trees import Array, PyTree, describe, detach, is_traced, matmul, namespace
 from .._search.draws import Stop
 from .._search.goals import Fit
 from .._search.jacobian import curvature, stencil
 from .arguments import derivative_of, entry_point, options_of, point_of, require_target
-from .derivatives import Implicit, edge_motion, pushed, response
+from .derivatives import Implicit, edge_motion, response
 from .solution import Calibration, State
 from .tolerance import Searching, require_eager
 
@@ -47,7 +49,7 @@ def _column(values: Any, outputs: Layout, name: str, allowed: Any, remedy: str) 
         values = values.reshape(outputs.shapes[0]) if values.ndim == 1 else values
     if name == "weights" and jax.tree_util.all_leaves([values]) and np.ndim(values) == 0:
         flat = outputs.spread(values, name)
-    elif outputs.leaves(values) is None:
+    elif outputs.leaves(values, name) is None:
         raise ValueError(f"{name} is {describe(values)}, but the sampler gives {outputs.describe()}. Make them match.")
     else:
         flat = outputs.ravel(values, name)
@@ -68,7 +70,7 @@ def _undetermined(search: Searching) -> tuple[np.ndarray, np.ndarray]:
     assert isinstance(goal, Fit)
     if answer is None:
         return np.zeros((0, goal.size)), np.zeros(goal.size, bool)
-    jacobian, held = answer.found.jacobian, (answer.found.step.force != 0) & search.draws.domain.is_box
+    jacobian, held = answer.found.jacobian, (answer.found.step.force != 0) & search.draws.domain.separate(goal.size)
     values, errors, directions, unit = goal.spectrum(jacobian, held)
     rows = directions[values < 2 * errors]
     lengths = np.abs(rows * unit / jacobian.scale).max(axis=1, keepdims=True, initial=0)
@@ -99,11 +101,9 @@ def _differentiable(search: Searching, fit: Calibration, target: Array, weights:
     residual, usable = fit._fitted - fit._target, fit.ok and not len(fit._directions)
     blank = np.zeros((residual.size, size)), np.eye(size), np.zeros((2, 0, size)), np.zeros((size, 0))
     slope, hessian, ends, back = search.decide(lambda: _local_model(search, x, residual)) if usable else blank
-    rate = 1 / (np.abs(hessian).max() or 1.0)
-    beyond = np.asarray(pushed(detach(field), x, fit._force, rate), float)
-    free = search.draws.domain.slope_on_host(beyond, np.eye(size), dtype).T
-    inverse = np.linalg.inv(np.eye(size) - free + rate * free @ hessian) * (1 if usable else np.nan)
-    to_theta, bend_to_theta = ((-rate * inverse @ free @ matrix).astype(dtype) for matrix in (slope.T, back))
+    face = Face.of(search.draws.domain, x, fit._force, hessian, dtype)
+    gain, inverse = (each * (1 if usable else np.nan) for each in face.responses(hessian))
+    to_theta, bend_to_theta = ((-gain @ matrix).astype(dtype) for matrix in (slope.T, back))
 
     def rule(inputs: Any, tangents: Any) -> tuple[Array, Array]:
         (field, x), _, w, supply = inputs
@@ -114,7 +114,7 @@ def _differentiable(search: Searching, fit: Calibration, target: Array, weights:
         still, fewer = (tangents[0][0], no_tangent(x)), dataclasses.replace(supply, draws=supply.draws / size)
         pull = lambda y: jnp.sum(w**2 * residual * response(field, y.astype(dtype), still, fewer))
         d_theta += matmul(bend_to_theta, jnp.array([pull(a) - pull(b) for a, b in zip(*ends, strict=True)], dtype))
-        d_theta += matmul(inverse.astype(dtype), edge_motion(field, x, tangents[0], jnp.asarray(beyond, dtype)))
+        d_theta += matmul(inverse.astype(dtype), edge_motion(field, x, tangents[0], face.beyond, face.unit))
         return d_theta, d_model + matmul(slope.astype(dtype), d_theta)
 
     x, fitted = with_derivative(rule, (x, fit._fitted), ((field, x), target, weights, supply))

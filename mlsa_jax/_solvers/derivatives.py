@@ -18,6 +18,7 @@ from .._engine.linear import Moving, krylov_solve, linear_map, with_derivative
 from .._engine.probes import jacobians, probe_draws
 from .._engine.smoothness import smoothness
 from .._problem import caches, checks
+from .._problem.faces import Face, pushed
 from .._problem.replicates import DENSE, inverse_error
 from .._problem.trees import Array, is_staging, is_traced, matmul, pytree, static
 
@@ -109,17 +110,13 @@ def response(field: Field, x: Array, tangents: Any, supply: Supply) -> Array:
     return linear_map(*supply.pathwise(moving, 1), moving.tangent, field.size)  # type: ignore[call-arg]
 
 
-def edge_motion(field: Field, x: Array, tangents: Any, beyond: Array) -> Array:
-    """How the projection of `beyond` moves with the domain's own numbers."""
+def edge_motion(field: Field, x: Array, tangents: Any, beyond: Array, unit: Array) -> Array:
+    """How the projection of `beyond`, in these units, moves with the domain's own numbers."""
     _, moving = _parts(field, x, tangents)
     if not moving.point.size:
         return jnp.zeros_like(x)
-    return jax.jvp(lambda numbers: moving.at(numbers)[0].domain(beyond), (moving.point,), (moving.tangent,))[1]
-
-
-def pushed(field: Field, edge: Array, force: Array, rate: Array) -> Array:
-    """A gradient step from the edge. In a box only its sign matters, and rounding must not swallow it."""
-    return edge + (jnp.sign(force) * jnp.maximum(jnp.abs(edge), 1) if field.domain.is_box else rate * force)
+    project = lambda numbers: moving.at(numbers)[0].domain.in_units(unit.astype(x.dtype))(jnp.asarray(beyond, x.dtype))
+    return jax.jvp(project, (moving.point,), (moving.tangent,))[1]
 
 
 def _root_motion(inputs: Any, tangents: Any) -> Array:
@@ -135,28 +132,25 @@ def _root_motion(inputs: Any, tangents: Any) -> Array:
     if size <= DENSE:
         jointly = _by_columns(data)
         matrices = supply.matrices(moving(data.which + own if jointly else own))
-        slopes, steepest = matrices[:, :, -size:], jnp.max(jnp.abs(matrices[:, :, -size:]))
         drift = (
             matmul(matrices[:, :, :-size].mean(axis=0), data.tangent)
             if jointly
             else response(field, x, tangents, supply)
         )
-    else:
-        forward, backward = supply.pathwise(moving(own), 2)
-        steepest, drift = (
-            jnp.max(jnp.abs(forward(jnp.cos(jnp.arange(size, dtype=x.dtype))))),
-            response(field, x, tangents, supply),
-        )
-    rate = 1 / jnp.where(steepest > 0, steepest, 1)
-    beyond = pushed(field, edge, force, rate)
-    free = lambda vector: jax.jvp(field.domain, (beyond,), (vector,))[1]
-    right = rate * free(drift) + edge_motion(field, x, tangents, beyond)
+        stiffness = -matrices[:, :, -size:]
+        face = Face.of(field.domain, edge, force, stiffness.mean(axis=0), x.dtype)
+        usable &= inverse_error(face.system(stiffness), float(jnp.finfo(x.dtype).eps), matmul) < _DOUBTFUL
+        gain, follow = (jnp.where(usable, each, jnp.nan) for each in face.responses(stiffness.mean(axis=0)))
+        return matmul(gain, drift) + matmul(follow, edge_motion(field, x, tangents, face.beyond, face.unit))
 
-    if size <= DENSE:
-        projector = jax.jacfwd(field.domain)(beyond)
-        systems = (jnp.eye(size, dtype=x.dtype) - projector)[None] - rate * matmul(projector[None], slopes)
-        usable &= inverse_error(systems, float(jnp.finfo(x.dtype).eps), matmul) < _DOUBTFUL
-        return matmul(jnp.where(usable, jnp.linalg.inv(systems.mean(axis=0)), jnp.nan), right)
+    forward, backward = supply.pathwise(moving(own), 2)
+    steepest = jnp.max(jnp.abs(forward(jnp.cos(jnp.arange(size, dtype=x.dtype)))))
+    rate = 1 / jnp.where(steepest > 0, steepest, 1)
+    beyond = jnp.asarray(pushed(field.domain, edge, force, rate))
+    free = lambda vector: jax.jvp(field.domain, (beyond,), (vector,))[1]
+    right = rate * free(response(field, x, tangents, supply)) + edge_motion(
+        field, x, tangents, beyond, jnp.ones_like(x)
+    )
     # The derivative of an orthogonal projection is symmetric.
     solve = functools.partial(krylov_solve, lambda v: (v - free(v)) - rate * free(forward(v)))
     transposed = functools.partial(krylov_solve, lambda v: (v - free(v)) - rate * backward(free(v)))

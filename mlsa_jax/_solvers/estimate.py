@@ -20,9 +20,10 @@ from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem import caches
 from .._problem.digests import digest
+from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
 from .._problem.status import Status
-from .._problem.trees import Array, Layout, PyTree, detach, is_staging, is_traced
+from .._problem.trees import Array, PyTree, detach, is_staging, is_traced
 from .._schemes.plan import MAX_DRAWS
 from .._search.draws import Stop
 from .._search.goals import Value

@@ -12,9 +12,10 @@ from .._engine.field import Kernel
 from .._engine.hardware import Hardware
 from .._engine.sampler import Sampler
 from .._problem import caches, checks
+from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.status import Status
-from .._problem.trees import Array, Layout, PyTree, is_staging, is_traced, pytree, static
+from .._problem.trees import Array, PyTree, is_staging, is_traced, pytree, static
 from .._schemes import loop as core
 from .._schemes.methods import Method, Tuned
 from .arguments import entry_point, outside_meshes, point_of

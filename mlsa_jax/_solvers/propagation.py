@@ -87,8 +87,8 @@ def _press(loop: Loop, carry: Carry, x: Array, noise: Array, error: Array, step_
     """The force, and a point that it pushes x to. `noise` is that of one step's Z, and `error` that of the mean."""
     domain, drift = loop.field.domain, loop.field.domain.along(total(carry.seen))
     clear = jnp.abs(drift) > 4 * error
-    drift = jnp.where(clear if domain.is_box else jnp.any(clear), drift, 0)
-    norm = jnp.abs if domain.is_box else jnp.linalg.norm
+    norm = domain.lengths
+    drift = jnp.where(norm(clear.astype(x.dtype)) > 0, drift, 0)
     slack = 1e-5 * norm(x) + jnp.finfo(x.dtype).tiny ** 0.5
     push = drift / jnp.where(norm(drift) > 0, norm(drift), 1) * (3 * step_size * norm(noise) + 4 * slack)
     blocked = lambda y: norm(domain(y + push) - (y + push)) > slack
@@ -197,8 +197,8 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
     lag = jnp.maximum(jnp.where(lag > 4 * lag_error, lag, 0), jnp.abs(matmul(memory, matmul(free, start - root))))
     bias = jnp.abs(shift) + lag + jnp.finfo(x.dtype).eps / 2 * jnp.abs(x)
     blind = doubtful | (seen.count[0] < 1.5)
-    bounds = field.domain.bounds
-    open_ended = field.domain.is_box and (bounds is None or jnp.any(jnp.isinf(bounds[1] - bounds[0])))
+    lower, upper = field.domain.bounds or (-np.inf, np.inf)
+    open_ended = jnp.any(field.domain.separate(size) & jnp.isinf(upper - lower))
     unstable = open_ended & ~doubtful & _grows(outline.step_size[last] * slope)
     stderr, bias = (jnp.where(blind, unknown, a) for a in (jnp.sqrt(jnp.maximum(variance, 0)), bias))
     return x, Verdict(stderr, bias, force, field.domain(beyond), unstable)

@@ -16,9 +16,10 @@ from .._engine.jumps import require_continuity
 from .._engine.sampler import Sampler
 from .._engine.smoothness import smoothness
 from .._problem import alerts
+from .._problem.layout import Layout
 from .._problem.problem import Problem, deepest_level
 from .._problem.tracing import Traced, trace
-from .._problem.trees import Array, Layout, cast, detach, is_traced, namespace, resized, widened
+from .._problem.trees import Array, cast, detach, is_traced, namespace, resized, widened
 from .._schemes.loop import Adaptive, Carry, Loop, Row
 from .._schemes.methods import PolyakRuppert, Tuned, broken_conditions, is_optimizer
 from .._schemes.plan import MAX_STEPS, Planner

@@ -1,6 +1,8 @@
 """What the solvers return."""
 
 import dataclasses
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,8 +11,10 @@ import scipy.special
 
 from .._engine import counts
 from .._problem import alerts
+from .._problem.layout import Layout
+from .._problem.projections import Projection
 from .._problem.status import Status
-from .._problem.trees import Array, Layout, PyTree, is_traced, namespace, pytree, static
+from .._problem.trees import Array, PyTree, is_traced, namespace, pytree, static
 from .._runs.state import State
 from .._search.planning import EVENTS
 
@@ -85,6 +89,33 @@ class Ending:
     level: Array
     needed: Array  # the cost that tol would take
     points: Array  # of the first level, that the result rests on
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraints:
+    """As much of a domain as it takes to name what holds a solution."""
+
+    tight: Array  # which rows of the polytopes are equalities there
+    blocks: tuple[tuple[tuple[int, ...], int], ...] = static()  # the components of each, and its number of such rows
+    fixed: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, domain: Projection, edge: Array) -> "Constraints":
+        places = np.arange(edge.size)
+        blocks = tuple((tuple(places[where].tolist()), part.rows) for where, part in domain.blocks)
+        return cls(domain.tight_rows(edge), blocks, tuple(domain.fixed.tolist()))
+
+    def holding(self, layout: Layout, force: np.ndarray, edge: np.ndarray) -> Iterator[str]:
+        coupled, first = {i for block, _ in self.blocks for i in block}, 0
+        for i in sorted(set(np.flatnonzero(force).tolist()) - coupled - set(self.fixed)):
+            yield f"{layout.label(i)} is at its {'upper' if force[i] > 0 else 'lower'} bound {edge[i]:.7g}"
+        for block, rows in self.blocks:
+            tight, first = np.flatnonzero(np.asarray(self.tight)[first : first + rows]), first + rows
+            name = os.path.commonprefix([layout.label(i) + "[" for i in block]).rpartition("[")[0] or "theta"
+            if force[list(block)].any():
+                yield from (f"{name} is at the limit of row {row} of its Polytope" for row in tight)
+                yield from [f"{name} is on the edge of its domain"] * (not rows)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -216,7 +247,7 @@ class Solution(Result):
     history: History | None
     _force: Array
     _edge: Array
-    _is_box: bool = static()
+    _constraints: Constraints
 
     @property
     def theta(self) -> PyTree:
@@ -231,12 +262,7 @@ class Solution(Result):
                 "active describes one solution. Take one from a batch with jax.tree.map(lambda a: a[i], ...)."
             )
         force, edge = np.asarray(self._force), np.asarray(self._edge)
-        if not self._is_box:
-            return ("theta is on the edge of its domain",) * bool(force.any())
-        side = lambda i: "upper" if force[i] > 0 else "lower"
-        return tuple(
-            f"{self._layout.label(i)} is at its {side(i)} bound {edge[i]:.7g}" for i in np.flatnonzero(force).tolist()
-        )
+        return tuple(self._constraints.holding(self._layout, force, edge))
 
     def _remarks(self) -> list[str]:
         remarks = ["; ".join(self.active[:_SHOWN]) + "."] * bool(self.active) + list(self._notes)

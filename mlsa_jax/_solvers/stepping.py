@@ -27,7 +27,7 @@ from .arguments import hints
 from .derivatives import Implicit, Supply, Unrolled, implicit, unless_failed
 from .propagation import Outline, Verdict, judge
 from .scheme import Scheme
-from .solution import Ending, History, Solution, State, Tally
+from .solution import Constraints, Ending, History, Solution, State, Tally
 
 _ROWS = 1024  # of one table, and so of the executable
 _ERROR_EVERY = 10.0  # seconds between the progress bar's error estimates
@@ -237,7 +237,7 @@ class Stepping:
             history=self._history(resumed_at),
             _force=verdict.force,
             _edge=verdict.edge,
-            _is_box=self.loop.field.domain.is_box,
+            _constraints=Constraints.of(detach(self.loop.field.domain), verdict.edge),
         )
 
     def run(self, derivative: Implicit | Unrolled) -> Solution:

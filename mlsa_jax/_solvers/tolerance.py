@@ -12,8 +12,9 @@ from .._engine.field import Field
 from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem.digests import digest
+from .._problem.layout import Layout
 from .._problem.status import Status
-from .._problem.trees import Array, Layout, detach, is_staging, is_traced, resized
+from .._problem.trees import Array, detach, is_staging, is_traced, resized
 from .._runs import following
 from .._runs.progress import Progress
 from .._runs.session import Options, hand_over, problem_digest, shape_of
@@ -25,7 +26,7 @@ from .._search.state import Settings
 from .._search.trust_region import USABLE
 from .arguments import hints
 from .derivatives import Implicit, Supply
-from .solution import Ending, History, Result, Solution, State, Tally
+from .solution import Constraints, Ending, History, Result, Solution, State, Tally
 
 T = TypeVar("T")
 _HAS_ERRORS = (
@@ -198,7 +199,7 @@ class Searching:
         force = np.zeros(x.size)
         if answer is not None and (stop.status == Status.NO_ROOT or (answer.found.solved and not self.goal.has_root)):
             step, scale = answer.found.step, answer.found.jacobian.scale
-            is_there = np.abs(step.y - answer.x) <= (1e-6 * scale if self.draws.domain.is_box else np.inf)
+            is_there = np.abs(step.y - answer.x) <= np.where(self.draws.domain.separate(x.size), 1e-6 * scale, np.inf)
             force = step.force / step.rate * is_there * (answer.found.solved or answer.jacobian_error < USABLE)
         history = None
         if self.options.history:
@@ -212,6 +213,6 @@ class Searching:
             history=history,
             _force=force.astype(layout.dtype),
             _edge=x,
-            _is_box=self.draws.domain.is_box,
+            _constraints=Constraints.of(self.draws.domain, x),
             **self.common(stop, errors, hints(self.problem) if stop.status == Status.NO_ROOT else ()),
         )

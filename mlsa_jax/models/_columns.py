@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._problem.labels import Labels, are_positions, labels_of, match_by_position
 from .._problem.trees import Array, is_traced
 
 # What a column may hold: in words, and as a test.
@@ -102,16 +103,16 @@ def one_sign(puts: Any) -> dict[str, Any]:
 
 
 def labelled(given: dict[str, Any]) -> Any:
-    """The first pandas Series, or None. The others must have its labels, in its order.
+    """The first pandas Series with labels, or None. The others must have none, or its labels in its order.
 
     They are not aligned instead, because a plain array beside them, or the outputs of a problem, could follow either.
     """
     series = {name: values for name, values in given.items() if _is_series(values)}
     if not series:
         return None
-    (first, model), *others = series.items()
+    (first, model), *others = sorted(series.items(), key=lambda item: are_positions(tuple(item[1].index)))
     for name, values in others:
-        if values.index.equals(model.index):
+        if values.index.equals(model.index) or match_by_position(tuple(values.index), tuple(model.index)):
             continue
         ours, theirs = list(values.index), list(model.index)
         differences = (
@@ -125,6 +126,11 @@ def labelled(given: dict[str, Any]) -> Any:
             f"label, or {name}.to_numpy() to match them by position."
         )
     return model
+
+
+def row_labels(*given: Any) -> Labels | None:
+    """Of columns that `columns` has passed."""
+    return labels_of(labelled({str(i): values for i, values in enumerate(given)}))
 
 
 def columns(puts: Any = False, **given: Any) -> list[Any]:

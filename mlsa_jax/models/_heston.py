@@ -11,7 +11,7 @@ from .. import levels
 from .._problem.domains import Box
 from .._problem.problem import Problem
 from .._problem.trees import is_traced
-from ._columns import columns, only_calls, parameters
+from ._columns import columns, only_calls, parameters, row_labels
 from ._quotes import cdf_from_density, conditional_calls, inverse, normal_density
 
 NAMES = ("v0", "kappa", "v_bar", "xi", "rho")
@@ -119,4 +119,5 @@ def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any, *
     quotes = {"strike": strike, "forward": forward, "discount": discount, "times": times, "time": time.astype(np.int32)}
     if not only_calls(puts):
         quotes["sign"] = sign
-    return Problem(_sampler(tuple(map(int, steps))), args=(quotes,), domain=Box(_LOWER, _UPPER))
+    labels = row_labels(strikes, maturities, forwards, discounts, puts)
+    return Problem(_sampler(tuple(map(int, steps))), args=(quotes,), domain=Box(_LOWER, _UPPER), labels=labels)

@@ -9,7 +9,7 @@ from .. import levels
 from .._problem.domains import Box
 from .._problem.problem import Problem
 from .._problem.trees import is_traced
-from ._columns import columns, number, only_calls, parameters
+from ._columns import columns, number, only_calls, parameters, row_labels
 from ._quotes import normal_cdf, signed
 
 _NAMES = ("alpha", "nu", "rho")
@@ -72,4 +72,4 @@ def sabr_calls(
     quotes |= {"strike": strike, "beta": beta}
     if not only_calls(puts):
         quotes["sign"] = sign
-    return Problem(_SAMPLER, args=(quotes,), domain=Box(_LOWER, _UPPER))
+    return Problem(_SAMPLER, args=(quotes,), domain=Box(_LOWER, _UPPER), labels=row_labels(strikes, puts))

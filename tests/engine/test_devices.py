@@ -15,7 +15,7 @@ from mlsa_jax._engine.devices import _checksum
 from mlsa_jax._engine.hardware import Hardware
 from mlsa_jax._engine.sampler import Sampler
 from mlsa_jax._engine.source import Source
-from mlsa_jax._problem.trees import Layout
+from mlsa_jax._problem.layout import Layout
 
 MANY = mlsa.RobbinsMonro(mlsa.power(1, -1), mlsa.power(0.01, -0.6), mlsa.power(0.5, -1))
 

@@ -14,7 +14,7 @@ from mlsa_jax._engine import counts, keys
 from mlsa_jax._engine.hardware import Hardware
 from mlsa_jax._engine.sampler import Sampler
 from mlsa_jax._engine.source import Source
-from mlsa_jax._problem.trees import Layout
+from mlsa_jax._problem.layout import Layout
 
 words = st.integers(0, 2**32 - 1)
 big = st.integers(0, 10**15)

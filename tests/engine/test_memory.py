@@ -13,7 +13,7 @@ import mlsa_jax as mlsa
 from mlsa_jax._engine import compiling, hardware, memory
 from mlsa_jax._engine.sampler import Sampler
 from mlsa_jax._engine.source import Source
-from mlsa_jax._problem.trees import Layout
+from mlsa_jax._problem.layout import Layout
 
 LIMIT = 2**25
 MANY = mlsa.RobbinsMonro(power(1, -1), power(0.01, -0.5), 1)

@@ -1,0 +1,213 @@
+"""A domain as the engine sees it: an orthogonal projection of flat vectors.
+
+Components are either separate, each between its own bounds, or coupled in blocks, such as a ball or a polytope.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import caches, polytopes
+from .polytopes import onto_polytope
+from .tracing import Traced
+from .trees import Array, detach, is_traced, matmul, namespace, pytree, static
+
+_PROGRAMS = 256  # the most components of a polytope whose extent is worth two linear programs each
+
+
+def whole_space(x: Array, data: None) -> Array:
+    return x
+
+
+def clip(x: Array, bounds: tuple[Array, Array]) -> Array:
+    xp = namespace(x, bounds)
+    return xp.where(x < bounds[0], bounds[0], xp.where(x > bounds[1], bounds[1], x))
+
+
+def onto_ball(x: Array, data: tuple[Array, Array]) -> Array:
+    xp, (radius, center) = namespace(x, data), data
+    reach = detach(xp.maximum(xp.max(xp.abs(x - center)), radius))  # squares must not overflow
+    offset = (x - center) / reach
+    squared = xp.sum(offset**2)
+    outside = squared > (radius / reach) ** 2
+    return xp.where(outside, center + radius * offset / xp.sqrt(xp.where(outside, squared, 1)), x)
+
+
+def onto_simplex(x: Array, total: Array) -> Array:
+    xp = namespace(x, total)
+    x = x - xp.max(x)
+    shifts = (xp.cumsum(xp.sort(x)[::-1]) - total) / xp.arange(1, x.size + 1, dtype=x.dtype)
+    return xp.maximum(x - xp.max(shifts), 0)
+
+
+def users_own(x: Array, data: tuple[Traced, Any]) -> Array:
+    return data[0](x, data[1])
+
+
+def put(array: Array, where: Any, values: Array) -> Array:
+    """A copy, with these entries of the last axis replaced."""
+    xp = namespace(array, values)
+    array = xp.array(array)
+    if xp is not np:
+        return array.at[..., where].set(values)
+    array[..., where] = values
+    return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """The rule of a product of domains. Its data are the bounds of all components, and a projection for each block."""
+
+    blocks: tuple[tuple[int, ...], ...]
+    fixed: tuple[int, ...] = ()  # components that stay at their lower bound, and have no equation
+    __name__ = "parts"
+
+    def __call__(self, x: Array, data: Any) -> Array:
+        y, fixed = clip(x, data[0]), np.array(self.fixed, int)
+        for where, part in zip(map(np.array, self.blocks), data[1], strict=True):
+            y = put(y, where, part(x[where]))
+        return put(y, fixed, data[0][0][fixed])
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Projection:
+    """A rule, and the numbers that it takes."""
+
+    data: Any
+    rule: Callable[[Array, Any], Array] = static()
+
+    def __call__(self, x: Array) -> Array:
+        return self.rule(x, self.data)
+
+    @property
+    def blocks(self) -> list[tuple[Any, "Projection"]]:
+        """The indices of each block's components, and its own projection."""
+        if isinstance(self.rule, Parts):
+            return list(zip(map(np.array, self.rule.blocks), self.data[1], strict=True))
+        return [] if self.rule in (whole_space, clip) else [(slice(None), self)]
+
+    @property
+    def is_box(self) -> bool:
+        """Whether each component is projected on its own. The whole space counts."""
+        return not self.blocks
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """Of the separate components. Those in blocks have infinite ones."""
+        return self.data if self.rule is clip else self.data[0] if isinstance(self.rule, Parts) else None
+
+    @property
+    def fixed(self) -> np.ndarray:
+        return np.array(getattr(self.rule, "fixed", ()), int)
+
+    @property
+    def rows(self) -> int:
+        """The inequalities, if it is a polytope."""
+        return len(self.data.offsets) if self.rule is onto_polytope else 0
+
+    def separate(self, size: int) -> np.ndarray:
+        """Which components are in no block."""
+        return self._by_block(np.ones(size, bool), lambda part, _, own: ~own)
+
+    @property
+    def stated(self) -> Any:
+        """The numbers by which a stored run knows its domain: not the constants of a user's function."""
+        if isinstance(self.rule, Parts):
+            return self.data[0], [part.stated for part in self.data[1]]
+        if self.rule is not users_own:
+            return self.data
+        return [each for each in self.data[0].constants if is_traced(each)], self.data[1]
+
+    def _by_block(self, rows: Array, change: Callable[["Projection", Any, Array], Array]) -> Array:
+        """With `change(its projection, its indices, its columns)` for the columns of each block."""
+        for where, part in self.blocks:
+            rows = put(rows, where, change(part, where, rows[..., where]))
+        return rows
+
+    def on_host(self, x: np.ndarray, dtype: Any) -> np.ndarray:
+        """The projection in float64. What the domain leaves alone keeps all its digits."""
+        if isinstance(self.rule, Parts):
+            return self._by_block(clip(x, self.data[0]), lambda part, _, own: part.on_host(own, dtype))
+        if self.rule is not users_own:
+            return np.asarray(self(x), np.float64)
+        rounded = x.astype(dtype)
+        projected = np.asarray(_project(self, rounded))
+        return np.where(projected == rounded, x, projected)
+
+    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+        """The projection's derivative at x, applied to each row of `vectors`, which are in the domain's units."""
+
+        def of_block(part: Projection, where: Any, rows: np.ndarray) -> np.ndarray:
+            if part.rule is onto_polytope:
+                return rows @ polytopes.slope(x[where], part.data)
+            size = np.abs(rows).max(axis=-1, keepdims=True) + 1e-300
+            return size * np.asarray(_slopes(part, x[where].astype(dtype), (rows / size).astype(dtype)), np.float64)
+
+        inside = np.where(clip(x, self.bounds) == x, vectors, 0.0) if self.bounds else vectors
+        return self._by_block(put(inside, self.fixed, 0), of_block)
+
+    def along(self, rows: Array) -> Array:
+        """The part of each row along which the domain extends: equations and fixed components leave no thickness."""
+
+        def of_block(part: Projection, _: Any, rows: Array) -> Array:
+            if part.rule is onto_polytope and len(part.data.equal_offsets):
+                return matmul(rows, polytopes.along(part.data, rows.dtype))
+            return rows - rows.mean(axis=-1, keepdims=True) if part.rule is onto_simplex else rows
+
+        return self._by_block(put(rows, self.fixed, 0) if self.fixed.size else rows, of_block)
+
+    def in_units(self, unit: Array) -> "Projection":
+        """The projection that measures distances in x / unit, where `unit` is `even`."""
+        if isinstance(self.rule, Parts):
+            parts = tuple(part.in_units(unit[where]) for where, part in self.blocks)
+            return Projection((self.data[0], parts), self.rule)
+        return Projection(self.data._replace(unit=unit), self.rule) if self.rule is onto_polytope else self
+
+    def even(self, sizes: Array, equations: bool = False) -> Array:
+        """With the largest size throughout each block that needs one unit.
+
+        A polytope needs none, unless its `equations` are to cancel parts of f.
+        """
+
+        def of_block(part: Projection, _: Any, own: Array) -> Array:
+            is_tied = part.rule is not onto_polytope or (equations and len(part.data.equal_offsets))
+            return namespace(own).broadcast_to(own.max(axis=-1, keepdims=True), own.shape) if is_tied else own
+
+        return self._by_block(sizes, of_block)
+
+    def lengths(self, vector: Array) -> Array:
+        """For each component its own size, or in a block the length of the block's part of the vector."""
+        xp = namespace(vector)
+        return self._by_block(xp.abs(vector), lambda part, _, own: xp.broadcast_to(xp.linalg.norm(own), own.shape))
+
+    def extent(self, size: int) -> np.ndarray:
+        """The lower and the upper corner of the least box around the domain. Infinite where that is not known."""
+
+        def of_block(part: Projection, _: Any, endless: np.ndarray) -> Any:
+            if part.rule is onto_polytope:
+                return polytopes.extent(part.data) if endless.shape[1] <= _PROGRAMS else endless
+            if part.rule is onto_ball:
+                return np.asarray(part.data[1]) + np.array([[-1], [1]]) * float(part.data[0])
+            return np.array([[0], [part.data]]) if part.rule is onto_simplex else endless
+
+        corners = [np.broadcast_to(each, size) for each in self.bounds or (-np.inf, np.inf)]
+        return self._by_block(np.array(corners, float), of_block)
+
+    def tight_rows(self, x: Array) -> Array:
+        """Which inequalities of its polytopes, taken in turn, are equalities at a point of the domain."""
+        found = [polytopes.tight_rows(x[where], part.data) for where, part in self.blocks if part.rows]
+        return namespace(found).concatenate([np.zeros(0, bool), *found])
+
+
+@caches.jit
+def _project(projection: Projection, x: Array) -> Array:
+    return projection(x)
+
+
+@caches.jit
+def _slopes(projection: Projection, x: Array, vectors: Array) -> Array:
+    return jax.vmap(lambda vector: jax.jvp(projection, (x,), (vector,))[1])(vectors)
