@@ -91,7 +91,7 @@ def _summed(levels: Array) -> Array:
     return jnp.sum(weights[None] * levels, axis=1)
 
 
-class _Probing(NamedTuple):
+class Probing(NamedTuple):
     """The Jacobian of f in the leaves `which` of (field, x). The replicates share `draws`, a float for each level."""
 
     field: Field
@@ -136,19 +136,19 @@ class _Probing(NamedTuple):
             return hosts.aligned(launch(compiled, run, self.hardware))
 
 
-def _mapped(function: Callable[..., PyTree], probing: _Probing, steps: Array, *more: PyTree) -> PyTree:
+def _mapped(function: Callable[..., PyTree], probing: Probing, steps: Array, *more: PyTree) -> PyTree:
     if len(steps) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(probing, steps[0], *more))
     return jax.lax.map(lambda n: function(probing, n, *more), steps)
 
 
-def _by_autodiff(probing: _Probing, n: Array) -> Array:
+def _by_autodiff(probing: Probing, n: Array) -> Array:
     size = probing.point.size
     levels = probing.measure(jnp.eye(size, dtype=probing.x.dtype), None, n, 1 / REPLICATES).mean
     return levels.reshape(-1, size, probing.field.size)
 
 
-def _by_differences(probing: _Probing, n: Array, found: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array, Array]:
+def _by_differences(probing: Probing, n: Array, found: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array, Array]:
     """The first steps climb down a ladder of spacings, and give a rung each. The rest use what those `found`."""
     field, x, point = probing.field, probing.x, probing.point
     size, climbing = point.size, n < _RUNGS
@@ -191,7 +191,7 @@ def jacobians(
 
     They share `draws`, a float for each level. `smooth` vouches for autodiff where the sampler's code leaves doubt.
     """
-    probing, needs = _Probing(field, x, which, draws, stream, hardware), smoothness(field, x, which)
+    probing, needs = Probing(field, x, which, draws, stream, hardware), smoothness(field, x, which)
     steps = np.arange(_RUNGS + REPLICATES, dtype=np.int32).reshape(-1, REPLICATES)
     if needs.forward and (smooth or needs.certain):
         return _matrices(probing.each(_by_autodiff, steps[0]), None)

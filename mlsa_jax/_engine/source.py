@@ -93,6 +93,7 @@ class Source:
         self.sampler, self._first = sampler, detach(sampler.field(orders=0))
         self.costs, self.points = np.array(sampler.costs[:top]), self._first.hierarchy.points[:top]
         self.operations = self._first.hierarchy.operations[0]
+        self._loss: Source | None = None
 
     def starting_at(self, first: int) -> "Source":
         """With this level's fine half as level 1. The two sources share their compiled code."""
@@ -258,6 +259,14 @@ class Source:
     def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
         """The same draws themselves, as a table for each level. Its columns are contiguous, for NumPy's sums."""
         return self._narrowing(lambda: self._tables(x, count, n, report))
+
+    def losses(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
+        """The same of the loss, of which f is minus the gradient."""
+        if self._loss is None:
+            assert self.sampler.loss is not None
+            whole = Source(self.sampler.loss, self.stream, self.hardware, self._top_level)
+            self._loss = whole.starting_at(self.sampler.first) if self.sampler.first > 1 else whole
+        return self._loss.sample(x, count, n, report)
 
     def value(self, x: np.ndarray, count: np.ndarray) -> np.ndarray:
         """The multilevel estimate of step 1."""

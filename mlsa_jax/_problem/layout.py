@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -185,6 +186,12 @@ class Layout:
 
     def describe(self) -> str:
         return describe(self.skeleton.fill([jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]))
+
+    def short_label(self, index: int, name: str = "theta") -> str:
+        """For a table or a figure, such as rate[2]."""
+        label = self.label(index, "")
+        short = re.sub(r"\['([^']*)'\]", r".\1", label)
+        return short[1:] if short.startswith(".") else name + short
 
     def label(self, index: int, name: str = "theta") -> str:
         """The name of one entry of the flat vector, such as theta['rate'][2]."""

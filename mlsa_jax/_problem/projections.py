@@ -109,6 +109,13 @@ class Projection:
         """The inequalities, if it is a polytope."""
         return len(self.data.offsets) if self.rule is onto_polytope else 0
 
+    def dimension(self, size: int) -> int:
+        """The number of directions that are free. If only a trace can tell, that of the components."""
+        if is_traced(self):
+            return size
+        is_free = np.broadcast_to(np.less(*self.bounds or (0, 1)), size)
+        return round(float(np.trace(self.along(np.diag(1.0 * is_free))))) if self.blocks else int(is_free.sum())
+
     def separate(self, size: int) -> np.ndarray:
         """Which components are in no block."""
         return self._by_block(np.ones(size, bool), lambda part, _, own: ~own)

@@ -33,7 +33,7 @@ class Carry:
     x_residue: Array
     average: Array
     average_residue: Array
-    optimizer: Any
+    optimizer: Any  # its state, or that of the gain
     draws: Array  # by level, in all
     done: Array  # by level, in the step under way
     partial: Moments  # of those draws
@@ -92,6 +92,7 @@ class Loop:
     update: Traced | None = None  # an optimiser's: (drift, state, x) -> (change of x, state)
     adaptive: Adaptive | None = None
     used_levels: int = static(default=0)  # for derivatives through the steps
+    gain: Any = None  # a pytree that gives (drift, its own state) for (field, carry, n, z), where Z is no drift itself
 
     def result(self, carry: Carry) -> Array:
         """The scheme's own result, before any projection."""
@@ -102,7 +103,7 @@ class Loop:
         if len(self.buckets.hardware.hosts.processes) < 2:
             return carry
         start = jnp.where(carry.step == 0, carry.x, 0)  # each host rounds the later iterates for itself
-        given = self.field, self.pull, self.update, self.adaptive, carry.stream, carry.step, start
+        given = self.field, self.gain, self.pull, self.update, self.adaptive, carry.stream, carry.step, start
         differ = self.buckets.hardware.differs_in(given)
         return dataclasses.replace(carry, status=jnp.where(differ, np.int32(Status.HOSTS_DIFFER), carry.status))
 
@@ -126,8 +127,9 @@ class Slice(NamedTuple):
 
 def _move(loop: Loop, carry: Carry, row: Row, point: Array, z: Array) -> Carry:
     """The two recursions."""
+    z, optimizer = (z, carry.optimizer) if loop.gain is None else loop.gain(loop.field, carry, row.n, z)
     drift = z if loop.pull is None else z - loop.pull * (carry.x - point)
-    change, optimizer = row.step_size * drift, carry.optimizer
+    change = row.step_size * drift
     if loop.update is not None:
         change, optimizer = loop.update(drift, optimizer, carry.x)
     x, residue = compensated_add(carry.x, carry.x_residue, change)

@@ -12,6 +12,8 @@ from .._problem.problem import Problem
 from .._problem.trees import Array, Fixed, is_traced, split
 from .schedules import Power, as_schedule
 
+BURN_IN = 8
+
 
 def is_optimizer(value: Any) -> bool:
     return hasattr(value, "init") and hasattr(value, "update")
@@ -96,18 +98,28 @@ class PolyakRuppert(Method):
             vars(self)["pull"] = checks.positive(self.pull, "pull")
 
 
+class Measured(Method):
+    """A method whose draws a pilot has set: step n takes `effort(n) * draws[k - 1]` of level k."""
+
+    draws: tuple[float, ...]
+    first: int  # the problem's level whose fine half is drawn as level 1
+
+    def effort(self, n: Any) -> Any:
+        raise NotImplementedError
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Tuned(Method):
+class Tuned(Measured):
     """The method that `tune` makes: Robbins-Monro with a matrix gain, near minus the inverse Jacobian.
 
-    Step n takes `effort(n) * draws[k - 1]` draws of level k, and its step size is its share of the effort so far.
+    A step's size is its share of the effort so far.
     """
 
     gain: Array
     draws: tuple[float, ...]
     floor: float
     remainder: Array  # the bias of the deepest level, in the units of theta
-    first: int = 1  # the problem's level whose fine half is drawn as level 1
+    first: int = 1
     _planned = ("draws", "floor", "first")
 
     def effort(self, n: Any) -> Any:
@@ -115,6 +127,31 @@ class Tuned(Method):
 
     def step_size(self, n: Any) -> Any:
         return self.effort(n) / (n * (n + 1) * (2 * n + 1) / 6 + n * self.floor)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TunedFit(Measured):
+    """The method that `tune` makes for a fit: the averaged scheme, with a Gauss-Newton gain that follows theta.
+
+    The first `BURN_IN` steps are whole ones, which go to the answer. The rest shrink as k**-0.5, and are averaged.
+    """
+
+    draws: tuple[float, ...]
+    slope_draws: tuple[float, ...]  # of each level, for a step's Jacobian
+    scale: Array  # of theta; a step goes at most half as far
+    spacing: Array  # of differences; None for autodiff
+    errors: Array  # of the outputs, that tol allows
+    remainder: Array  # their bias on the deepest level
+    coarseness: Array  # the mean square of level 2 there, over `errors` squared, with which that bias grows
+    weighting: Any  # that it was tuned with
+    first: int = 1
+    _planned = ("draws", "slope_draws", "first")
+
+    def effort(self, n: Any) -> Any:
+        return 2.0 ** np.clip(n - BURN_IN, -3, 0)
+
+    def step_size(self, n: Any) -> Any:
+        return np.maximum(n - BURN_IN + 1, 1) ** -0.5
 
 
 def check_method(method: Any) -> None:

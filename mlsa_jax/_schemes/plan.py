@@ -11,7 +11,7 @@ from .._engine.buckets import FEW, USUAL
 from .._problem import checks
 from .._problem.problem import Problem, check_problem, deepest_level, level_costs, level_points
 from .._problem.trees import Array, PyTree, namespace, widened
-from .methods import Tuned, check_method
+from .methods import Measured, check_method
 from .schedules import evaluate
 
 MAX_STEPS = 10**8
@@ -86,8 +86,8 @@ class Planner:
     def __init__(self, problem: Problem, method: Any, theta: PyTree = None) -> None:
         check_method(method)
         self.problem, self.method = problem, method
-        self.rates = None if isinstance(method, Tuned) else rates_of(problem)
-        self.first = method.first if isinstance(method, Tuned) else 1
+        self.rates = None if isinstance(method, Measured) else rates_of(problem)
+        self.first = method.first if isinstance(method, Measured) else 1
         bounds = {name: getattr(problem, name) for name in ("noise_bound", "bias_bound")}
         self.adaptive = self.rates is not None and any(map(callable, bounds.values()))
         self.bounds = [

@@ -162,7 +162,9 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         error = min(jacobian_error, 1)
         widening = 1 + error + (2 * error) ** 2  # the gain is the inverse of an estimate
         theta = errors = errors_of(step.gain(means), widening * _level_variances(pool, step.gain, not goal.dense))
-        if not goal.on_theta:
+        if goal.mixes:
+            errors = errors_of(influence(means), _level_variances(pool, influence, False))
+        elif not goal.on_theta:
             errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2) if goal.moves else outputs
         noise = min(1, jacobian_error * math.sqrt(base.count[0] / pilot[0]))
         moved = _transport_errors(pool, weights, at, jacobian, noise) if goal.moves else 0 * means

@@ -132,9 +132,9 @@ class Draws:
             if not np.isfinite(numbers).all():
                 raise NotFinite(Status.NOT_FINITE, self.first + k)
 
-    def sample(self, x: np.ndarray, count: np.ndarray, n: int) -> list[np.ndarray]:
-        """For each level, a table of draws."""
-        tables = self.source.sample(x, count, n, self._afford(count))
+    def sample(self, x: np.ndarray, count: np.ndarray, n: int, of_loss: bool = False) -> list[np.ndarray]:
+        """For each level, a table of draws of f, or of the loss of which it is minus the gradient."""
+        tables = (self.source.losses if of_loss else self.source.sample)(x, count, n, self._afford(count))
         self._pay(count, tables)
         return tables
 

@@ -1,4 +1,4 @@
-"""What a search is after: a value, a root, a minimum or a best fit. Each answers for its own steps and errors."""
+"""What a search is after: a value, a root or a minimum. Each answers for its own steps and errors."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ import scipy.optimize
 
 from .._problem.replicates import inverse_error
 from .draws import TINY, Draws
-from .jacobian import Jacobian, curvature
+from .jacobian import Jacobian
 from .linear import Quadratic, Rows, inverse, norms, positive, signs
 
 DENSE = 256  # the most parameters for which a Jacobian is held as a matrix
@@ -50,7 +50,8 @@ class Goal:
     has_root = False  # whether f must vanish at the answer
     has_squares = False  # whether the answer is the least of a sum of squares
     target: np.ndarray | float = 0.0  # that f is measured from
-    weights: Any = 1.0  # of the outputs
+    used: Any = True  # which outputs have a say
+    mixes = False  # whether a quantity that has a tolerance depends on several outputs, other than through theta
     jacobian_share = 0.05  # of a stage's cost, that a better Jacobian may have
 
     def __init__(self, draws: Draws, tol: np.ndarray, size: int) -> None:
@@ -70,13 +71,17 @@ class Goal:
         predicted = np.linalg.norm(before) - np.linalg.norm(before - (new.x - at.x) / jacobian.scale)
         return float((np.linalg.norm(before) - np.linalg.norm(after)) / max(float(predicted), TINY))
 
+    def along(self, rows: np.ndarray) -> np.ndarray:
+        """The part of f that counts: the domain's equations take up the rest."""
+        return self.draws.domain.along(rows)
+
     def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
         """It gives each output a unit: its change over the scale of theta, or failing that its noise and value."""
         scale = jacobian.scale
         sizes = norms((jacobian.matrix * scale).T if self.dense else jacobian(signs(4, self.size) * scale))
         sizes = positive(sizes, np.hypot(at.spread, at.value))
         sizes = positive(self.draws.domain.even(sizes, True))
-        return lambda rows: self.draws.domain.along(rows / sizes)
+        return lambda rows: self.along(rows / sizes)
 
     def influence(self, step: Step) -> Rows:
         """From errors in f to errors in the quantities that the tolerance is on."""
@@ -85,6 +90,10 @@ class Goal:
     def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
         """From changes of theta to changes in those quantities."""
         return moves
+
+    def sizes(self, at: Point, jacobian: Jacobian) -> np.ndarray:
+        """Of those quantities, as a row, for their rounding."""
+        return self.effect(at.x[None], jacobian)
 
     def pooled(self, squares: np.ndarray) -> np.ndarray:
         """From the squares of those to one number for each tolerance."""
@@ -137,7 +146,10 @@ class Value(Goal):
         return lambda rows: rows
 
     def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
-        return np.zeros((len(moves), self.draws.size))
+        return np.zeros((len(moves), self.tol.size))
+
+    def sizes(self, at: Point, jacobian: Jacobian) -> np.ndarray:
+        return at.value[None]
 
     def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
         return 0.0
@@ -226,76 +238,3 @@ class Minimum(Goal):
         unit = np.sqrt(step.rate)
         free = self.draws.domain.in_units(unit).slope_on_host(step.y + step.force, np.eye(self.size), self.draws.dtype)
         return bool(np.linalg.eigvals(step.gain(-jacobian(free * unit)) / unit).real.min() < -0.5)
-
-
-class Fit(Minimum):
-    """The least weighted squares of f - target, by Gauss-Newton. The tolerance is on the outputs' RMS error."""
-
-    has_squares, on_theta, jacobian_share = True, False, 0.3
-
-    def __init__(self, draws: Draws, tol: np.ndarray, size: int, target: np.ndarray, weights: np.ndarray) -> None:
-        super().__init__(draws, tol, size)
-        self.target, self.weights, self.dense = target, weights, True
-
-    def spectrum(self, jacobian: Jacobian, held: np.ndarray | bool = False) -> tuple[np.ndarray, ...]:
-        """Of the weighted Jacobian with columns of length 1: singular values, their errors, directions as rows, and
-        the change of each parameter that has that length. A direction that the domain holds counts as measured."""
-        weighted = self.weights[:, None] * jacobian.matrix
-        unit = 1 / positive(norms(weighted), (np.max(norms(weighted) * jacobian.scale) or 1) / jacobian.scale)
-        pins = (np.eye(self.size) - self.draws.domain.along(np.diag(1.0 - (held | ~self.is_free)))) * unit
-        pins /= positive(norms(pins.T))[:, None]
-        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, pins]), False)
-        noise = self.weights[:, None] * jacobian.deviations @ (directions * unit).T
-        return values, norms(noise.reshape(-1, self.size)) + max(8 * jacobian.rounding, 3e-8), directions, unit
-
-    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
-        values, errors, directions, unit = self.spectrum(jacobian)
-        # A direction that the targets do not determine is damped, so that theta does not wander along it.
-        root, middle = np.hypot(values, 30 * errors * (values < 2 * errors))[:, None] * directions, np.eye(self.size)
-        if jacobian.curvature is not None:  # Newton's model, kept convex
-            back = unit[:, None] * np.linalg.inv(root)
-            sizes, vectors = np.linalg.eigh(back.T @ jacobian.curvature @ back)
-            middle = (vectors * (1 + sizes).clip(0.1)) @ vectors.T
-        return root.T @ middle @ root / unit / unit[:, None], lambda rows: -(rows * self.weights**2) @ jacobian.matrix
-
-    def axes(self, jacobian: Jacobian, span: np.ndarray) -> np.ndarray:
-        """Moves as far as `span`, along which a narrow valley does not magnify the errors of differences."""
-        _, _, directions, unit = self.spectrum(jacobian)
-        return directions * unit / np.abs(directions * unit / span).max(axis=1, keepdims=True)
-
-    def with_curvature(self, at: Point, jacobian: Jacobian, pilot: np.ndarray) -> Jacobian:
-        residuals, noise = self.weights * (at.value - self.target), self.weights * norms(at.errors)
-        if self.size**2 > 4 * DENSE or np.linalg.norm(residuals) < CLEAR * np.linalg.norm(noise):
-            return jacobian
-        moves = self.axes(jacobian, np.maximum(jacobian.spacing, np.maximum(np.abs(at.x), jacobian.scale / 100) / 100))
-        found = curvature(dataclasses.replace(jacobian, x=at.x, count=pilot), self.weights * residuals, moves, 2.5)
-        return dataclasses.replace(jacobian, curvature=found)
-
-    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
-        fall = lambda change: -(2 * (at.value - self.target) + change) @ (self.weights**2 * change)
-        return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
-
-    def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
-        return lambda rows: rows * self.weights
-
-    def influence(self, step: Step) -> Rows:
-        return lambda rows: rows * self.weights
-
-    def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
-        return jacobian(moves) * self.weights
-
-    def pooled(self, squares: np.ndarray) -> np.ndarray:
-        return squares[..., self.weights > 0].mean(axis=-1, keepdims=True)
-
-    def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
-        """In the best determined direction, as a fit can do without others, or in the `worst` that is not void."""
-        values, errors, _, _ = self.spectrum(jacobian)
-        ratios = (errors / values.clip(TINY))[values > 16 * jacobian.rounding + 1e-7]
-        return math.inf if not ratios.size else float(ratios.max() if worst else ratios[0])
-
-    def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
-        """The gain takes errors of f, so it is given those that would pull as the Jacobian's errors do."""
-        forces = (self.weights**2 * (self.target - at.value)) @ (jacobian.deviations if errors is None else errors)
-        unit = self.spectrum(jacobian)[3]
-        errors = forces * unit @ np.linalg.pinv(self.weights[:, None] * jacobian.matrix * unit, rtol=1e-7)
-        return step.gain(errors / positive(self.weights, np.inf))

@@ -15,7 +15,7 @@ from .state import Settings, State
 from .trust_region import USABLE, wanted_spacing
 
 EVENTS = 10  # an event counts as shown if so many are expected: it is then missed once in 22,000 runs
-_RAREST, _CHEAP = 1e-4, 2.0**34  # by default, if that takes no more operations: about a third of a second of one core
+_RAREST, CHEAP = 1e-4, 2.0**34  # by default, if that takes no more operations: about a third of a second of one core
 SMALLEST = 0.02  # a stage adds this part of the draws in hand or more; a batch with less of a later one's is dropped
 _GROWTH = 10  # of the cost, from one stage to the next
 _JACOBIAN_ERROR = 0.04  # that is aimed at, from noise and again from the levels left out
@@ -25,15 +25,13 @@ def points_for_rare_events(draws: Draws, settings: Settings, silent: bool = Fals
     """Of the first level. If all draws so far were alike, they may be of an event that is ten times rarer still."""
     if settings.rarest is not None:
         return EVENTS / settings.rarest
-    affordable = min(_CHEAP / draws.source.operations * draws.points[0], draws.budget / 4 / draws.point_costs[0])
+    affordable = min(CHEAP / draws.source.operations * draws.points[0], draws.budget / 4 / draws.point_costs[0])
     return min(EVENTS / _RAREST * (10 if silent else 1), affordable)
 
 
 def rounding(goal: Goal, answer: Answer) -> np.ndarray:
     """The spacing of the floats that hold the answer, for each tolerance."""
-    at = answer.found.at
-    sizes = goal.effect(at.x[None], answer.found.jacobian) if goal.moves else at.value[None]
-    return goal.draws.eps * np.sqrt(goal.squares(sizes))
+    return goal.draws.eps * np.sqrt(goal.squares(goal.sizes(answer.found.at, answer.found.jacobian)))
 
 
 def _slope_price(goal: Goal, count: np.ndarray, spacing: np.ndarray) -> float:
@@ -155,8 +153,9 @@ def gain_for(goal: Goal, at: Point, step: Step) -> np.ndarray | None:
     """
     units = positive(at.spread, positive(np.abs(at.value))).clip(2.0**-120, 2.0**120)
     varies, exponents = at.spread > 0, np.round(np.log2(units))
-    if goal.on_theta and goal.draws.source.has_covariances and varies.sum() > 1 and not step.force.any():
-        steps = np.nan_to_num(step.gain(np.diag(units)[varies]))
+    is_mixed = goal.mixes or (goal.on_theta and not step.force.any())
+    if is_mixed and goal.draws.source.has_covariances and varies.sum() > 1:
+        steps = np.nan_to_num(goal.influence(step)(np.diag(units)[varies]))
         _, sizes, turned = np.linalg.svd((steps / positive(np.abs(steps).max(axis=0))).T)
         if (sizes[sizes > 1e-12 * sizes[0]] < sizes[0] / 30).any():
             rotation = np.eye(units.size)

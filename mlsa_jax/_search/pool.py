@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .draws import TINY, Batch, diagonals, padded
+from .draws import TABLE, TINY, Batch, diagonals, padded
 from .goals import Goal
 from .linear import norms, positive
 
@@ -35,13 +35,14 @@ class Pool:
         variance, parts = diagonals(covariance).clip(0), np.array([diagonals(square) for square in squares]).clip(0)
         parts = parts / np.maximum(parts.sum(axis=0), TINY)
         kurtosis = (stacked("kurtosis") * parts**2 / np.maximum(shares, TINY)[..., None]).sum(axis=0)
-        kurtosis *= goal.weights > 0
-        if not goal.moves:
+        kurtosis *= goal.used
+        if not (goal.moves or goal.mixes):
             rows = list(np.sqrt(variance)[:, None])
         elif covariance.ndim == 3:
-            rows = list(map(_factor, covariance))
+            rows = list(map(factor, covariance))
         else:
-            sizes = np.clip(goal.draws.counts(_ROWS[goal.dense], top), _ROWS[0], np.maximum(count, 2))
+            most = min(_ROWS[goal.dense or goal.mixes], 4 * TABLE // goal.draws.size)
+            sizes = np.clip(goal.draws.counts(most, top), _ROWS[0], np.maximum(count, 2))
             rows = list(map(_matched, goal.draws.sample(xs[-1], sizes, goal.draws.fresh()), variance))
         return cls(xs, shares, count, np.einsum("bk,bko->ko", shares, stacked("mean")), variance, kurtosis, rows)
 
@@ -50,7 +51,8 @@ class Pool:
         return np.vstack([w * rows / np.sqrt(n) for w, rows, n in zip(weights, self.rows, self.count, strict=True)])
 
 
-def _factor(covariance: np.ndarray) -> np.ndarray:
+def factor(covariance: np.ndarray) -> np.ndarray:
+    """Rows whose products add up to it."""
     deviation = np.sqrt(covariance.diagonal().clip(0))
     values, vectors = np.linalg.eigh(covariance / positive(deviation) / positive(deviation)[:, None])
     return (vectors * np.sqrt(values.clip(0))).T * deviation

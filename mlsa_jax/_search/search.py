@@ -64,6 +64,12 @@ class Search:
 
     def run(self, state: State) -> Stop:
         """Take steps to the end, and say how the search ended."""
+        stop = self.advance(state, lambda state: False)
+        assert stop is not None
+        return stop
+
+    def advance(self, state: State, until: Callable[[State], bool]) -> Stop | None:
+        """Take steps until one leads to such a state, or the search ends."""
         draws, state = self.draws, replace(state, taken=padded(np.trim_zeros(state.taken, "b"), len(self.draws.taken)))
         draws.start_at(state.first)
         self.measure_from(state.start)
@@ -77,6 +83,8 @@ class Search:
                         self.assess(state)
                 while True:
                     self.state = replace(self.step(self.state), calls=draws.calls, taken=draws.taken.copy())
+                    if until(self.state):
+                        return None
         except Stop as stop:
             draws.start_at(self.state.first)
             is_usable = self.answer and self.answer.found.solved and self.answer.jacobian_error <= USABLE

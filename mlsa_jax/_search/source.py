@@ -25,6 +25,9 @@ class Source(Protocol):
     def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
         """For each level, a table of f's draws at x."""
 
+    def losses(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
+        """The same of the loss, if f is minus its gradient."""
+
     def moments(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any, start: Any, report: Report) -> Any:
         """By level, the `count`, `mean`, and centred sums `square` and `fourth` of the draws times any `gain`.
 

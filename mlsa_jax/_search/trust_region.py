@@ -84,7 +84,7 @@ def _has_converged(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> boo
 
 def is_zero(goal: Goal, at: Point, change: np.ndarray | float = 0.0, slack: np.ndarray | float = 0.0) -> bool:
     """Whether noise and rounding can account for f there, after any change."""
-    along, rounding = goal.draws.domain.along, 8 * goal.draws.eps * np.hypot(at.value, at.spread)
+    along, rounding = goal.along, 8 * goal.draws.eps * np.hypot(at.value, at.spread)
     return bool((np.abs(along(at.value + change)) <= CLEAR * norms(along(at.errors)) + rounding + slack).all())
 
 

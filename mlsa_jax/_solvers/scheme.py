@@ -21,7 +21,7 @@ from .._problem.problem import Problem, deepest_level
 from .._problem.tracing import Traced, trace
 from .._problem.trees import Array, cast, detach, is_traced, namespace, resized, widened
 from .._schemes.loop import Adaptive, Carry, Loop, Row
-from .._schemes.methods import PolyakRuppert, Tuned, broken_conditions, is_optimizer
+from .._schemes.methods import Measured, PolyakRuppert, Tuned, TunedFit, broken_conditions, is_optimizer
 from .._schemes.plan import MAX_STEPS, Planner
 from .._schemes.schedules import evaluate
 from .propagation import has_error_bars
@@ -88,7 +88,14 @@ class Scheme:
         descend: bool = False,
         budget: float = math.inf,
         top_level: int | None = None,
+        outputs: Sampler | None = None,
     ) -> None:
+        """A fit gives the sampler of its `outputs`."""
+        if isinstance(method, TunedFit) != (outputs is not None):
+            raise ValueError(
+                "calibrate takes only the method of tune(..., target=), and only calibrate takes that. Tune it again "
+                f"{'with' if outputs else 'without'} a target."
+            )
         self.layout, self.method, self.hardware, self.start = layout, method, hardware, x
         self.deepest = min(deepest_level(problem), top_level or math.inf)
         known = detach(x)
@@ -106,12 +113,13 @@ class Scheme:
             raise ValueError(f"The plan needs level {last}, but the deepest is {self.deepest}. Allow more bias.")
         for _ in self.rows(1 << 16):  # every step size and weight is checked before anything compiles
             pass
-        if broken := [] if isinstance(method, Tuned) else list(broken_conditions(problem, method)):
+        if broken := [] if isinstance(method, Measured) else list(broken_conditions(problem, method)):
             alerts.warn(
                 f"The paper's theorem for {type(method).__name__} does not cover these schedules: {'; '.join(broken)}."
             )
 
-        self.sampler, self._jumps = drift_sampler(problem, layout, x, descend, hardware)
+        self._jumps: Array
+        self.sampler, self._jumps = (outputs, None) if outputs else drift_sampler(problem, layout, x, descend, hardware)
         if self.planner.first > 1:
             self.sampler = self.sampler.starting_at(self.planner.first)
         self._update: Traced | None = None

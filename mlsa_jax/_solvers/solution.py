@@ -46,6 +46,17 @@ _REMEDIES = {
 }
 
 
+def check_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    return level
+
+
+def is_concrete(array: Any) -> bool:
+    """JAX also fills pytrees with tracers, and with placeholders that are no arrays."""
+    return hasattr(array, "shape") and not is_traced(array)
+
+
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tally:
@@ -145,9 +156,8 @@ class Result:
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """A confidence interval (lower, upper) for each component, which allows for the bias."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-        xp, (two_sided, one_sided) = namespace(self._x), scipy.special.ndtri([(1 + level) / 2, level]).tolist()
+        xp = namespace(self._x)
+        two_sided, one_sided = scipy.special.ndtri([(1 + check_level(level)) / 2, level]).tolist()
         half = xp.maximum(two_sided * xp.hypot(self._stderr, self._bias), self._bias + one_sided * self._stderr)
         return self._layout.parameters(self._x - half), self._layout.parameters(self._x + half)
 
@@ -209,7 +219,7 @@ class Result:
 
     def __repr__(self) -> str:
         title = type(self).__name__
-        if not hasattr(self._x, "shape") or is_traced((self._x, self._ending.status)):
+        if not is_concrete(self._x) or is_traced(self._ending.status):
             return f"{title}(traced)"
         if not self._is_single():
             return f"{title}: a batch of shape {np.shape(self._ending.status)}: {self.message}"
@@ -248,6 +258,7 @@ class Solution(Result):
     _force: Array
     _edge: Array
     _constraints: Constraints
+    _rivals: Array = None
 
     @property
     def theta(self) -> PyTree:
@@ -264,6 +275,11 @@ class Solution(Result):
         force, edge = np.asarray(self._force), np.asarray(self._edge)
         return tuple(self._constraints.holding(self._layout, force, edge))
 
+    @property
+    def rivals(self) -> tuple[PyTree, ...]:
+        """With `starts=`, the other optima that were found and cannot be told to be worse, best first."""
+        return () if self._rivals is None else tuple(map(self._layout.unravel, self._rivals))
+
     def _remarks(self) -> list[str]:
         remarks = ["; ".join(self.active[:_SHOWN]) + "."] * bool(self.active) + list(self._notes)
         if self.ok and np.isnan(self._stderr).any():
@@ -272,49 +288,3 @@ class Solution(Result):
                 "draws, and a Jacobian that is not singular. A run with tol= has them."
             )
         return remarks
-
-
-@pytree
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Calibration(Solution):
-    """The result of `calibrate`: a `Solution` that also has the fitted outputs."""
-
-    _fitted: Array
-    _target: Array
-    _weights: Array
-    _fitted_stderr: Array
-    _fitted_bias: Array
-    _directions: Array
-    _outputs: Layout = static()
-
-    @property
-    def fitted(self) -> PyTree:
-        """f(theta)."""
-        return self._outputs.unravel(self._fitted)
-
-    @property
-    def residuals(self) -> PyTree:
-        """f(theta) - target, unweighted. Their simulation errors are those of `fitted`."""
-        return self._outputs.unravel(self._fitted - self._target)
-
-    @property
-    def fitted_stderr(self) -> PyTree:
-        return self._outputs.unravel(self._fitted_stderr)
-
-    @property
-    def fitted_bias(self) -> PyTree:
-        return self._outputs.unravel(self._fitted_bias)
-
-    @property
-    def rms(self) -> Array:
-        """The root mean square of the weighted residuals, over the targets whose weight is not 0."""
-        weighted = self._weights * (self._fitted - self._target)
-        return ((weighted**2).sum(axis=-1) / (self._weights > 0).sum(axis=-1).astype(weighted.dtype)) ** 0.5
-
-    @property
-    def undetermined(self) -> tuple[PyTree, ...]:
-        """Directions of theta along which the fit does not measurably change."""
-        return tuple(self._layout.parameters(row) for row in self._directions)
-
-    def _remarks(self) -> list[str]:
-        return [f"The RMS of the weighted residuals is {float(self.rms):.3g}.", *super()._remarks()]

@@ -19,6 +19,7 @@ from .arguments import derivative_of, entry_point, options_of, point_of
 from .derivatives import Implicit, Unrolled, implicit
 from .scheme import Scheme, drift_sampler, require_continuous_loss
 from .solution import Solution, State
+from .starts import starts_of
 from .stepping import Stepping
 from .tolerance import Searching, tolerances
 
@@ -40,11 +41,16 @@ def _run(
     tol: Any,
     derivative: Any,
     options: Options,
+    starts: Any = None,
 ) -> Solution:
     layout, x, seed = point_of(problem, theta0, key)
     derivative, unlimited = derivative_of(derivative, method is not None), options.budget == float("inf")
     if method is not None:
         check_method(method)
+        if starts is not None:
+            raise ValueError(
+                "A method runs from one start. Give starts= with tol=, or jax.vmap the run over its starts."
+            )
         if tol is not None:
             raise ValueError("A method fixes every step, so tol cannot apply. Give steps= with it, or tol= without it.")
         if options.rarest is not None:
@@ -65,7 +71,8 @@ def _run(
         raise ValueError("Say when to stop: give tol= or budget=, or a method and steps=.")
     name, goal = ("minimize", Minimum) if descend else ("solve", Root)
     flat_tol, sampler = tolerances(tol, layout), drift_sampler(problem, layout, x, descend, options.hardware)[0]
-    search = Searching(name, sampler, x, seed, options, lambda draws: goal(draws, flat_tol, layout.size))
+    starts = starts_of(starts, sampler.domain, layout, x, seed)
+    search = Searching(name, sampler, x, seed, options, lambda draws: goal(draws, flat_tol, layout.size), (), starts)
     solution = _continuous_at(search.run(search.solution), sampler, options)
     if not search.is_traced():
         return solution
@@ -149,12 +156,16 @@ def minimize(
     top_level: int | None = None,
     rarest: float | None = None,
     memory_limit: float | None = None,
+    starts: Any = None,
 ) -> Solution:
-    """Minimise the mean of a scalar loss over the domain. The arguments are those of `solve`.
+    """Minimise the mean of a scalar loss over the domain. The arguments are those of `solve`, and `starts`.
 
     The sampler draws the loss's levels, and f is minus its gradient, so the loss must be continuous in theta. To train
     with an optax optimiser, give it as a method's `step_size`. A minimum on the domain's edge is a success, and
     `Solution.active` names the constraints.
+
+    The search is local. `starts` adds others to `theta0`: so many, spread over the domain, or a batch of them. The best
+    minimum is returned, and any that the draws cannot tell from it are in `Solution.rivals`.
 
     >>> def loss(theta, key, level):
     ...     return jnp.sum((theta - jnp.array([0.5, 2.0]) + jax.random.normal(key, (2,))) ** 2)
@@ -165,4 +176,4 @@ def minimize(
     options = options_of(
         budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
     )
-    return _run(True, problem, theta0, method, key, steps, tol, derivative, options)
+    return _run(True, problem, theta0, method, key, steps, tol, derivative, options, starts)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._engine import counts, keys
 from .._engine.field import Field
 from .._engine.sampler import Sampler
 from .._engine.source import Source
+from .._problem import alerts
 from .._problem.digests import digest
 from .._problem.layout import Layout
 from .._problem.status import Status
@@ -20,8 +21,10 @@ from .._runs.progress import Progress
 from .._runs.session import Options, hand_over, problem_digest, shape_of
 from .._search.draws import Draws, NotFinite, Stop, diagonals
 from .._search.goals import Goal
+from .._search.linear import positive
 from .._search.planning import EVENTS
 from .._search.search import Search
+from .._search.starts import Outcome, Race, Starts
 from .._search.state import Settings
 from .._search.trust_region import USABLE
 from .arguments import hints
@@ -44,7 +47,8 @@ def require_eager(name: str, *inputs: Any) -> None:
         raise TypeError(
             f"{name} decides on the host how long to run, so it cannot be under jit or vmap. For a pure solve, call "
             "tuned = tune(problem, theta0, tol=, key=) first, and then solve(problem, tuned.theta0, tuned.method, "
-            "steps=tuned.steps, key=). For a pure estimate of f, use estimator."
+            "steps=tuned.steps, key=). For a pure fit, give tune the target too, and calibrate that method and steps. "
+            "For a pure estimate of f, use estimator."
         )
 
 
@@ -70,7 +74,9 @@ class Searching:
         options: Options,
         make_goal: Callable[[Draws], Goal],
         numbers: Any = (),
+        starts: Starts | None = None,
     ) -> None:
+        """`numbers` are the goal's own, by which a stored run knows it."""
         require_eager(f"{name} with tol or budget", x, sampler.field(orders=0), seed, numbers)
         problem, layout, x = sampler.problem, sampler.layout, np.asarray(detach(x), np.float64)
         self.name, self.problem, self.layout, self.sampler, self.options = name, problem, layout, sampler, options
@@ -78,6 +84,8 @@ class Searching:
         self.identity = {"solver": f"{name} with tol", "theta": shape_of(layout)}
         self.identity["problem"] = f"{problem_digest(sampler)}, targets {digest(detach(numbers))}"
         strict = {"key": digest(stream), "start": digest(x)}
+        if starts is not None:
+            strict["starts"] = digest(starts.points)
         if name == "estimate":
             self.identity["point"] = strict["start"]
         options.agree(sampler, lambda: self.identity | strict)
@@ -94,11 +102,18 @@ class Searching:
         settings = Settings(options.budget, options.rarest, *rates, extrapolates=name != "tune")
         self.search = search = Search(source, settings, make_goal, self._listen)
         self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
+        self._starts, self._start, self._stored = starts, x, state._run if state else None
+        self._before_race = None if starts is None else search.state  # what is saved until the race is over
+        self.outcome: Outcome | None = None
         self.hosts.agree(lambda: {"tol": f"{self.goal.tol.min():g} ({digest(self.goal.tol)})", "rates": str(rates)})
 
     def decide(self, work: Callable[[], T]) -> T:
         """In a cluster only the leader has made the search, so whatever reads it or draws from it goes through here."""
         return following.decide(work, self.source, self.progress, (self.layout, self.sampler.output))
+
+    def margin(self, best: float) -> float:
+        """By how much a loss may exceed the least, for all that any data can tell."""
+        return 0.0
 
     def is_traced(self) -> bool:
         return self.hosts.decide(lambda: self.sampler.is_traced)
@@ -116,7 +131,8 @@ class Searching:
         return answer if answer is not None and answer.found.solved else None
 
     def state(self) -> State:
-        return State(self.search.state, self.search.state.start, tuple(self.identity.items()))
+        state = self._before_race or self.search.state
+        return State(state, state.start, tuple(self.identity.items()))
 
     def _recognises(self) -> bool:
         """Whether the sampler still gives the draws that a stored run has kept as its witness."""
@@ -140,6 +156,12 @@ class Searching:
                 if self.options.resume
                 else self.options.checkpoint.refuse(reason)
             )
+        if self._starts is not None:
+            try:
+                self.outcome = Race(self.search, self.margin).run(self._start, self._starts, self._stored)
+            except Stop as early:
+                return result(early.with_traceback(None))
+            self.search.state, self._before_race = self.outcome.state, None
         stop = self.search.run(self.search.state)
         self.options.checkpoint.save(self.state, now=True)
         return result(stop)
@@ -157,6 +179,8 @@ class Searching:
             self.draws.listener = lambda spent, compiling: None  # with no cycle, the call's traces and data go with it
         if warn:
             outcome._warn_if_failed()
+        if warn and outcome.ok and getattr(outcome, "rivals", ()):
+            alerts.warn(next(note for note in outcome._notes if "rivals" in note))
         return outcome
 
     def errors(self, stop: Stop, size: int, read: Callable[[Any], Any]) -> list[np.ndarray]:
@@ -207,6 +231,7 @@ class Searching:
             draws = np.array([resized(each, len(self.draws.taken)) for each in taken])
             history = History(np.array(xs, layout.dtype), self._tally(draws), layout)
         errors = self.errors(stop, x.size, lambda answer: (answer.theta_stderr, answer.theta_bias))
+        notes = (*(hints(self.problem) if stop.status == Status.NO_ROOT else ()), *self._of_starts())
         return Solution(
             _x=x,
             _layout=layout,
@@ -214,5 +239,17 @@ class Searching:
             _force=force.astype(layout.dtype),
             _edge=x,
             _constraints=Constraints.of(self.draws.domain, x),
-            **self.common(stop, errors, hints(self.problem) if stop.status == Status.NO_ROOT else ()),
+            _rivals=self.outcome and self.outcome.rivals.astype(layout.dtype),
+            **self.common(stop, errors, notes),
         )
+
+    def _of_starts(self) -> Iterator[str]:
+        if self.outcome is not None and len(rivals := self.outcome.rivals):
+            i = int(np.argmax(np.abs(rivals[0] - self.search.state.x) / positive(self.search.state.scale)))
+            yield (
+                f"{len(rivals)} other optim{'a' if len(rivals) > 1 else 'um'} cannot be told to be worse, as where "
+                f"{self.layout.label(i)} = {rivals[0][i]:.6g}. The error bars are those of this one; "
+                "`rivals` holds the rest."
+            )
+        if self.outcome is not None and self.outcome.failures:
+            yield f"From {self.outcome.failures} of the starts a draw was not finite, so they were left out."

@@ -8,25 +8,40 @@ import jax
 import numpy as np
 
 from .._engine.sampler import Sampler
+from .._problem import checks
 from .._problem.problem import Problem
 from .._problem.trees import PyTree
-from .._schemes.methods import Tuned
+from .._runs.session import Options
+from .._schemes.methods import Tuned, TunedFit
+from .._search.answer import Answer
+from .._search.draws import TINY
 from .._search.goals import Root
+from .._search.linear import norms, positive, signs
+from .._search.pool import factor
+from .._search.sharpening import sharpened
 from .arguments import entry_point, options_of, point_of
+from .gauss_newton import BATCHES
+from .searched_fit import FitSearch
+from .targets import Fitting
 from .tolerance import Searching, tolerances
+from .tuned_fit import STEPS
 
 _LOOSER = 5  # the pilot's tolerance over the run's
 _STEPS = 16
 _SPARE = 1.1  # for a gain that is a little off
 _LARGEST = 1024
+_SLOPE_ERROR = 0.04  # of a fit's Jacobian over a whole run, in its weakest direction
+_STDERR_ERROR = 0.02  # that it may cause in the standard errors from the data
+_SCATTER = 0.2  # of the squared tolerance, that its noise may take
+_EVENTS = 4  # in each of a fit's steps, of those that carry a variance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuning:
-    """The arguments of a pure `solve`, and the `cost` of finding them."""
+    """The arguments of a pure `solve` or `calibrate`, and the `cost` of finding them."""
 
     theta0: PyTree
-    method: Tuned
+    method: Tuned | TunedFit
     steps: int
     cost: float
 
@@ -38,6 +53,9 @@ def tune(
     *,
     tol: PyTree,
     key: jax.Array,
+    target: PyTree = None,
+    weights: PyTree = None,
+    target_covariance: Any = None,
     budget: float | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
@@ -45,6 +63,8 @@ def tune(
     memory_limit: float | None = None,
 ) -> Tuning:
     """A start, a method and a number of steps with which `solve` reaches `tol` under `jit` or `vmap`.
+
+    With a `target` they are for `calibrate`, whose `weights`, `target_covariance` and `tol` these then are.
 
     They also serve problems near this one, whose error bars say how well. `budget` caps the pilot. If the pilot fails,
     a `RuntimeError` gives its status and remedy.
@@ -64,23 +84,88 @@ def tune(
             "Use solve with tol=, which needs no matrix, or PolyakRuppert, which needs no gain."
         )
     options = options_of(budget, devices=devices, progress=progress, top_level=top_level, memory_limit=memory_limit)
+    if target is not None:
+        return _for_fit(Fitting.of(problem, theta0, key, target, weights, target_covariance), tol, options)
+    if weights is not None or target_covariance is not None:
+        raise ValueError("weights and target_covariance belong to a fit. Give target= too.")
     flat_tol = tolerances(tol, layout)
     sampler = Sampler(problem, layout, "theta")
     search = Searching("tune", sampler, x, seed, options, lambda draws: Root(draws, _LOOSER * flat_tol, layout.size))
-    pilot = search.run(search.solution, warn=False)
-    if not pilot.ok:
-        raise RuntimeError(f"tune failed with {pilot.status}. {pilot.message}")
+    pilot = _checked(search.run(search.solution, warn=False))
     method, cost = search.decide(lambda: (_method(search, flat_tol), search.draws.spent))
     return Tuning(pilot.theta, method, _STEPS, cost)
 
 
-def _method(search: Searching, flat_tol: np.ndarray) -> Tuned:
-    answer, state, layout = search.answer, search.search.state, search.layout
+def _checked(pilot: Any) -> Any:
+    if not pilot.ok:
+        raise RuntimeError(f"tune failed with {pilot.status}. {pilot.message}")
+    return pilot
+
+
+def _totals(answer: Answer, squared: np.ndarray) -> np.ndarray:
+    """The draws of each level that a whole run needs."""
     forecast = answer.forecasts[0]
-    totals, enough = dataclasses.replace(forecast, count=0 * forecast.count).cheapest(flat_tol**2)
+    totals, enough = dataclasses.replace(forecast, count=0 * forecast.count).cheapest(squared)
     if not enough:
         raise RuntimeError(f"tune failed with TOP_LEVEL: level {len(totals)} leaves too much bias. Loosen tol.")
-    totals, squares = _SPARE * totals, np.arange(1, _STEPS + 1) ** 2
+    return _SPARE * totals
+
+
+def _for_fit(given: Fitting, tol: Any, options: Options) -> Tuning:
+    tol = checks.positive(tol, "tol")
+    search = FitSearch("tune", given, _LOOSER * tol, options)
+    pilot = _checked(search.run(search.solution, warn=False))
+    method, cost = search.decide(lambda: (_fit_method(search, tol), search.draws.spent))
+    return Tuning(pilot.theta, method, STEPS, cost)
+
+
+def _fit_method(search: FitSearch, tol: float) -> TunedFit:
+    goal, answer, draws, weighting = search.goal, search.answer, search.draws, search.weighting
+    (at, _, step, _), (jacobian, error) = answer.found, sharpened(goal, answer)
+    if (loose := search.undetermined(jacobian)[1]).any():
+        moved = ", ".join(map(search.layout.label, np.flatnonzero(loose).tolist()))
+        raise RuntimeError(
+            f"tune failed with SINGULAR: the targets leave {moved} undetermined. Fix some, or add targets."
+        )
+    # Other data sets have residuals of their own, as large as the targets' errors, on which the Jacobian's noise acts.
+    errors = np.zeros((1, draws.size))
+    if weighting.deviations is not None:
+        errors = signs(8, draws.size) @ (
+            factor(weighting.correlation) if weighting.correlation is not None else np.eye(draws.size)
+        )
+        errors *= weighting.deviations
+    moves = step.gain(errors)
+    values = at.value + errors + jacobian(moves)
+    rows = np.vstack([goal.scatter(dataclasses.replace(at, value=value), jacobian, step) for value in values])
+    scatter = float(goal.squares(goal.effect(rows, jacobian))[0]) / len(values) / tol**2
+    values, noise, _, _ = goal.spectrum(jacobian, step)
+    more = max((np.max(noise / values) / _SLOPE_ERROR) ** 2, (error / _STDERR_ERROR) ** 2, scatter / _SCATTER)
+    totals = _totals(answer, np.array([tol**2 * (1 - scatter / max(more, TINY))]))
+    totals[0] = max(totals[0], BATCHES * _EVENTS * answer.pool.kurtosis[0].max())
+    least = draws.counts(search.search.state.pilot / 8, len(jacobian.count), 1)
+    slope_draws = np.maximum(more * jacobian.count / BATCHES, least)[: len(totals)]
+
+    sizes = np.max([jacobian.scale, np.abs(at.x), 4 * norms(moves) / np.sqrt(len(moves)), 4 * answer.theta_stderr], 0)
+    allowed = np.where(goal.used, tol / positive(norms(np.atleast_2d(weighting.weights))), np.inf)
+    coarseness = ((answer.pool.variance + answer.outputs.mean**2)[1:2] / allowed**2).mean(axis=1).sum()
+    remainder = search.output_bias(np.sqrt(answer.outputs.tail.square(len(totals))))
+    narrow = lambda array: np.asarray(array, search.layout.dtype)
+    return TunedFit(
+        draws=tuple((totals / BATCHES).tolist()),
+        slope_draws=tuple(slope_draws.tolist()),
+        scale=narrow(sizes),
+        spacing=narrow(jacobian.spacing) if jacobian.spacing.any() else None,
+        errors=narrow(allowed),
+        remainder=narrow(remainder),
+        coarseness=narrow(coarseness or np.inf),
+        weighting=weighting.cast(search.layout.dtype),
+        first=search.search.state.first,
+    )
+
+
+def _method(search: Searching, flat_tol: np.ndarray) -> Tuned:
+    answer, state, layout = search.answer, search.search.state, search.layout
+    forecast, totals, squares = answer.forecasts[0], _totals(answer, flat_tol**2), np.arange(1, _STEPS + 1) ** 2
     # Each step has draws enough to stay where f is linear.
     floor = float(squares.sum() * min(2 * state.pilot / (totals[0] * search.draws.points[0]), 0.25))
     draws = tuple((totals / (squares + floor).sum()).tolist())

@@ -1,0 +1,113 @@
+"""The goal of a calibration."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from .._problem.weights import counted, pulled, used, weighed
+from .draws import TINY, Draws
+from .goals import CLEAR, DENSE, Minimum, Model, Point, Step
+from .jacobian import Jacobian, curvature
+from .linear import Rows, norms, positive
+
+
+class Fit(Minimum):
+    """The least weighted squares of f - target, by Gauss-Newton. The tolerance is on the outputs' RMS error."""
+
+    has_squares, on_theta, jacobian_share = True, False, 0.3
+
+    def __init__(self, draws: Draws, tol: np.ndarray, size: int, target: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(draws, tol, size)
+        self.target, self.weights, self.dense = target, weights, True
+        self.used, self.counted, self.mixes = used(weights), counted(weights), weights.ndim == 2
+
+    def weigh(self, rows: np.ndarray) -> np.ndarray:
+        return weighed(self.weights, rows)
+
+    def pull(self, rows: np.ndarray) -> np.ndarray:
+        return pulled(self.weights, rows)
+
+    @functools.cached_property
+    def _unweights(self) -> np.ndarray:
+        if not self.mixes:
+            return 1 / positive(self.weights, np.inf)
+        sizes = positive(norms(self.weights))
+        return np.linalg.pinv(self.weights / sizes) / sizes[:, None]
+
+    def spectrum(self, jacobian: Jacobian, step: Step | None = None) -> tuple[np.ndarray, ...]:
+        """Of the weighted Jacobian with columns of length 1: singular values, their errors, directions as rows, and
+        the change of each parameter that has that length. A direction that is fixed, or held in the `step`, counts as
+        measured."""
+        weighted = self.weigh(jacobian.matrix.T).T
+        unit = 1 / positive(norms(weighted), (np.max(norms(weighted) * jacobian.scale) or 1) / jacobian.scale)
+        own, free = self.draws.domain.even(unit) if step is None else np.sqrt(step.rate), np.diag(1.0 * self.is_free)
+        domain, is_held = self.draws.domain.in_units(own), step is not None and step.force.any()
+        free = (
+            domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
+            if step and is_held
+            else domain.along(free)
+        )
+        pins = np.eye(self.size) - free
+        pins *= (norms(pins.T) > 1e-4)[:, None] * unit / own
+        pins /= positive(norms(pins.T))[:, None]
+        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, pins]), False)
+        noise = self.weigh(jacobian.deviations.swapaxes(1, 2)).swapaxes(1, 2) @ (directions * unit).T
+        return values, norms(noise.reshape(-1, self.size)) + max(8 * jacobian.rounding, 3e-8), directions, unit
+
+    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
+        values, errors, directions, unit = self.spectrum(jacobian)
+        # A direction that the targets do not determine is damped, so that theta does not wander along it.
+        root, middle = np.hypot(values, 30 * errors * (values < 2 * errors))[:, None] * directions, np.eye(self.size)
+        if jacobian.curvature is not None:  # Newton's model, kept convex
+            back = unit[:, None] * np.linalg.inv(root)
+            sizes, vectors = np.linalg.eigh(back.T @ jacobian.curvature @ back)
+            middle = (vectors * (1 + sizes).clip(0.1)) @ vectors.T
+        return root.T @ middle @ root / unit / unit[:, None], lambda rows: -self.pull(rows) @ jacobian.matrix
+
+    def axes(self, jacobian: Jacobian, span: np.ndarray) -> np.ndarray:
+        """Moves as far as `span`, along which a narrow valley does not magnify the errors of differences."""
+        _, _, directions, unit = self.spectrum(jacobian)
+        return directions * unit / np.abs(directions * unit / span).max(axis=1, keepdims=True)
+
+    def with_curvature(self, at: Point, jacobian: Jacobian, pilot: np.ndarray) -> Jacobian:
+        residuals, noise = self.weigh(at.value - self.target), self.weigh(at.errors)
+        if self.size**2 > 4 * DENSE or np.linalg.norm(residuals) < CLEAR * np.linalg.norm(noise):
+            return jacobian
+        moves = self.axes(jacobian, np.maximum(jacobian.spacing, np.maximum(np.abs(at.x), jacobian.scale / 100) / 100))
+        here = dataclasses.replace(jacobian, x=at.x, count=pilot)
+        found = curvature(here, self.pull(at.value - self.target), moves, 2.5)
+        return dataclasses.replace(jacobian, curvature=found)
+
+    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
+        fall = lambda change: -(2 * (at.value - self.target) + change) @ self.pull(change)
+        return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
+
+    def along(self, rows: np.ndarray) -> np.ndarray:
+        return rows * self.used
+
+    def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
+        return self.weigh
+
+    def influence(self, step: Step) -> Rows:
+        return self.weigh
+
+    def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
+        return self.weigh(jacobian(moves))
+
+    def pooled(self, squares: np.ndarray) -> np.ndarray:
+        return squares[..., self.counted].mean(axis=-1, keepdims=True)
+
+    def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
+        """In the best determined direction, as a fit can do without others, or in the `worst` that is not void."""
+        values, errors, _, _ = self.spectrum(jacobian)
+        ratios = (errors / values.clip(TINY))[values > 16 * jacobian.rounding + 1e-7]
+        return math.inf if not ratios.size else float(ratios.max() if worst else ratios[0])
+
+    def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
+        """The gain takes errors of f, so it is given those that would pull as the Jacobian's errors do."""
+        forces = self.pull(self.target - at.value) @ (jacobian.deviations if errors is None else errors)
+        unit = self.spectrum(jacobian)[3]
+        errors = forces * unit @ np.linalg.pinv(self.weigh(jacobian.matrix.T).T * unit, rtol=1e-7)
+        return step.gain(weighed(self._unweights, errors))
