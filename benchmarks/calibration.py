@@ -15,8 +15,6 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
-from scipy.stats import norm
 
 import mlsa_jax as mlsa
 from mlsa_jax import models
@@ -42,26 +40,18 @@ def call_of(row):
     }
 
 
-def black_volatility(row):
-    miss = lambda sigma: models.black_scholes_exact("european", sigma, **call_of(row)) - row["call_price"]
-    return brentq(miss, 0.01, 2)
-
-
 def synthetic_quotes():
     quotes = np.zeros(45, [(name, float) for name in COLUMNS])
     t = quotes["maturity"] = np.repeat([0.15, 0.4, 0.9], 15)
     quotes["forward"], quotes["discount"] = 100 * np.exp(0.025 * t), np.exp(-0.04 * t)
     quotes["strike"] = quotes["forward"] * np.exp(np.tile(np.linspace(-0.4, 0.2, 15), 3) * np.sqrt(t))
     quotes["call_price"] = models.heston_exact(TRUTH, *contracts(quotes))
-    quotes["implied_vol"] = [black_volatility(row) for row in quotes]
+    quotes["implied_vol"] = models.black_volatility(quotes["call_price"], *contracts(quotes))
     return quotes
 
 
 def vega(quotes):
-    root = np.sqrt(quotes["maturity"])
-    spread = quotes["implied_vol"] * root
-    d1 = np.log(quotes["forward"] / quotes["strike"]) / spread + spread / 2
-    return quotes["discount"] * quotes["forward"] * root * norm.pdf(d1)
+    return models.black_vega(quotes["implied_vol"], *contracts(quotes))
 
 
 def points(errors, quotes):

@@ -13,6 +13,7 @@ from ._solvers.derivatives import Implicit, Unrolled
 from ._solvers.diagnose import diagnose
 from ._solvers.estimate import estimate, estimator
 from ._solvers.manual import init, step
+from ._solvers.sensitivity import sensitivity
 from ._solvers.solution import Solution
 from ._solvers.solve import minimize, solve
 from ._solvers.tune import tune
@@ -44,6 +45,7 @@ __all__ = [
     "plan",
     "plot",
     "power",
+    "sensitivity",
     "solve",
     "step",
     "tune",

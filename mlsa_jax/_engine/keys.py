@@ -31,6 +31,7 @@ class Purpose(enum.IntEnum):
     DERIVATIVE = enum.auto()
     SPACING = enum.auto()
     CONTINUITY = enum.auto()
+    SENSITIVITY = enum.auto()
 
 
 def seed_of(key: Any) -> Array:

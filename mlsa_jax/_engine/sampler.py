@@ -4,7 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -120,9 +120,11 @@ class Sampler:
             return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, canonical(leaf.dtype))
 
         plain = lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
-        leaves, skeleton = split(jax.tree.map(plain, problem.args))
+        self.plain_args = jax.tree.map(plain, problem.args)
+        leaves, skeleton = split(self.plain_args)
         self.problem, self.layout, self.args = problem, layout, tuple(map(settled, leaves))
-        self._flat, self._descends = _Flat(problem, skeleton, layout, output, halves), False
+        self._flat, self._orders = _Flat(problem, skeleton, layout, output, halves), 0
+        self._derivations: tuple[Callable[[Field], Field], ...] = ()
         self.loss: Sampler | None = None  # of which this is minus the gradient
         self._recordings: dict[int, Recording] = {}
         self._traces: dict[tuple[int, int], Traced] = {}
@@ -133,6 +135,7 @@ class Sampler:
             self.traced_from = None  # no two levels could share a trace
         self._first = [self._workload(level) for level in (1, 2)[: len(self.costs)]]
         self.output = self._flat.output
+        self.inputs, self.size = layout.size, self.output.size * (3 if halves else 1)  # the numbers in x, and in a draw
 
     @property
     def costs(self) -> tuple[float, ...]:
@@ -235,20 +238,16 @@ class Sampler:
         captured: dict[int, Any] = {}
         programs, constants = [], []
         for variant in variants:
-            traced = self._traced(variant, orders + self._descends)
+            traced = self._traced(variant, orders + self._orders)
             captured |= {id(each): each for each in traced.constants if is_traced(each)}
             places = tuple(list(captured).index(id(each)) if is_traced(each) else None for each in traced.constants)
             programs.append((variant, traced.program, places))
             constants.append(tuple(None if is_traced(each) else each for each in traced.constants))
         return programs, (tuple(captured.values()), self.args, tuple(constants))
 
-    @property
-    def size(self) -> int:
-        return self.layout.size if self._descends else self.output.size * (3 if self._flat.halves else 1)
-
     def _field(self, kernel: _Levels, data: Any, domain: Any, hierarchy: Hierarchy, reversible: bool) -> Field:
-        field = Field(data, domain, kernel, self.size, hierarchy, reversible)
-        return field.descent(self.size) if self._descends else field
+        field = Field(data, domain, kernel, self.output.size * (3 if self._flat.halves else 1), hierarchy, reversible)
+        return functools.reduce(lambda field, derive: derive(field), self._derivations, field)
 
     def field(self, top: int = 2, *, reverse: bool = False, orders: int = 1) -> Field:
         """The levels up to `top`, and all that share their trace, good for so many orders of derivatives.
@@ -279,8 +278,15 @@ class Sampler:
 
     def descent(self) -> "Sampler":
         """The sampler of minus the gradient of this one, which is a scalar loss."""
+        other = self.derived(functools.partial(Field.descent, size=self.inputs), self.inputs, orders=1)
+        other.traced_from, other.loss = None, self
+        return other
+
+    def derived(self, derive: Callable[[Field], Field], size: int, inputs: int = 0, orders: int = 0) -> "Sampler":
+        """The sampler of `derive(field)`, which takes so many `orders` of derivatives. Traces are shared."""
         other = copy.copy(self)
-        other._descends, other.traced_from, other.loss = True, None, self
+        other._derivations, other._orders = (*self._derivations, derive), self._orders + orders
+        other.size, other.inputs = size, inputs or self.inputs
         return other
 
     def identity(self) -> Hashable:

@@ -122,7 +122,7 @@ class Source:
             if (variant, *kind) not in traces:
                 field = self.sampler.level(number, orders=int(rows is not None and not differences))
                 self._hosts.agree(lambda: {f"sampler's level {number}": self.sampler.digest([number])})
-                inputs = np.zeros(self.sampler.layout.size, self.dtype), rows, rows if differences else None
+                inputs = np.zeros(self.sampler.inputs, self.dtype), rows, rows if differences else None
                 traces[variant, *kind] = Code(jax.tree.map(self._upload, detach(field)), inputs, self.hardware)
             code, operations = traces[variant, *kind], self.sampler.operations(number)
             levels[signed, *kind] = code.level(signed, operations, self.sampler.is_shared(number))
@@ -142,7 +142,7 @@ class Source:
     def prepare(self, levels: Sequence[int], rows: int = 0, differences: bool = False) -> None:
         """Start to compile these levels of f, or of its changes along so many rows, for use soon."""
         for number in levels:
-            self._level(number, np.zeros((rows, self.sampler.layout.size), self.dtype) if rows else None, differences)
+            self._level(number, np.zeros((rows, self.sampler.inputs), self.dtype) if rows else None, differences)
         self._means_of(rows) if rows else self._summaries()
 
     def _narrowing(self, work: Callable[[], T]) -> T:

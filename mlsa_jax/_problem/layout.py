@@ -90,8 +90,7 @@ class Layout:
 
     def parameters(self, flat: Array) -> PyTree:
         """The pytree of a flat vector, with None for the leaves that are not parameters."""
-        blank = tuple(leaf and Fixed(None) for leaf in self.skeleton.leaves)
-        return dataclasses.replace(self, skeleton=Skeleton(self.skeleton.treedef, blank)).unravel(flat)
+        return dataclasses.replace(self, skeleton=self.skeleton.blank()).unravel(flat)
 
     @property
     def names(self) -> Labels | None:
@@ -102,10 +101,13 @@ class Layout:
         is_flat = isinstance(places, dict) and all(getattr(each, "shape", None) == () for each in places.values())
         return tuple(sorted(places, key=lambda key: int(places[key]))) if is_flat else None
 
+    def indices(self) -> list[np.ndarray]:
+        """For each leaf, the places of its numbers in the flat vector."""
+        return dataclasses.replace(self, dtypes=(np.dtype(int),) * len(self.shapes)).pieces(np.arange(self.size))
+
     def places(self) -> PyTree:
-        """The pytree, with each number's place in the flat vector instead of the number."""
-        whole = dataclasses.replace(self, dtypes=(np.dtype(int),) * len(self.shapes))
-        return self.skeleton.fill(whole.pieces(np.arange(self.size)))
+        """The pytree, with each number's place instead of the number."""
+        return self.skeleton.fill(self.indices())
 
     def part(self, places: PyTree) -> tuple["Layout", np.ndarray]:
         """The layout of a part of `places()`, and where its numbers lie in this one."""

@@ -204,6 +204,13 @@ class Projection:
         corners = [np.broadcast_to(each, size) for each in self.bounds or (-np.inf, np.inf)]
         return self._by_block(np.array(corners, float), of_block)
 
+    def extended(self, size: int, more: int, dtype: Any) -> "Projection":
+        """The same for the first `size` components of a vector, with so many `more` that are free."""
+        corners = zip(self.bounds or (-np.inf, np.inf), (-np.inf, np.inf), strict=True)
+        bounds = tuple(np.append(np.broadcast_to(own, size), np.full(more, end)).astype(dtype) for own, end in corners)
+        blocks = tuple(tuple(np.arange(size)[where].tolist()) for where, _ in self.blocks)
+        return Projection((bounds, tuple(part for _, part in self.blocks)), Parts(blocks, tuple(self.fixed.tolist())))
+
     def tight_rows(self, x: Array) -> Array:
         """Which inequalities of its polytopes, taken in turn, are equalities at a point of the domain."""
         found = [polytopes.tight_rows(x[where], part.data) for where, part in self.blocks if part.rows]

@@ -106,6 +106,10 @@ class Skeleton:
     treedef: Any
     leaves: tuple[Fixed | None, ...]
 
+    def blank(self) -> "Skeleton":
+        """With None for the leaves that are not data."""
+        return Skeleton(self.treedef, tuple(leaf and Fixed(None) for leaf in self.leaves))
+
     def fill(self, data: Sequence[Any]) -> PyTree:
         supply = iter(data)
         return self.treedef.unflatten([next(supply) if leaf is None else leaf.value for leaf in self.leaves])

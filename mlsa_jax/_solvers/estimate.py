@@ -80,7 +80,9 @@ def estimate(
         value = search.answer.found.at.value if known else np.full(sampler.size, np.nan)
         rounding = search.draws.eps / 2 * value
         errors = search.errors(stop, sampler.size, lambda answer: np.sqrt([answer.sampling, answer.bias + rounding**2]))
-        return Estimate(_x=value.astype(layout.dtype), _layout=sampler.output, **search.common(stop, errors))
+        return Estimate(
+            _x=value.astype(layout.dtype), _layout=sampler.output, _point=layout, **search.common(stop, errors)
+        )
 
     outcome = search.run(result)
     if not (search.is_traced() or is_traced(x)):

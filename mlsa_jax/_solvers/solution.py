@@ -239,6 +239,8 @@ class Result:
 class Estimate(Result):
     """The result of `estimate`: `value`, with `stderr`, `bias`, `interval`, `cost`, `status`, `ok` and `state`."""
 
+    _point: Layout = static()  # of theta
+
     _name = "f"
 
     @property

@@ -32,7 +32,7 @@ from .derivatives import Implicit, Supply
 from .solution import Constraints, Ending, History, Result, Solution, State, Tally
 
 T = TypeVar("T")
-_HAS_ERRORS = (
+HAS_ERRORS = (
     Status.OK,
     Status.BUDGET_SPENT,
     Status.TOO_COSTLY,
@@ -185,7 +185,7 @@ class Searching:
 
     def errors(self, stop: Stop, size: int, read: Callable[[Any], Any]) -> list[np.ndarray]:
         """Two error estimates of the latest answer, or NaN where the way the run ended leaves them no meaning."""
-        known = self.answer is not None and stop.status in _HAS_ERRORS
+        known = self.answer is not None and stop.status in HAS_ERRORS
         return [np.asarray(a, self.layout.dtype) for a in (read(self.answer) if known else np.full((2, size), np.nan))]
 
     def common(self, stop: Stop, errors: list[np.ndarray], notes: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -1,0 +1,194 @@
+"""The rounds of a sensitivity. Each is a search, at one point and with one spacing, for the mean of a stack of slopes.
+
+A loose round comes first, and shows whether the spacing must narrow or theta must be nearer its solution. A round
+that changes neither goes on with the draws of the one before.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._engine import keys
+from .._engine.sampler import Sampler
+from .._engine.stacks import stacked
+from .._problem.replicates import REPLICATES
+from .._problem.status import Status
+from .._runs.session import Options
+from .._search.draws import TINY, Stop, padded
+from .._search.goals import Value
+from .._search.spacing import first_spacing
+from .derivative_goal import Appraisal, Derivative, Question
+from .stencils import Stencil
+from .tolerance import HAS_ERRORS, Searching
+
+_LOOSER = 3  # than tol, the first round
+_ROUNDS = 10
+_SPACING, _TRANSPORT = 0.4, 0.25  # of tol, that these errors may have
+_PILOT, _PILOT_LEVELS = 1024, 3  # points for the slopes of the stack, and levels
+_ROUGH = Status.NOT_FINITE, Status.HEAVY_TAILS, Status.LEVELS_DIVERGE, Status.TOO_COSTLY  # which differences may mend
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    stop: Stop
+    found: Appraisal | None = None
+    taken: Any = 0.0  # the sampler's draws, by level
+    fields: Any = None  # that the last search gives every result
+
+
+class Differentiating:
+    def __init__(
+        self,
+        sampler: Sampler,
+        x: np.ndarray,
+        inputs: np.ndarray,
+        question: Question,
+        first: int,
+        seed: Any,
+        options: Options,
+    ) -> None:
+        """`sampler` takes theta and any args as one vector, x. Its slopes are taken along `inputs`."""
+        self.sampler, self.x, self.inputs, self.question, self.first = sampler, x, inputs, question, first
+        self.stream, self.options, self.order = (
+            keys.stream(seed, keys.Purpose.SENSITIVITY),
+            options,
+            1 + (question.weights is not None),
+        )
+        self.searches, self.costs, self.taken = 0, np.array(sampler.costs), np.zeros(len(sampler.costs))
+        self.pilot = self._search(sampler, lambda draws: Value(draws, np.zeros(draws.size), x.size), self.left)
+        self.top = min(_PILOT_LEVELS, len(self.pilot.draws.costs))
+        self.spacing, self.points = np.zeros(x.size), float(_PILOT)
+
+    @property
+    def left(self) -> float:
+        return self.options.budget - float(self.taken @ self.costs)
+
+    def _search(self, sampler: Sampler, goal: Callable[..., Any], budget: float, state: Any = None) -> Searching:
+        self.searches += 1
+        seed = np.asarray(keys.level_seeds(self.stream, np.int64(self.searches), 1))[0]
+        options = dataclasses.replace(self.options, budget=max(budget, TINY), resume=state)
+        search = Searching("sensitivity", sampler, self.x, seed, options, goal)
+        if state is None:
+            search.search.state = search.search.restart(search.search.state, first=self.first)
+        return search
+
+    def _stencil(self, smooth: bool) -> tuple[Stencil | Stop, np.ndarray, np.ndarray]:
+        """Also the spacings that it found, and the pilot's draws."""
+        draws, spacing, before = self.pilot.draws, self.spacing.copy(), self.pilot.draws.taken.copy()
+        wanted = np.arange(self.question.moving) if smooth else np.union1d(np.arange(self.question.moving), self.inputs)
+        try:
+            with np.errstate(all="ignore"):
+                for i in wanted[spacing[wanted] == 0].tolist():
+                    spacing[i] = first_spacing(draws, self.x, i, self.top, 1)
+        except Stop as stop:
+            return Stop(stop.status, stop.level), spacing, draws.taken - before
+        usable = np.where(spacing > 0, spacing, np.where(self.x != 0, np.abs(self.x), 1))
+        stencil = Stencil.of(draws, self.x, self.inputs, usable, self.question.moving, self.order, smooth)
+        return stencil, spacing, draws.taken - before
+
+    def _round(
+        self, stencil: Stencil, tol: np.ndarray, budget: float, before: Searching | None
+    ) -> tuple[Searching, Outcome]:
+        factors, size = stencil.factors(self.question.outputs), math.prod(stencil.shape) * self.question.outputs
+        derive = functools.partial(stacked, layers=stencil.layers, factors=factors, room=self.options.hardware.room)
+        sampler = self.sampler.derived(
+            derive, size * (1 + stencil.has_differences), orders=int(stencil.layers[0].behind is None)
+        )
+        state = before and before.decide(before.state)
+        paid = state._run.taken if state else np.zeros(1)
+        goal = lambda draws: Derivative(draws, tol, self.question, stencil)
+        search = self._search(sampler, goal, budget / stencil.work + paid @ self.costs[: len(paid)], state)
+
+        def outcome(stop: Stop) -> Outcome:
+            assert isinstance(search.goal, Derivative)
+            with np.errstate(all="ignore"):
+                found = search.goal.appraise(search.answer) if search.answer and stop.status in HAS_ERRORS else None
+            taken = padded(search.draws.taken, len(self.costs)) - padded(paid, len(self.costs))
+            fields = search.common(stop, [np.zeros(0)] * 2)
+            return Outcome(Stop(stop.status, stop.level), found, self.taken + stencil.work * taken, fields)
+
+        def prepare() -> Outcome | None:
+            assert isinstance(search.goal, Derivative)
+            draws, state = search.draws, search.search.state
+            draws.start_at(state.first)
+            if before is not None:
+                search.goal.slopes = before.goal.slopes  # type: ignore[attr-defined]
+            elif self.question.moving:
+                affordable = draws.left / 16 / self.question.moving / self.top / draws.point_costs[0]
+                try:
+                    search.goal.measure_slopes(draws.counts(max(min(self.points, affordable), REPLICATES), self.top))
+                except Stop as stop:
+                    return outcome(stop)
+                search.search.state = dataclasses.replace(state, taken=draws.taken.copy(), calls=draws.calls)
+            return None
+
+        ended = search.decide(prepare) or search.run(outcome, warn=False)  # type: ignore[arg-type]
+        self.taken = ended.taken
+        return search, ended
+
+    def run(self, tol: np.ndarray) -> Outcome:
+        """`tol` is zeros if the budget is to be used up."""
+        reach = np.where(self.x != 0, np.abs(self.x), 1) * np.isin(np.arange(self.x.size), self.inputs)
+        smooth = self.pilot.decide(lambda: self.pilot.draws.source.is_smooth(self.x, reach))
+        aim, is_loose, search, stencil, retries = _LOOSER * tol, True, None, None, 3
+        last = Outcome(Stop(Status.BUDGET_SPENT))
+        for _ in range(_ROUNDS):
+            if search is None:
+                stencil, self.spacing, taken = self.pilot.decide(functools.partial(self._stencil, smooth))
+                self.taken = self.taken + padded(taken, len(self.taken))
+            assert stencil is not None
+            if isinstance(stencil, Stop):
+                return dataclasses.replace(last, stop=stencil, taken=self.taken)
+            budget = self.left / (_LOOSER**2 if is_loose and not tol.any() else 1)
+            search, outcome = self._round(stencil, aim, budget, search)
+            status, found = outcome.stop.status, outcome.found
+            if (smooth and status in _ROUGH) or (status == Status.NOT_FINITE and (retries := retries - 1) >= 0):
+                self.spacing = self.spacing / (1 if smooth else 4)
+                smooth, search, last = False, None, outcome if found else last
+                continue
+            if found is None or status != Status.OK:
+                is_worse = (
+                    last.found
+                    and status in HAS_ERRORS
+                    and not (found and _error(found).sum() < _error(last.found).sum())
+                )
+                return dataclasses.replace(last, stop=outcome.stop, taken=self.taken) if is_worse else outcome
+            if not np.isfinite(found.value).all():
+                return dataclasses.replace(outcome, stop=Stop(Status.SINGULAR), found=None)
+            last, allowed = outcome, tol if tol.any() else np.hypot(found.stderr, found.levels) / _LOOSER
+            if (_error(found) <= tol).all() if tol.any() else not is_loose:
+                return outcome
+            over = lambda error, allowed=allowed: float(np.max(error / (allowed + TINY)))
+            if tol.any() and over(found.rounding) > 0.7:
+                return dataclasses.replace(outcome, stop=Stop(Status.PRECISION))
+            too_wide = over(found.spacing - is_loose * found.spacing_error - 4 * found.rounding) / _SPACING
+            too_far = over(found.transport - 4 * found.rounding) / _TRANSPORT
+            if too_wide > 1:
+                power = 1 / 2 if stencil.is_central.all() else 1
+                self.spacing = np.where(self.spacing > 0, stencil.spacing, 0) * np.clip(
+                    too_wide**-power / 1.4, 1 / 16, 0.5
+                )
+            if too_far > 1:
+                self._approach(found, too_far)
+            search = search if max(too_wide, too_far) <= 1 else None
+            is_loose = bool(tol.any()) and max(too_wide, too_far) > 16
+            others = np.minimum(found.bias**2 - found.levels**2 + found.spacing_error**2 / 4, 0.6 * tol**2)
+            aim = _LOOSER * tol if is_loose else np.sqrt(0.95 * tol**2 - others) if search else 0.85 * tol
+        note = "The derivative did not settle as the differences narrowed and theta neared its solution."
+        fields = last.fields and last.fields | {"_notes": (note,)}
+        return dataclasses.replace(last, stop=Stop(Status.SINGULAR), found=None, fields=fields)
+
+    def _approach(self, found: Appraisal, excess: float) -> None:
+        """Theta goes to where its solution clearly is, or else the slopes that move the derivative get more draws."""
+        move, draws = np.pad(found.move, (0, self.x.size - found.move.size)), self.pilot.draws
+        self.x = self.pilot.decide(lambda: draws.point(self.x + move))
+        self.question = self.question._replace(force=found.force)
+        self.points *= 1 if move.any() else min(2 * excess**2, 64)
+
+
+def _error(found: Appraisal) -> np.ndarray:
+    return np.hypot(found.stderr, found.bias)

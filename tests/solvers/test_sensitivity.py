@@ -1,0 +1,128 @@
+"""Derivatives with error bars, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.stats import norm
+from toys import key
+
+import mlsa_jax as mlsa
+
+
+def assert_right(found, exact, tol):
+    flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    error, tol = np.hypot(flat(found.stderr), flat(found.bias)), flat(tol)
+    assert found.ok and (error <= 1.001 * tol).all()
+    assert (np.abs(flat(found.value) - flat(exact)) <= 4 * error + 1e-5 * np.abs(flat(exact))).all()
+
+
+def test_the_papers_derivative_in_the_price():
+    problem = mlsa.models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
+    root = mlsa.solve(problem, 0.3, tol=1e-2, key=key(0))
+    tol = (dict.fromkeys(problem.args[0], np.inf) | {"price": 3e-4},)
+    found = mlsa.sensitivity(problem, root, wrt="args", tol=tol, key=key(0))
+    (value,), (stderr,), (bias,) = found.value, found.stderr, found.bias
+    assert found.ok and abs(value["price"] - 0.1786319750) < 4 * np.hypot(stderr["price"], bias["price"]) < 4 * 3e-4
+
+
+def quantile(theta, key, level, centre, scale, chance, name):
+    return chance - (centre + scale * jax.random.normal(key) <= theta)
+
+
+@pytest.mark.parametrize(("centre", "scale"), [(0.0, 2.0), (3e-6, 1e-7), (1e5, 100.0)])
+def test_a_quantile_in_any_units_from_a_loose_root(centre, scale):
+    problem = mlsa.Problem(quantile, args=(centre, scale, 0.9, "text"), max_level=1)
+    root = mlsa.solve(problem, centre + scale, tol=scale / 20, rarest=0.1, key=key(0))
+    tol = (0.01, 0.01, 0.05 * scale, None)
+    found = mlsa.sensitivity(problem, root, wrt="args", tol=tol, key=key(0))
+    assert found.value[3] is None
+    assert_right(found, (1.0, norm.ppf(0.9), scale / norm.pdf(norm.ppf(0.9))), tol)
+
+
+def digital(theta, key, level):
+    return {"paid": 100.0 * (theta["spot"] * jnp.exp(theta["sigma"] * jax.random.normal(key)) > np.array([90.0, 110]))}
+
+
+@pytest.mark.parametrize("least", [0.01, 0.2])
+def test_greeks_of_a_payoff_that_jumps_are_shaped_as_a_jacobian_also_on_a_bound(least):
+    exact = lambda t: {"paid": 100 * jax.scipy.special.ndtr(jnp.log(t["spot"] / np.array([90.0, 110])) / t["sigma"])}
+    theta, tol = {"spot": 100.0, "sigma": 0.2}, {"paid": {"sigma": np.full(2, 3.0), "spot": np.full(2, 0.02)}}
+    problem = mlsa.Problem(digital, max_level=1, domain=mlsa.Box(least, np.inf))
+    found = mlsa.sensitivity(
+        problem, mlsa.estimate(problem, theta, tol=1, key=key(0)), wrt="theta", tol=tol, key=key(0)
+    )
+    assert jax.tree.structure(found.interval()[0]) == jax.tree.structure(jax.jacobian(exact)(theta))
+    assert_right(found, jax.jacobian(exact)(theta), tol)
+
+
+TIMES, TARGET = np.arange(4.0), np.array([2.0, 0.6, 1.1, 0.1])
+
+
+def decay(theta, key, level, power):
+    """Its mean is theta[0] * exp(-theta[1] * (t + 1)**power)."""
+    z = jax.random.normal(key)
+    value = theta[0] * jnp.exp(-theta[1] * (TIMES + 1) ** power)
+    return value * (1.25 + 0.2 * z) if level == 1 else value * (0.2 * z - 0.5) / 2**level
+
+
+def best(target, power, upper):
+    residual = lambda t: np.array([1, 2, 1, 1]) * (t[0] * np.exp(-t[1] * (TIMES + 1) ** power) - target)
+    return scipy.optimize.least_squares(
+        residual, [1, 0.2], bounds=(0, [9, upper]), xtol=1e-15, ftol=1e-15, gtol=1e-15
+    ).x
+
+
+@pytest.mark.parametrize("upper", [9.0, 0.5])
+def test_a_fit_with_residuals_in_its_targets_and_its_args(upper):
+    problem = mlsa.Problem(decay, args=(1.0,), domain=mlsa.Box(0, np.array([9, upper])))
+    fit = mlsa.calibrate(problem, TARGET, np.array([1, 0.2]), weights=[1, 2, 1, 1], tol=0.02, key=key(0))
+    nudges = 1e-3 * np.eye(5)
+    exact = (
+        np.array([best(TARGET + e[:4], 1 + e[4], upper) - best(TARGET - e[:4], 1 - e[4], upper) for e in nudges]).T
+        / 2e-3
+    )
+    assert_right(mlsa.sensitivity(problem, fit, wrt="target", tol=0.01, key=key(0)), exact[:, :4], 0.01)
+    assert_right(mlsa.sensitivity(problem, fit, wrt="args", tol=0.01, key=key(0)), exact[:, 4], 0.01)
+
+
+def test_a_minimiser_on_a_ball_and_one_whose_gradient_jumps():
+    loss = lambda theta, key, level, centre: jnp.sum((theta - centre + jax.random.normal(key, (2,))) ** 2)
+    centre = np.array([1.2, 1.6])
+    problem = mlsa.Problem(loss, args=(centre,), max_level=1, domain=mlsa.Ball())
+    least = mlsa.minimize(problem, np.zeros(2), tol=0.05, rarest=0.1, key=key(0))
+    found = mlsa.sensitivity(problem, least, wrt="args", tol=5e-4, key=key(0))
+    assert_right(found, (np.eye(2) - np.outer(centre, centre) / 4) / 2, 5e-4)
+
+    pinball = lambda theta, key, level, chance: theta + jnp.maximum(jax.random.normal(key) - theta, 0) / (1 - chance)
+    problem = mlsa.Problem(pinball, args=(0.8,), max_level=1)
+    least = mlsa.minimize(problem, 0.0, tol=0.01, key=key(0))
+    assert_right(mlsa.sensitivity(problem, least, wrt="args", tol=0.02, key=key(0)), 1 / norm.pdf(norm.ppf(0.8)), 0.02)
+
+
+def test_a_budget_is_used_and_kept_to():
+    problem = mlsa.Problem(quantile, args=(0.0, 2.0, 0.9, "text"), max_level=1)
+    root = mlsa.solve(problem, 1.0, tol=0.01, key=key(0))
+    found = mlsa.sensitivity(problem, root, wrt="args", budget=2e7, key=key(0))
+    assert 1.5e7 < found.cost <= 2e7
+    assert_right(found, (1.0, norm.ppf(0.9), 2 / norm.pdf(norm.ppf(0.9))), 0.2)
+    for budget in 10, 1e6:
+        with pytest.warns(mlsa.MLSAWarning, match="BUDGET_SPENT"):
+            assert mlsa.sensitivity(problem, root, wrt="args", tol=1e-3, budget=budget, key=key(0)).cost <= budget
+
+
+def test_mistakes_and_failed_results():
+    problem = mlsa.Problem(quantile, args=(0.0, 2.0, 0.9, "text"), max_level=1)
+    root, call = mlsa.solve(problem, 1.0, tol=0.01, key=key(0)), {"tol": 0.1, "key": key(0)}
+    with pytest.raises(ValueError, match='wrt must be "args", not'):
+        mlsa.sensitivity(problem, root, wrt="theta", **call)
+    with pytest.raises(ValueError, match="different problem"):
+        mlsa.sensitivity(mlsa.Problem(quantile, args=(0.0, 3.0, 0.9, "text"), max_level=1), root, wrt="args", **call)
+    with pytest.raises(TypeError, match="must come from solve"):
+        mlsa.sensitivity(problem, root.theta, wrt="args", **call)
+    with pytest.warns(mlsa.MLSAWarning, match="BUDGET_SPENT"):
+        found = mlsa.sensitivity(
+            problem, mlsa.solve(problem, 1.0, tol=1e-6, budget=1e5, key=key(0)), wrt="args", **call
+        )
+    assert not found.ok and np.isnan(found.value[0]) and "result itself" in found.message
