@@ -150,7 +150,7 @@ class Scheme:
                 )
             field = field.mapped(cast(method.gain, self.layout.dtype))
         buckets = buckets_for(field, self.top, self.hardware, self.planner.typical_draws())
-        buckets = buckets.up_to(self.top) if self.adaptive else buckets
+        buckets = buckets.up_to(self.top) if self.adaptive or isinstance(method, TunedFit) else buckets
         pull = cast(method.pull, self.layout.dtype) if isinstance(method, PolyakRuppert) else None
         return Loop(field, buckets, pull, self._update, self.adaptive, self.top if differentiable else 0)
 
