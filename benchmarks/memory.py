@@ -128,7 +128,7 @@ def _single_level():
 
 
 def _fit():
-    book = _notebook(3, "truth quotes exact black implied problem start")
+    book = _notebook(3, "truth quotes terms exact contracts problem start")
     return _deep("estimator", book.problem, book.start, 8)
 
 
