@@ -186,3 +186,17 @@ def test_real_solutions():
     )
     np.testing.assert_allclose(plot.fit(fitted).lines[1].get_ydata(), [1, 2, 5], rtol=1e-5)
     assert len(plot.path(fitted).patches) == 2
+
+
+def test_ellipses_are_contours_of_the_fits_covariance():
+    cubic = lambda theta, key, level: np.vander(np.arange(6.0), 4) @ theta + 0.01 * jax.random.normal(key)
+    problem, target = mlsa.Problem(cubic, max_level=1).fix({0: 0.0}), [1, 2, 5, 9, 17, 26]
+    fitted = mlsa.calibrate(problem, target, jnp.zeros(4), target_covariance=0.3, tol=0.1, key=jax.random.key(0))
+    axes = plot.ellipses(fitted, level=0.9, points=np.ones((5, 4)))
+    assert axes[0, 1] is None and (axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()) == ("theta[1]", "theta[3]")
+    offsets = axes[1, 0].patches[0].get_xy() - np.asarray(fitted.theta)[[1, 3]]
+    squares = np.sum(offsets @ np.linalg.inv(fitted.inference.covariance[1::2, 1::2]) * offsets, axis=1)
+    np.testing.assert_allclose(squares, -2 * np.log(0.1), rtol=1e-3)
+    assert len(axes[1, 0].lines[0].get_xdata()) == 5 and plot.ellipses(fitted, ["theta[2]", 1]).shape == (1, 1)
+    with pytest.raises(ValueError, match="none that is fixed"):
+        plot.ellipses(fitted, [0, 1])

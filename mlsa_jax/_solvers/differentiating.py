@@ -37,7 +37,9 @@ class Outcome:
     stop: Stop
     found: Appraisal | None = None
     taken: Any = 0.0  # the sampler's draws, by level
-    fields: Any = None  # that the last search gives every result
+    points: float = 0.0  # of the first level, that it rests on
+    needed: float = math.nan  # the whole cost of its round's tolerance
+    notes: tuple[str, ...] = ()
 
 
 class Differentiating:
@@ -80,6 +82,7 @@ class Differentiating:
         """Also the spacings that it found, and the pilot's draws."""
         draws, spacing, before = self.pilot.draws, self.spacing.copy(), self.pilot.draws.taken.copy()
         wanted = np.arange(self.question.moving) if smooth else np.union1d(np.arange(self.question.moving), self.inputs)
+        draws.budget = draws.spent + self.left
         try:
             with np.errstate(all="ignore"):
                 for i in wanted[spacing[wanted] == 0].tolist():
@@ -109,7 +112,9 @@ class Differentiating:
                 found = search.goal.appraise(search.answer) if search.answer and stop.status in HAS_ERRORS else None
             taken = padded(search.draws.taken, len(self.costs)) - padded(paid, len(self.costs))
             fields = search.common(stop, [np.zeros(0)] * 2)
-            return Outcome(Stop(stop.status, stop.level), found, self.taken + stencil.work * taken, fields)
+            ending, ended = fields["_ending"], Stop(stop.status, stop.level)
+            needed = stencil.work * ending.needed
+            return Outcome(ended, found, self.taken + stencil.work * taken, ending.points, needed, fields["_notes"])
 
         def prepare() -> Outcome | None:
             assert isinstance(search.goal, Derivative)
@@ -126,7 +131,7 @@ class Differentiating:
                 search.search.state = dataclasses.replace(state, taken=draws.taken.copy(), calls=draws.calls)
             return None
 
-        ended = search.decide(prepare) or search.run(outcome, warn=False)  # type: ignore[arg-type]
+        ended = search.decide(prepare) or search.run(outcome, warn=False, resumable=False)  # type: ignore[arg-type]
         self.taken = ended.taken
         return search, ended
 
@@ -145,6 +150,7 @@ class Differentiating:
                 return dataclasses.replace(last, stop=stencil, taken=self.taken)
             budget = self.left / (_LOOSER**2 if is_loose and not tol.any() else 1)
             search, outcome = self._round(stencil, aim, budget, search)
+            outcome = dataclasses.replace(outcome, needed=outcome.needed * (_LOOSER**2 if is_loose else 1))
             status, found = outcome.stop.status, outcome.found
             if (smooth and status in _ROUGH) or (status == Status.NOT_FINITE and (retries := retries - 1) >= 0):
                 self.spacing = self.spacing / (1 if smooth else 4)
@@ -156,7 +162,7 @@ class Differentiating:
                     and status in HAS_ERRORS
                     and not (found and _error(found).sum() < _error(last.found).sum())
                 )
-                return dataclasses.replace(last, stop=outcome.stop, taken=self.taken) if is_worse else outcome
+                return dataclasses.replace(outcome, found=last.found) if is_worse else outcome
             if not np.isfinite(found.value).all():
                 return dataclasses.replace(outcome, stop=Stop(Status.SINGULAR), found=None)
             last, allowed = outcome, tol if tol.any() else np.hypot(found.stderr, found.levels) / _LOOSER
@@ -179,8 +185,7 @@ class Differentiating:
             others = np.minimum(found.bias**2 - found.levels**2 + found.spacing_error**2 / 4, 0.6 * tol**2)
             aim = _LOOSER * tol if is_loose else np.sqrt(0.95 * tol**2 - others) if search else 0.85 * tol
         note = "The derivative did not settle as the differences narrowed and theta neared its solution."
-        fields = last.fields and last.fields | {"_notes": (note,)}
-        return dataclasses.replace(last, stop=Stop(Status.SINGULAR), found=None, fields=fields)
+        return Outcome(Stop(Status.SINGULAR, note=note), None, self.taken)
 
     def _approach(self, found: Appraisal, excess: float) -> None:
         """Theta goes to where its solution clearly is, or else the slopes that move the derivative get more draws."""

@@ -112,20 +112,26 @@ def _question(result: Any, sampler: Sampler, wrt: str) -> Question:
     return question._replace(target=known(target, weights), weights=weights, of_target=wrt == "target")
 
 
+def _first_level(result: Any, sampler: Sampler) -> int:
+    """That the result's run started at. One of given steps shows it only in its costs."""
+    return getattr(result.state._run, "first", None) or 1 + sampler.costs.index(result._tally.costs[0])
+
+
 def _result(outcome: Outcome, layout: Layout, order: np.ndarray, costs: tuple[float, ...]) -> Sensitivity:
-    found, fields, stop = outcome.found, outcome.fields or {}, outcome.stop
+    found, stop = outcome.found, outcome.stop
     numbers = np.full((3, layout.size), np.nan) if found is None else (found.value, found.stderr, found.bias)
     value, stderr, bias = (each[order].astype(layout.dtype) for each in numbers)
-    points = fields["_ending"].points if fields else np.float64(0)
     return Sensitivity(
         _x=value,
         _stderr=stderr,
         _bias=bias,
-        _ending=Ending(np.int32(stop.status), np.int32(0), np.int32(stop.level), np.float64(np.nan), points),
+        _ending=Ending(
+            np.int32(stop.status), np.int32(0), np.int32(stop.level), *np.array([outcome.needed, outcome.points])
+        ),
         _tally=Tally(counts.from_number(outcome.taken + np.zeros(len(costs))), costs),
         state=None,  # type: ignore[arg-type]
         _layout=layout,
-        _notes=(*fields.get("_notes", ()), *filter(None, [stop.note])),
+        _notes=(*outcome.notes, *filter(None, [stop.note])),
     )
 
 
@@ -192,7 +198,7 @@ def sensitivity(
         outcome = Outcome(Stop(Status.SINGULAR, note="The fit has undetermined directions. Fix some parameters."))
     else:
         join = functools.partial(jointly, size=size, args=which, more=numbers.size, dtype=sampler.layout.dtype)
-        joint, first = sampler.derived(join, sampler.size, size + numbers.size), getattr(result.state._run, "first", 1)
+        joint, first = sampler.derived(join, sampler.size, size + numbers.size), _first_level(result, sampler)
         outcome = Differentiating(joint, np.append(theta, numbers), inputs, question, first, seed, options).run(
             flat_tol
         )

@@ -166,14 +166,15 @@ class Searching:
         self.options.checkpoint.save(self.state, now=True)
         return result(stop)
 
-    def run(self, result: Callable[[Stop], Result], warn: bool = True) -> Any:
+    def run(self, result: Callable[[Stop], Result], warn: bool = True, resumable: bool = True) -> Any:
         checkpoint = self.options.checkpoint
         try:
             with checkpoint.saving_on_sigterm(self.state), self.progress:
                 outcome = self.decide(lambda: self._finish(result))
         except KeyboardInterrupt as interrupt:
             checkpoint.save(self.state, now=True)
-            hand_over(interrupt, self.decide(lambda: result(Stop(Status.INTERRUPTED))))
+            if resumable:
+                hand_over(interrupt, self.decide(lambda: result(Stop(Status.INTERRUPTED))))
             raise
         finally:
             self.draws.listener = lambda spent, compiling: None  # with no cycle, the call's traces and data go with it

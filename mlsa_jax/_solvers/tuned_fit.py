@@ -123,8 +123,8 @@ def tuned_fit(given: Fitting, method: Any, steps: int, options: Options, derivat
         _outputs=sampler.output,
         _labels=given.labels,
     )
-    if is_traced((scheme.sampler.field(scheme.top, orders=0), given.target, given.weighting.weights)):
-        field = scheme.field(reverse=True)
+    if scheme.sampler.is_traced or is_traced((given.target, given.weighting.weights)):
+        field = scheme.field(reverse=True) if scheme.sampler.is_traced else loop.field
         draws = counts.to_number(carry.draws[: scheme.top], dtype)
         supply = Supply.of(field, draws, derivative.effort, stream, hardware)
         model = LocalModel(found.slopes.T, found.hessian, found.ends, found.to_gradient)

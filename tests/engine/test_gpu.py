@@ -198,6 +198,15 @@ def test_a_solve_with_its_error_bars_and_derivatives_lowers_for_cuda(gpu):
     assert_lowers_for_cuda(jax.grad(unrolled), 1.0)
 
 
+def test_a_tuned_fit_with_its_inference_lowers_for_cuda(gpu):
+    line = lambda theta, key, level: theta[0] + theta[1] * jnp.arange(3.0) + jax.random.normal(key)
+    problem, target = mlsa.Problem(line, max_level=1, domain=mlsa.Polytope([[1, 1]], [9])), np.array([1.0, 2, 4])
+    tuned = mlsa.tune(problem, np.ones(2), target=target, tol=0.1, key=key(0))
+    given = {"steps": tuned.steps, "key": key(1)}
+    fit = lambda errors: mlsa.calibrate(problem, target, tuned.theta0, tuned.method, target_covariance=errors, **given)
+    assert_lowers_for_cuda(lambda errors: fit(errors).inference, jnp.eye(3))
+
+
 def test_the_compiled_parts_of_the_host_solvers_lower_for_cuda(gpu, monkeypatch):
     calls = {}
 

@@ -67,6 +67,16 @@ def fit_and_tuning(run, patch):
     return both(jax.devices()), both(None)
 
 
+def study(run, patch):
+    def all_of(devices):
+        problem, options = one_level(bounds=(-5.0, 5.0)), {"tol": 1e-2, "key": key(0), "devices": devices}
+        fit = mlsa.calibrate(problem, 1.0, 0.0, target_covariance=1.0, starts=2, **options)
+        slope = mlsa.sensitivity(problem, fit, wrt="target", **options)
+        return [float(each) for each in (fit.theta, fit.inference.stderr, slope.value, slope.cost)]
+
+    return all_of(jax.devices()), all_of(None)
+
+
 def a_bar_on_one(run, patch):
     patch.setattr(progress, "_DELAY", 0.0)
     return numbers(solve(run, progress=rank == 1, history=rank == 1))

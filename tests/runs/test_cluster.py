@@ -73,6 +73,7 @@ def test_nothing_that_differs_between_hosts_hangs_a_run_or_changes_its_answer(tm
             "estimator_and_step:",
             "under_jit:steps",
             "fit_and_tuning:tol",
+            "study:tol",
             "sigterm_before_any_work:steps",
         ],
     )
@@ -84,6 +85,7 @@ def test_nothing_that_differs_between_hosts_hangs_a_run_or_changes_its_answer(tm
         shared, alone, mixed, status = each["estimator_and_step:"]
         assert shared == pytest.approx(alone, rel=2e-6) and np.isnan(mixed) and status == mlsa.Status.HOSTS_DIFFER
         np.testing.assert_allclose(*each["fit_and_tuning:tol"], rtol=1e-5)
+        np.testing.assert_allclose(*each["study:tol"], rtol=1e-4)
 
 
 @pytest.mark.slow

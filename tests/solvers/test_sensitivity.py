@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import sensitivities
 from scipy.stats import norm
 from toys import key
 
@@ -126,3 +127,11 @@ def test_mistakes_and_failed_results():
             problem, mlsa.solve(problem, 1.0, tol=1e-6, budget=1e5, key=key(0)), wrt="args", **call
         )
     assert not found.ok and np.isnan(found.value[0]) and "result itself" in found.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sensitivities.CASES)
+def test_errors_and_coverage_over_seeds(name):
+    case = sensitivities.CASES[name]()
+    results, errors, covered = zip(*(sensitivities.trial(case, seed) for seed in range(40)), strict=True)
+    assert all(each.ok for each in results) and np.sqrt(np.mean(np.square(errors))) < 1.3 and np.mean(covered) > 0.82

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import studies
 from toys import key
 
 import mlsa_jax as mlsa
@@ -129,3 +130,10 @@ def test_mistakes():
         mlsa.tune(problem(), TRUTH, weights=1.0, tol=0.1, key=key(0))
     with pytest.raises(RuntimeError, match=r"leave theta\[2\] undetermined"):
         mlsa.tune(mlsa.Problem(decay, args=(0.0,)), np.ones(3), target=target, tol=0.01, key=key(0))
+
+
+@pytest.mark.slow
+def test_the_intervals_and_the_test_hold_over_data_sets_of_an_sde():
+    fits, _ = studies.in_one_vmap(*studies.data_sets(500, seed=0), tol=0.25, key=key(0))
+    covered, rejected = studies.rates(fits)
+    assert fits.ok.all() and (np.abs(covered - 0.95) < 0.04).all() and 0.01 < rejected < 0.09
