@@ -28,6 +28,7 @@ _RUNGS = 2 * REPLICATES
 class Probe:
     which: tuple[int, ...] | None
     room: int  # bytes
+    apart: bool = False  # whether the two ends of the differences are wanted, one after the other
 
     def __call__(self, x: Array, key: jax.Array, level: Any, data: Any) -> Array:
         return jnp.moveaxis(self.by_row(x, key, level, data), 0, -2).reshape(*key.shape, -1)
@@ -53,7 +54,7 @@ class Probe:
 
         if behind is not None:
             both = of_rows(draw, jnp.concatenate([ahead, behind]))
-            return both[: len(ahead)] - both[len(ahead) :]
+            return both if self.apart else both[: len(ahead)] - both[len(ahead) :]
         point = jnp.concatenate([leaves[i].ravel().astype(x.dtype) for i in self.which]) if self.which else x
         along = lambda direction: jax.jvp(draw, (point,), (direction,))[1]
         return along(ahead[0])[None] if len(ahead) == 1 else of_rows(along, ahead)

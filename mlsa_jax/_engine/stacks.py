@@ -50,18 +50,36 @@ class Moves(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Sloped:
+    """A draw, and then its slopes, or its changes to all the ends ahead and to all those behind."""
+
     room: int
 
     def __call__(self, x: Array, key: jax.Array, level: Array, data: tuple[Field, Moves]) -> Array:
-        field, moves = data
-        ends = moves if moves.behind is None else (x[None] + each for each in moves)
-        return jnp.concatenate([field(x, key, level), Probe(None, self.room)(x, key, level, (field, *ends))], axis=-1)
+        (field, moves), probe = data, Probe(None, self.room, apart=True)
+        here = field(x, key, level)
+        if moves.behind is None:
+            return jnp.concatenate([here, probe(x, key, level, (field, *moves))], axis=-1)
+        ends = probe(x, key, level, (field, *(x[None] + each for each in moves)))
+        return jnp.concatenate([here, ends - jnp.tile(here, moves.work - 1)], axis=-1)
 
 
 def _sloped(field: Field, layers: tuple[Moves, ...], room: int) -> Field:
     for moves in layers:
-        field = field.derived(_Sloped(room), (field, moves), (1 + len(moves.ahead)) * field.size, moves.work)
+        field = field.derived(_Sloped(room), (field, moves), moves.work * field.size, moves.work)
     return field
+
+
+def _odd_and_even(stack: Array, layers: tuple[Moves, ...]) -> tuple[Array, Array]:
+    """From changes to the ends, the first differences, and the sum over the layers of the second ones."""
+    lead = stack.shape[:-1]
+    odd = stack.reshape(*lead, *(each.work for each in reversed(layers)), -1)
+    even = jnp.zeros_like(odd)
+    for axis, moves in zip((-2, -3), layers, strict=False):
+        if moves.behind is not None:
+            (here, ahead, behind), others = (jnp.split(each, [1, 1 + len(moves.ahead)], axis) for each in (odd, even))
+            odd = jnp.concatenate([here, ahead - behind], axis)
+            even = jnp.concatenate([others[0], others[1] - others[2] + ahead + behind], axis)
+    return odd.reshape(*lead, -1), even.reshape(*lead, -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,27 +87,29 @@ class _Extrapolated:
     room: int
 
     def __call__(self, x: Array, key: jax.Array, level: Array, data: tuple[Field, tuple[Moves, ...], Array]) -> Array:
-        field, layers, (shrink, share) = data
+        field, layers, factors = data
+        shrink, share, is_central = (each[(None,) * key.ndim] for each in factors)
 
-        def stack(factor: Array) -> Array:
-            wider = (
-                each if each.behind is None else Moves(factor * each.ahead, factor * each.behind) for each in layers
-            )
-            return _sloped(field, tuple(wider), self.room)(x, key, level)
+        def stack(factor: Array) -> tuple[Array, Array]:
+            wider = (each if each.behind is None else Moves(*(factor * end for end in each)) for each in layers)
+            return _odd_and_even(_sloped(field, tuple(wider), self.room)(x, key, level), layers)
 
-        narrow, wide = jax.vmap(stack)(jnp.array([1, WIDER], x.dtype))
-        bias = (wide * shrink[(None,) * key.ndim] - narrow) * share[(None,) * key.ndim]
-        return jnp.concatenate([narrow - bias, bias], axis=-1)
+        (narrow, wide), (narrow_bend, wide_bend) = jax.vmap(stack)(jnp.array([1, WIDER], x.dtype))
+        bias, kink = (wide * shrink - narrow) * share, (WIDER * narrow_bend - wide_bend * shrink) / (WIDER - 1)
+        return jnp.concatenate([narrow - bias, bias, kink * is_central], axis=-1)
 
 
 def stacked(field: Field, layers: tuple[Moves, ...], factors: Array | None, room: int) -> Field:
     """Each layer adds, to all that a draw holds so far, its changes along the layer's rows.
 
-    If there are differences, Richardson's extrapolation from two spacings takes their leading bias off, and a second
-    half of the draw holds that bias. For each entry, `factors` bring the wider difference to the narrower one's length,
-    and give the part of their gap that is bias.
+    If there are differences, a draw has three such stacks. In the first, Richardson's extrapolation from two spacings
+    has taken their leading bias off. The second is that bias. The third is the bias that a kink close to x would cause,
+    which first differences hide, and which shows as second ones that do not grow with the square of the spacing.
+
+    For each entry, `factors` bring the wider difference to the narrower one's length, give the part of their gap that
+    is bias, and tell whether it is central.
     """
     plain = _sloped(field, layers, room)
     if factors is None:
         return plain
-    return plain.derived(_Extrapolated(room), (field, layers, factors), 2 * plain.size, work=2)
+    return plain.derived(_Extrapolated(room), (field, layers, factors), factors.size, work=2)

@@ -44,15 +44,17 @@ class Fixing(Domain):
                     f"{layout.label(i)} is fixed at {value[i]:.7g}, which is not a finite number within its bounds "
                     f"[{lower[i]:.7g}, {upper[i]:.7g}]. Fix it inside them, or widen the domain."
                 )
-        xp, rest = namespace(values, bounds), []
+        xp, narrowed = namespace(values, bounds), []
+        rest: list[Block] = []
         for where, part in blocks:
             if (held := is_fixed[where]).any():
                 part = _section(part, held, values[where[held]], layout.label(int(where[held][0])))
+            narrowed += [len(rest)] * bool(held.any() and not held.all())
             rest += [(where[~held], part)] * (not held.all())
         bounds = xp.where(is_fixed, values, bounds[0]), xp.where(is_fixed, values, bounds[1])
         if (fixed := np.union1d(fixed, np.flatnonzero(is_fixed))).size == layout.size:
             raise ValueError("Every parameter is fixed, so there is nothing to find. Leave one free, or use estimate.")
-        return _product(bounds, rest, fixed)
+        return _product(bounds, rest, fixed, tuple(narrowed))
 
 
 def _section(part: Projection, held: np.ndarray, values: Array, name: str) -> Projection:
@@ -68,17 +70,17 @@ def _section(part: Projection, held: np.ndarray, values: Array, name: str) -> Pr
         is_left = (planes.normals != 0).any(axis=1)  # the other rows hold, but for rounding
         return Projection(planes._replace(offsets=xp.where(is_left, planes.offsets, 0)), onto_polytope)
     if part.rule is onto_simplex:
-        data = room = data - values.sum()
-        room = xp.where((values >= 0).all(), room, -np.inf)
+        room = xp.where((values >= 0).all(), 1 - values.sum() / data, -np.inf)
+        data, has_room = data * xp.where(room > 0, room, np.nan), xp.abs(room) < 1e-6 if held.all() else room > 0
     elif part.rule is onto_ball:
-        room = data[0] ** 2 - xp.sum((values - data[1][held]) ** 2)
-        data = xp.sqrt(xp.abs(room)), data[1][~held]
+        room = 1 - xp.sum(((values - data[1][held]) / data[0]) ** 2)
+        data, has_room = (data[0] * xp.where(room > 0, room, np.nan) ** 0.5, data[1][~held]), room > -1e-6 * held.all()
     else:
         raise TypeError(
             f"{name} cannot be fixed within a projection of your own. Give that projection to the other parts of theta "
             "alone, as in domain={'a': projection, 'b': None}."
         )
-    if not is_traced(room := detach(room)) and not (room > 0 or (held.all() and room > -1e-6)):
+    if not is_traced(has_room := detach(has_room)) and not has_room:
         raise ValueError(f"With {name} fixed, its Simplex or Ball leaves no room. Fix it further inside the domain.")
     return Projection(data, part.rule)
 
@@ -89,8 +91,10 @@ def _taken_apart(projection: Projection, layout: Layout) -> tuple[tuple[Array, A
     return projection.bounds or (-endless, endless), blocks, projection.fixed
 
 
-def _product(bounds: tuple[Array, Array], blocks: list[Block], fixed: np.ndarray) -> Projection:
-    rule = Parts(tuple(tuple(where.tolist()) for where, _ in blocks), tuple(fixed.tolist()))
+def _product(
+    bounds: tuple[Array, Array], blocks: list[Block], fixed: np.ndarray, narrowed: tuple[int, ...] = ()
+) -> Projection:
+    rule = Parts(tuple(tuple(where.tolist()) for where, _ in blocks), tuple(fixed.tolist()), narrowed)
     return Projection((tuple(bounds), tuple(part for _, part in blocks)), rule)
 
 
@@ -155,7 +159,7 @@ def with_fixed(projection: Projection, x: Array) -> Array:
     if projection.bounds is None or not projection.fixed.size:
         return x
     moved = put(x, projection.fixed, projection.bounds[0][projection.fixed])
-    for where, part in projection.blocks:
+    for where, part in (projection.blocks[i] for i in getattr(projection.rule, "narrowed", ())):
         moved = put(moved, where, part(x[where]))
     return moved
 

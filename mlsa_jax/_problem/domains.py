@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .labels import is_labelled, order
+from .labels import are_positions, are_shuffled, is_labelled, labels_of, order
 from .layout import Layout
 from .polytopes import Planes, onto_polytope, require_points
 from .projections import Projection, clip, onto_ball, onto_simplex, put
@@ -106,8 +106,11 @@ def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None
         return np.zeros((0, layout.size if layout else 0)), np.zeros(0)
     as_array = lambda value: namespace(value).asarray(value, None if is_traced(value) else float)
     if is_labelled(matrix) and is_labelled(sides) and matrix.ndim == 2:
-        sides = sides.to_numpy()[order(tuple(sides.index), tuple(matrix.index), other, name)]
+        sides = sides.to_numpy()[order(sides, tuple(matrix.index), other, name)]
     sides = as_array(sides).reshape(-1)
+    if layout and layout.names and labels_of(matrix.T if is_labelled(matrix) else None):
+        named = tuple(matrix.T.index)
+        matrix = matrix if are_positions(named) and not are_shuffled(named, layout.names) else dict(matrix.items())
     if layout and isinstance(matrix, dict):
         columns = as_array(np.zeros((len(sides), layout.size)))
         for where, values in layout.entries(matrix, f"The Polytope's {name}"):
@@ -120,9 +123,6 @@ def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None
         matrix = columns
     elif isinstance(matrix, dict):
         return np.zeros((0, 0)), sides
-    elif layout and is_labelled(matrix) and (names_ := layout.names):
-        given = tuple(matrix.columns if matrix.ndim == 2 else matrix.index)
-        matrix = matrix.to_numpy()[..., order(given, names_, f"The Polytope's {name}", "theta")]
     matrix = as_array(matrix)
     matrix = matrix[None] if matrix.ndim == 1 and matrix.size else matrix
     if not matrix.size and not sides.size:

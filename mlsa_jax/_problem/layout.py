@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .labels import Labels, labels_of, order
+from .labels import Labels, is_labelled, labels_of, order
 from .trees import (
     Array,
     Fixed,
@@ -145,12 +145,12 @@ class Layout:
 
     def _by_path(self, tree: PyTree, name: str) -> dict[str, Any]:
         """The numbers of `tree`, with any pandas column in the order of this layout's labels."""
-        if (own := labels_of(tree)) and tree.ndim == 1 and self.paths != ("",) and (names := self.names):
-            return dict(zip(self.paths, tree.to_numpy()[order(own, names, name, self.describe())], strict=False))
+        if labels_of(tree) and tree.ndim == 1 and self.paths != ("",) and (names := self.names):
+            return dict(zip(self.paths, tree.to_numpy()[order(tree, names, name, self.describe())], strict=False))
         found = {jax.tree_util.keystr(path): leaf for path, leaf in numbers(tree)}
         for path, wanted in self.labels:
-            if (own := labels_of(found.get(path))) is not None:
-                found[path] = found[path].to_numpy()[order(own, wanted, name, f"theta{path}")]
+            if is_labelled(leaf := found.get(path)):
+                found[path] = leaf.to_numpy()[order(leaf, wanted, name, f"theta{path}", strict=False)]  # type: ignore[union-attr]
         return found
 
     def leaves(self, tree: PyTree, name: str) -> list[Any] | None:

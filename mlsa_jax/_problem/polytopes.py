@@ -221,6 +221,6 @@ def require_points(planes: Planes, case: str = "") -> None:
     if found.entering >= 0:
         held = scaled.in_slots(scaled.normals, found.rows)
         others = np.sort(found.rows[scaled.normals[found.entering] @ _pinv(held) < -1e-9])
-        against = [f"row {row}" for row in others] + ["A_eq"] * bool(len(offsets))
+        against = [f"row {row}" for row in others] + ["that value" if case else "A_eq"] * bool(len(offsets))
         cause = f"contradicts {' and '.join(against)}" if against else "holds for no theta"
         raise ValueError(f"The Polytope{case} is empty: row {found.entering} of A {cause}. {remedy}")

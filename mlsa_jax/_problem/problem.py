@@ -149,7 +149,10 @@ class Problem:
         if not (values is None or isinstance(values, dict) or is_labelled(values)):
             raise TypeError(f"fix needs names and values, as in fix(rate=0.5) or fix({{0: 0.5}}), not {values!r}.")
         given = ({} if values is None else dict(values.items())) | named
-        return dataclasses.replace(self, domain=Fixing(self.domain, tuple(given.items()))) if given else self
+        domain, entries = (
+            (self.domain.domain, self.domain.entries) if isinstance(self.domain, Fixing) else (self.domain, ())
+        )
+        return dataclasses.replace(self, domain=Fixing(domain, (*entries, *given.items()))) if given else self
 
     def level(self, k: int) -> Callable[[PyTree, jax.Array], PyTree]:
         """The pure function (theta, key) -> one draw of F_k - F_{k-1}."""

@@ -63,6 +63,7 @@ class Parts:
 
     blocks: tuple[tuple[int, ...], ...]
     fixed: tuple[int, ...] = ()  # components that stay at their lower bound, and have no equation
+    narrowed: tuple[int, ...] = ()  # the blocks that those have left
     __name__ = "parts"
 
     def __call__(self, x: Array, data: Any) -> Array:

@@ -26,3 +26,15 @@ def used(weights: Any) -> Any:
 def counted(weights: Any) -> Any:
     """Which of the weighted residuals are not always 0."""
     return used(weights.T)
+
+
+def rank(weights: Any) -> Any:
+    """The number of weighted residuals that are independent."""
+    if weights.ndim == 1:
+        return used(weights).sum()
+    xp = weights.__array_namespace__()
+    for axis in 0, 1:
+        sizes = abs(weights).max(axis=axis, keepdims=True)
+        weights = weights / xp.where(sizes > 0, sizes, 1)
+    values = xp.linalg.svd(weights, compute_uv=False)
+    return (values > 1e-6 * values[0]).sum()

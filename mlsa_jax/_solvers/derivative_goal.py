@@ -15,13 +15,14 @@ from .._problem.replicates import REPLICATES
 from .._problem.weights import pulled
 from .._search.answer import Answer
 from .._search.draws import TABLE, Draws
-from .._search.goals import Point, Step, Value
+from .._search.goals import CLEAR, Point, Step, Value
 from .._search.jacobian import Jacobian
 from .._search.linear import Rows, norms, signs
 from .stencils import Stencil
 
 _STEP = 1e-30  # of the imaginary part
 _STIFFNESS = 0.05  # the relative error of the matrix that is inverted, within which the inverse counts as linear
+_KINKED = 4  # standard errors, at which a kink within the differences counts
 _SECANT = 0.05  # the relative error that is allowed for in moving a derivative to the solution
 
 
@@ -35,6 +36,7 @@ class Question(NamedTuple):
     target: np.ndarray | None = None  # and the weights, of a fit
     weights: np.ndarray | None = None
     of_target: bool = False
+    within: Any = 1e30  # the error that theta may have, for its constraints to be known
 
 
 class Parts(NamedTuple):
@@ -43,6 +45,17 @@ class Parts(NamedTuple):
     f: np.ndarray
     stiffness: np.ndarray  # minus its slope in theta
     drift: np.ndarray  # its slope in the other inputs
+
+
+class Location(NamedTuple):
+    """Of the solution, as the same draws show it."""
+
+    x: np.ndarray
+    error: np.ndarray
+    force: np.ndarray
+    is_elsewhere: bool  # clearly, than where the draws were made
+    has_other_face: bool  # clearly, than the derivative was taken on
+    may_have_other_face: bool
 
 
 class Appraisal(NamedTuple):
@@ -55,8 +68,7 @@ class Appraisal(NamedTuple):
     spacing_error: np.ndarray  # the standard error of that
     transport: np.ndarray  # from moving it to the solution
     rounding: np.ndarray
-    move: np.ndarray  # to the solution, if that is clearly elsewhere
-    force: np.ndarray
+    location: Location | None
 
     @property
     def bias(self) -> np.ndarray:
@@ -70,12 +82,13 @@ class _Linearised(Step):
 
 
 class Derivative(Value):
-    """Its quantities are the derivative, and then for a solution the relative errors of the stiffness."""
+    """Its quantities are the derivative, and for a solution the relative errors of the stiffness, and theta itself."""
 
     mixes = True
 
     def __init__(self, draws: Draws, tol: np.ndarray, question: Question, stencil: Stencil) -> None:
-        super().__init__(draws, np.append(tol, np.full(question.moving, _STIFFNESS * tol.any())), stencil.x.size)
+        others = np.append(np.full(question.moving, _STIFFNESS), np.broadcast_to(question.within, question.moving))
+        super().__init__(draws, np.append(tol, others * tol.any()), stencil.x.size)
         self.question, self.stencil, self.shape = question, stencil, (*stencil.shape, question.outputs)
         self.length, self.theta = math.prod(self.shape), np.arange(question.moving)
         self.used = np.arange(draws.size) < self.length
@@ -109,7 +122,7 @@ class Derivative(Value):
     @functools.cached_property
     def _is_full(self) -> bool:
         """Whether differences along theta span all its directions, so that second derivatives are symmetric."""
-        return bool(np.isclose(np.trace(self._outer @ self.stencil.around.rows[:, self.theta]), len(self.theta)))
+        return self.stencil.spans(self.stencil.around, self.theta)
 
     def _gain(self, parts: Parts, face: Face) -> np.ndarray:
         """A curved face stiffens in proportion to the force on it, which is f itself."""
@@ -142,7 +155,7 @@ class Derivative(Value):
         moves, gain = self._move(stacks, step.face), self._gain(self._parts(step.stack), step.face)
         moved = stacks + moves @ (self.slopes.mean(axis=0) if slopes is None else slopes)
         values = self._at(moved, step.face) + moves @ self._turning(step.stack, step.face)
-        return np.hstack([values, np.einsum("ij,rji->ri", gain[0], self._parts(stacks).stiffness)])
+        return np.hstack([values, np.einsum("ij,rji->ri", gain[0], self._parts(stacks).stiffness), moves])
 
     def _response(self, function: Rows, stack: np.ndarray, rows: np.ndarray) -> np.ndarray:
         chunks = np.array_split(rows[:, : self.length], math.ceil(len(rows) * self.length / TABLE))
@@ -165,24 +178,58 @@ class Derivative(Value):
         assert isinstance(step, _Linearised)
         return np.nan_to_num(self._quantities(step.stack[None], step), posinf=0, neginf=0)
 
+    def _locate(self, step: _Linearised, errors: np.ndarray) -> Location:
+        """The constraints that hold it are those that its Newton step runs into, less any that f pulls it from."""
+        face, force, x, dtype = step.face, self.question.force, self.stencil.x[self.theta], self.draws.dtype
+        move, f = self._move(step.stack[None], face)[0], self._parts(step.stack).f[0]
+        rows = self._response(lambda stacks: self._move(stacks, face), step.stack, errors)
+        rows = np.vstack([np.linalg.qr(rows, mode="r"), 2 * self.draws.eps * x * (rows.any(axis=0) | (force == 0))])
+        noise = norms(self._response(lambda stacks: self._parts(stacks).f, step.stack, errors))
+        is_released = face.domain.separate(x.size) & (f * np.sign(force) < -CLEAR * noise)
+        is_released &= np.less(*face.domain.bounds or (0, 1))
+
+        def is_held_more(nudge: np.ndarray) -> bool:
+            other = Face.at(face.domain, face.unit, face.beyond + move + nudge, dtype)
+            return bool(np.trace(other.tangents()[0]) < np.trace(face.tangents()[0]) - 0.5)
+
+        has_edges = face.domain.blocks or face.domain.bounds
+        meets = [is_held_more(sign * CLEAR * row) for row in rows for sign in (1, -1)] if has_edges else [False]
+        force = np.where(face.tangents()[1].diagonal() > 0, f, force) * ~is_released
+        y = face.domain.on_host(x + move, dtype)
+        if all(meets):
+            y = face.domain.on_host(beyond := face.beyond + move, dtype)
+            force = face.domain.along((beyond - y) / face.unit) / face.unit
+        is_elsewhere, has_other = bool((np.abs(move) > 3 * norms(rows)).any()), all(meets) or bool(is_released.any())
+        return Location(y, norms(rows), force, is_elsewhere, has_other, any(meets))
+
+    def first_slopes(self, answer: Answer, top: int) -> np.ndarray:
+        """Of the sampler's first levels, by input and output, and their standard errors."""
+        rows = np.vstack([answer.outputs.mean[:top].sum(axis=0), np.sqrt(answer.outputs.sampling)])[:, : self.length]
+        return self._inner @ rows.reshape(2, -1, *self.shape[-2:])[:, 0, 1:]
+
     def appraise(self, answer: Answer) -> Appraisal:
-        (at, _, step, _), count, force = answer.found, self.tol.size - self.question.moving, self.question.force
+        (at, _, step, _), count = answer.found, self.tol.size - 2 * self.question.moving
         assert isinstance(step, _Linearised)
         errors, stack, influence = answer.pool.errors(answer.weights), step.stack[None], self.influence(step)
-        value, nothing = self._quantities(stack, step)[0], np.zeros(self.tol.size)
-        spacing, spacing_error, transport, move = nothing, nothing, nothing, np.zeros(self.question.moving)
+        value, location = self._quantities(stack, step)[0], None
+        spacing = spacing_error = transport = np.zeros(self.tol.size)
         if self.stencil.has_differences:
             spacing = np.abs(influence(at.value[None, self.length :])[0])
             spacing_error = norms(influence(errors[:, self.length :]))
-        if self.question.moving:
+            kink = influence(np.vstack([at.value, errors])[:, 2 * self.length :])
+            spacing = np.maximum(spacing, np.abs(kink[0]) * (np.abs(kink[0]) > _KINKED * norms(kink[1:])))
+        if self.question.moving and np.isfinite(value).all():
             each = np.vstack([self._quantities(stack, step, slopes) for slopes in self.slopes])
             unmoved = np.append(self._at(stack, step.face), value[count:])
             transport = np.hypot(each.std(axis=0) / math.sqrt(REPLICATES - 1), _SECANT * (value - unmoved))
-            move = self._move(stack, step.face)[0]
-            noise = norms(self._response(lambda stacks: self._move(stacks, step.face), step.stack, errors))
-            move = move * (np.abs(move) > 3 * noise).any()
-            force = np.where(step.face.tangents()[1].diagonal() > 0, self._parts(stack).f[0], force)
+            bias = np.copysign(np.sqrt(answer.outputs.bias), answer.outputs.mean[-1])
+            location = self._locate(step, np.vstack([errors, bias]))
         rounded = self.stencil.rounding(stack.reshape(self.shape), self.draws.eps).ravel()
         rounding = norms(influence(signs(4, self.length) * rounded)) / 2
         parts = value, np.sqrt(answer.sampling), np.sqrt(answer.bias), spacing, spacing_error, transport, rounding
-        return Appraisal(*(each[:count] for each in parts), move, force)  # type: ignore[call-arg]
+        found = Appraisal._make([*(each[:count] for each in parts), location])
+        if self.question.moving:
+            return found
+        # Differences show nothing of a slope along which the domain has no room.
+        is_shown = np.tile(np.abs(self._inner).max(axis=1) > 0, self.question.outputs)
+        return found._replace(value=np.where(is_shown, found.value, np.nan))

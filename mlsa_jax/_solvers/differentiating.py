@@ -20,16 +20,24 @@ from .._problem.status import Status
 from .._runs.session import Options
 from .._search.draws import TINY, Stop, padded
 from .._search.goals import Value
-from .._search.spacing import first_spacing
+from .._search.spacing import contradicts, first_spacing
 from .derivative_goal import Appraisal, Derivative, Question
 from .stencils import Stencil
 from .tolerance import HAS_ERRORS, Searching
 
 _LOOSER = 3  # than tol, the first round
-_ROUNDS = 10
+_ROUNDS = 12
+_RETRIES = 3  # with a quarter of the spacing, where a draw was not finite
+_DOUBTS = 2  # rounds that quarter theta's error, to tell whether a constraint holds it
 _SPACING, _TRANSPORT = 0.4, 0.25  # of tol, that these errors may have
 _PILOT, _PILOT_LEVELS = 1024, 3  # points for the slopes of the stack, and levels
 _ROUGH = Status.NOT_FINITE, Status.HEAVY_TAILS, Status.LEVELS_DIVERGE, Status.TOO_COSTLY  # which differences may mend
+_UNSETTLED = "The derivative did not settle as the differences narrowed and theta neared its solution."
+_KINK = "The solution cannot be told from the edge of its domain, where its derivative has a kink. Move that edge."
+_THIN = (
+    "The sampler needs differences, and they cannot leave the domain, which has no thickness. So these are the slopes "
+    "along the domain, and NaN where a component cannot move at all."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +48,7 @@ class Outcome:
     points: float = 0.0  # of the first level, that it rests on
     needed: float = math.nan  # the whole cost of its round's tolerance
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Differentiating:
@@ -55,11 +64,8 @@ class Differentiating:
     ) -> None:
         """`sampler` takes theta and any args as one vector, x. Its slopes are taken along `inputs`."""
         self.sampler, self.x, self.inputs, self.question, self.first = sampler, x, inputs, question, first
-        self.stream, self.options, self.order = (
-            keys.stream(seed, keys.Purpose.SENSITIVITY),
-            options,
-            1 + (question.weights is not None),
-        )
+        self.stream, self.options = keys.stream(seed, keys.Purpose.SENSITIVITY), options
+        self.order = 1 + (question.weights is not None)
         self.searches, self.costs, self.taken = 0, np.array(sampler.costs), np.zeros(len(sampler.costs))
         self.pilot = self._search(sampler, lambda draws: Value(draws, np.zeros(draws.size), x.size), self.left)
         self.top = min(_PILOT_LEVELS, len(self.pilot.draws.costs))
@@ -86,7 +92,7 @@ class Differentiating:
         try:
             with np.errstate(all="ignore"):
                 for i in wanted[spacing[wanted] == 0].tolist():
-                    spacing[i] = first_spacing(draws, self.x, i, self.top, 1)
+                    spacing[i] = first_spacing(draws, self.x, i, self.top)
         except Stop as stop:
             return Stop(stop.status, stop.level), spacing, draws.taken - before
         usable = np.where(spacing > 0, spacing, np.where(self.x != 0, np.abs(self.x), 1))
@@ -99,7 +105,7 @@ class Differentiating:
         factors, size = stencil.factors(self.question.outputs), math.prod(stencil.shape) * self.question.outputs
         derive = functools.partial(stacked, layers=stencil.layers, factors=factors, room=self.options.hardware.room)
         sampler = self.sampler.derived(
-            derive, size * (1 + stencil.has_differences), orders=int(stencil.layers[0].behind is None)
+            derive, size if factors is None else factors.size, orders=int(stencil.layers[0].behind is None)
         )
         state = before and before.decide(before.state)
         paid = state._run.taken if state else np.zeros(1)
@@ -135,64 +141,79 @@ class Differentiating:
         self.taken = ended.taken
         return search, ended
 
+    def _is_blind(self, search: Searching) -> bool:
+        """Whether coarse differences show a slope that autodiff has missed, as on a ramp that few draws land on."""
+        assert isinstance(search.goal, Derivative)
+        draws, top = self.pilot.draws, min(self.top, len(search.answer.pool.count))
+        draws.start_at(search.search.state.first)
+        slopes, errors = search.goal.first_slopes(search.answer, top)
+        with draws.unbilled(), np.errstate(all="ignore"):
+            return any(contradicts(draws, self.x, *each, top) for each in zip(self.inputs, slopes, errors, strict=True))
+
+    def _refine(self, found: Appraisal, stencil: Stencil, tol: np.ndarray, is_loose: bool) -> float:
+        """Narrow the spacing, or bring theta nearer its solution, if either is due. Returns by what factor it was."""
+        allowed = tol if tol.any() else np.hypot(found.stderr, found.levels) / _LOOSER
+        over = lambda error: float(np.max((error - 4 * found.rounding) / (allowed + TINY)))
+        too_wide = over(found.spacing - is_loose * found.spacing_error) / _SPACING
+        if too_wide > 1:
+            factor = np.clip(too_wide ** (-1 / 2 if stencil.is_central.all() else -1) / 1.4, 1 / 16, 0.5)
+            self.spacing = np.where(self.spacing > 0, stencil.spacing, 0) * factor
+        if (location := found.location) is None:
+            return too_wide
+        too_far = math.inf if location.has_other_face else over(found.transport) / _TRANSPORT
+        if too_far > 1 and (location.is_elsewhere or location.has_other_face):
+            self.x = np.append(location.x.astype(self.sampler.layout.dtype), self.x[location.x.size :])
+            self.question = self.question._replace(force=location.force)
+        elif too_far > 1:
+            self.points *= min(2 * too_far**2, 64)
+        return max(too_wide, too_far)
+
     def run(self, tol: np.ndarray) -> Outcome:
         """`tol` is zeros if the budget is to be used up."""
         reach = np.where(self.x != 0, np.abs(self.x), 1) * np.isin(np.arange(self.x.size), self.inputs)
         smooth = self.pilot.decide(lambda: self.pilot.draws.source.is_smooth(self.x, reach))
-        aim, is_loose, search, stencil, retries = _LOOSER * tol, True, None, None, 3
-        last = Outcome(Stop(Status.BUDGET_SPENT))
+        aim, is_loose, search, stencil, retries, doubts = _LOOSER * tol, True, None, None, _RETRIES, _DOUBTS
+        last: Appraisal | None = None
         for _ in range(_ROUNDS):
-            if search is None:
+            if is_new := search is None:
                 stencil, self.spacing, taken = self.pilot.decide(functools.partial(self._stencil, smooth))
                 self.taken = self.taken + padded(taken, len(self.taken))
-            assert stencil is not None
-            if isinstance(stencil, Stop):
-                return dataclasses.replace(last, stop=stencil, taken=self.taken)
+            if not isinstance(stencil, Stencil):
+                return Outcome(stencil or Stop(Status.SINGULAR), last, self.taken)
             budget = self.left / (_LOOSER**2 if is_loose and not tol.any() else 1)
             search, outcome = self._round(stencil, aim, budget, search)
             outcome = dataclasses.replace(outcome, needed=outcome.needed * (_LOOSER**2 if is_loose else 1))
             status, found = outcome.stop.status, outcome.found
-            if (smooth and status in _ROUGH) or (status == Status.NOT_FINITE and (retries := retries - 1) >= 0):
-                self.spacing = self.spacing / (1 if smooth else 4)
-                smooth, search, last = False, None, outcome if found else last
+            is_blind = smooth and is_new and found and self.pilot.decide(functools.partial(self._is_blind, search))
+            if (
+                is_blind
+                or (smooth and status in _ROUGH)
+                or (status == Status.NOT_FINITE and (retries := retries - 1) >= 0)
+            ):
+                self.spacing, smooth, search = self.spacing / (1 if smooth else 4), False, None
                 continue
             if found is None or status != Status.OK:
-                is_worse = (
-                    last.found
-                    and status in HAS_ERRORS
-                    and not (found and _error(found).sum() < _error(last.found).sum())
-                )
-                return dataclasses.replace(outcome, found=last.found) if is_worse else outcome
-            if not np.isfinite(found.value).all():
+                best = min(filter(None, (found, last)), key=lambda each: _error(each).sum(), default=None)
+                return dataclasses.replace(outcome, found=best if status in HAS_ERRORS else None)
+            if self.question.moving and found.location is None:
                 return dataclasses.replace(outcome, stop=Stop(Status.SINGULAR), found=None)
-            last, allowed = outcome, tol if tol.any() else np.hypot(found.stderr, found.levels) / _LOOSER
-            if (_error(found) <= tol).all() if tol.any() else not is_loose:
-                return outcome
-            over = lambda error, allowed=allowed: float(np.max(error / (allowed + TINY)))
-            if tol.any() and over(found.rounding) > 0.7:
+            is_sure = not (found.location and (found.location.may_have_other_face or found.location.has_other_face))
+            if is_sure and ((_error(found) <= tol).all() if tol.any() else not is_loose):
+                is_whole = self.question.moving or stencil.spans(stencil.layers[0], self.inputs)
+                return dataclasses.replace(outcome, warnings=() if is_whole else (_THIN,))
+            if tol.any() and (found.rounding > 0.7 * tol).any():
                 return dataclasses.replace(outcome, stop=Stop(Status.PRECISION))
-            too_wide = over(found.spacing - is_loose * found.spacing_error - 4 * found.rounding) / _SPACING
-            too_far = over(found.transport - 4 * found.rounding) / _TRANSPORT
-            if too_wide > 1:
-                power = 1 / 2 if stencil.is_central.all() else 1
-                self.spacing = np.where(self.spacing > 0, stencil.spacing, 0) * np.clip(
-                    too_wide**-power / 1.4, 1 / 16, 0.5
+            if found.location and not is_sure and not found.location.has_other_face:
+                if (doubts := doubts - 1) < 0 or not (tol.any() or is_loose):
+                    return Outcome(Stop(Status.SINGULAR, note=_KINK), None, self.taken)
+                self.question = self.question._replace(
+                    within=np.where(found.location.error, found.location.error / 4, 1e30)
                 )
-            if too_far > 1:
-                self._approach(found, too_far)
-            search = search if max(too_wide, too_far) <= 1 else None
-            is_loose = bool(tol.any()) and max(too_wide, too_far) > 16
+            last, excess = found if is_sure else None, self._refine(found, stencil, tol, is_loose)
+            search, is_loose = search if excess <= 1 else None, excess > (16 if tol.any() else 1e30)
             others = np.minimum(found.bias**2 - found.levels**2 + found.spacing_error**2 / 4, 0.6 * tol**2)
             aim = _LOOSER * tol if is_loose else np.sqrt(0.95 * tol**2 - others) if search else 0.85 * tol
-        note = "The derivative did not settle as the differences narrowed and theta neared its solution."
-        return Outcome(Stop(Status.SINGULAR, note=note), None, self.taken)
-
-    def _approach(self, found: Appraisal, excess: float) -> None:
-        """Theta goes to where its solution clearly is, or else the slopes that move the derivative get more draws."""
-        move, draws = np.pad(found.move, (0, self.x.size - found.move.size)), self.pilot.draws
-        self.x = self.pilot.decide(lambda: draws.point(self.x + move))
-        self.question = self.question._replace(force=found.force)
-        self.points *= 1 if move.any() else min(2 * excess**2, 64)
+        return Outcome(Stop(Status.SINGULAR, note=_UNSETTLED), None, self.taken)
 
 
 def _error(found: Appraisal) -> np.ndarray:

@@ -19,6 +19,7 @@ from .._engine.moments import Moments
 from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem import caches
+from .._problem.constraints import with_fixed
 from .._problem.digests import digest
 from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
@@ -107,6 +108,7 @@ def _estimate_with(
 ) -> PyTree:
     (layout, x), seed, top = Layout.of(theta, "theta"), keys.seed_of(key), len(table)
     sampler, stream = Sampler(problem, layout, "any"), keys.stream(seed, keys.Purpose.PILOT)
+    x = with_fixed(sampler.domain, x)
     field, hardware = sampler.field(top, orders=0), Hardware.of(devices, memory_limit)
     costs = np.array(sampler.costs[:top])
     buckets = buckets_for(field, top, hardware, (table[: len(costs)] * costs).max() / costs[0]).up_to(top)

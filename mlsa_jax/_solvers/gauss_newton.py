@@ -67,11 +67,15 @@ def _gram(weights: Array, slopes: Array) -> Array:
     return matmul(rows, rows.T)
 
 
+def _sizes(hessian: Array, scale: Array) -> Array:
+    """Its diagonal, where a parameter that changes nothing is measured against the others."""
+    own = jnp.diagonal(hessian)
+    return jnp.where(own > 0, own, (jnp.max(own * scale**2) + 1e-30) / scale**2)
+
+
 def _regular(hessian: Array, scale: Array) -> Array:
     """With as much on its diagonal as rounding hides, so that a step stays finite."""
-    own = jnp.diagonal(hessian)
-    floor = jnp.where(own > 0, 4 * jnp.finfo(own.dtype).eps * own, (jnp.max(own * scale**2) + 1e-30) / scale**2)
-    return hessian + jnp.diag(floor)
+    return hessian + jnp.diag(4 * jnp.finfo(hessian.dtype).eps * _sizes(hessian, scale))
 
 
 @pytree
@@ -221,8 +225,8 @@ def conclude(gain: GaussNewton, field: Field, carry: Carry) -> Finding:
     # The Jacobian must stand out of its noise and its rounding, in every free direction.
     inverse = clear.responses(gram)[0]
     lost = weighed(weights, rows(noise), matmul).swapaxes(0, 1).reshape(x.size, -1)
-    doubt = jnp.sum(inverse * matmul(lost, lost.T)) + 16 * eps * jnp.max(jnp.diagonal(inverse) * jnp.diagonal(gram))
-    is_void = jnp.any((jnp.max(jnp.abs(slopes), axis=1) == 0) & (jnp.diagonal(clear.slope) > 0))
+    rounding = 16 * eps * jnp.max(jnp.diagonal(inverse) * _sizes(_gram(weights, slopes), method.scale))
+    doubt = jnp.sum(inverse * matmul(lost, lost.T)) + rounding
     return Finding(
         x,
         residual + matmul(x - centre, slopes),
@@ -233,6 +237,6 @@ def conclude(gain: GaussNewton, field: Field, carry: Carry) -> Finding:
         back,
         jnp.concatenate([theta_errors, join(drifts, x)[None]]),
         jnp.concatenate([output_errors, join(biases, gain.target)[None]]),
-        is_least & (doubt < 0.25) & ~is_void,
+        is_least & (doubt < 0.25),
         is_linear & is_near,
     )

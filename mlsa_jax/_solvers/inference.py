@@ -14,7 +14,7 @@ import scipy.special
 from .._problem.faces import Face
 from .._problem.layout import Layout
 from .._problem.trees import Array, PyTree, is_traced, matmul, namespace, pytree, static
-from .._problem.weights import counted, weighed
+from .._problem.weights import counted, rank, weighed
 from .solution import check_level, is_concrete
 from .targets import Weighting
 
@@ -168,7 +168,7 @@ def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
     gain, nothing = _least_squares(columns, free), xp.full((), np.nan, columns.dtype)
     if weighting.from_residuals:
         left = weighed(weights, found.residual, matmul)
-        freedom = counted(weights).sum(dtype=left.dtype) - xp.trace(free)
+        freedom = rank(weights).astype(left.dtype) - xp.trace(free)
         variance = xp.sum((left - matmul(columns, matmul(gain, left))) ** 2) / xp.where(freedom > 0.5, freedom, np.nan)
         data, statistic = variance * matmul(gain, gain.T), nothing
     else:
@@ -181,8 +181,9 @@ def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
 
     errors = found.theta_errors / unit[None]
     both = data + matmul(errors.T, errors)
-    is_held = xp.diagonal(found.face.tangents()[0]) < 1e-6
-    is_fixed = (lower == upper) | (xp.diagonal(found.face.domain.along(xp.eye(size, dtype=unit.dtype))) < 1e-6)
+    stays = lambda projector: xp.linalg.norm(projector, axis=1) < 64 * np.finfo(layout.dtype).eps
+    is_held = stays(found.face.tangents()[0])
+    is_fixed = (lower == upper) | stays(found.face.domain.along(xp.eye(size, dtype=unit.dtype)))
     marks = xp.where(is_fixed, Mark.FIXED, xp.where(is_held, Mark.HELD, xp.where(found.loose, Mark.UNDETERMINED, 0)))
     marked = xp.asarray([0, 0, np.nan, np.inf], unit.dtype)[marks]
     sizes = xp.sqrt(xp.where((marks == 0) & (xp.diagonal(both) > 0), xp.diagonal(both), np.nan))

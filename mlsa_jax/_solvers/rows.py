@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.labels import Labels, are_positions, are_shuffled, is_labelled, labels_of, order
+from .._problem.labels import (
+    Labels,
+    are_positions,
+    are_shuffled,
+    is_bare,
+    is_labelled,
+    labels_of,
+    order,
+    warn_of_positions,
+)
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.trees import Array, describe, detach, is_traced, namespace
@@ -30,17 +39,10 @@ class Rows:
             )
         if outputs.paths != ("",) or len(outputs.shapes[0]) != 1:
             return cls(outputs, problem.labels or outputs.names, "the sampler's output")
+        if problem.labels and not are_positions(problem.labels):
+            return cls(outputs, problem.labels, "the problem")
         theirs = {name: labels for name, value in given.items() if (labels := labels_of(value))}
-        inputs = map(labels_of, jax.tree.leaves(problem.args))
-        known = [problem.labels] if problem.labels else [each for each in inputs if each]
-        for name, labels in theirs.items():
-            if problem.labels is None and (shuffled := [each for each in known if are_shuffled(labels, each)]):
-                raise ValueError(
-                    f"{name} has the labels of a pandas object in args, but in another order: row "
-                    f"{_first_difference(labels, shuffled[0])}. Put them in one order, or give Problem(..., labels=) "
-                    "the order of the sampler's outputs."
-                )
-        if problem.labels and not (are_positions(problem.labels) and theirs and not _any_shuffled(theirs, known[0])):
+        if problem.labels and (not theirs or _any_shuffled(theirs, problem.labels)):
             return cls(outputs, problem.labels, "the problem")
         owner = next((name for name, labels in theirs.items() if not are_positions(labels)), "target")
         owner = "target" if "target" in theirs and _any_shuffled(theirs, theirs["target"]) else owner
@@ -49,26 +51,31 @@ class Rows:
                 "weights and target_covariance have their labels in different orders, and target has none to settle "
                 "which is that of the outputs. Label target too, or put them in one order."
             )
+        _check_order(owner, given[owner], jax.tree.leaves(problem.args) + [given["target"]])
         return cls(outputs, theirs.get(owner), owner)
 
     def place(self, row: int) -> str:
         return f"row {row}" + (f", labelled {self.labels[row]!r}" if self.labels and self.labels[row] != row else "")
 
-    def _order(self, labels: Any, name: str) -> Any:
-        return slice(None) if self.labels is None else order(tuple(labels), self.labels, name, self.owner)
+    def _order(self, values: Any, name: str, header: bool = False) -> Any:
+        if self.labels is None:
+            return slice(None)
+        return order(values, self.labels, name, self.owner, header=header, strict=name == "target_covariance")
 
     def _numbers(self, values: Any, name: str, matrix: bool) -> Any:
         """With pandas objects as arrays, in the order of the outputs."""
         if is_labelled(values) and (values.ndim == 1 or matrix):
             if matrix and self.labels is None and are_shuffled(tuple(values.columns), tuple(values.index)):
                 values = values[list(values.index)]
-            rows = self._order(values.index, name)
-            columns = (slice(None), self._order(values.columns, f"The header of {name}")) if matrix else slice(None)
-            return values.to_numpy(float, na_value=np.nan)[rows][columns]
+            values = values.iloc[self._order(values, name)]
+            values = values.iloc[:, self._order(values, name, header=True)] if matrix else values
         plain = lambda leaf: leaf.to_numpy(float, na_value=np.nan) if hasattr(leaf, "to_numpy") else leaf
-        values = jax.tree.map(plain, values)
-        if matrix or self.outputs.paths == ("",):
-            return jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
+        try:
+            values = jax.tree.map(plain, values)
+            if matrix or self.outputs.paths == ("",):
+                return jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must hold one number for each output: {error}") from None
         return values
 
     def is_matrix(self, values: Any) -> bool:
@@ -82,24 +89,18 @@ class Rows:
 
     def read(self, values: Any, name: str, dtype: Any, matrix: bool = False) -> Array:
         """A flat vector or a square matrix, from an array, a list, a pandas object or a pytree like the outputs."""
-        outputs, is_flat = dataclasses.replace(self.outputs, dtype=np.dtype(dtype)), self.outputs.paths == ("",)
-        try:
-            values = self._numbers(values, name, matrix)
-        except (TypeError, ValueError) as error:
-            if "label" in str(error):
-                raise
-            raise TypeError(f"{name} must hold one number for each output: {error}") from None
-        if is_traced(values):
-            outputs = self.outputs
+        values = self._numbers(values, name, matrix)
+        outputs = self.outputs if is_traced(values) else dataclasses.replace(self.outputs, dtype=np.dtype(dtype))
         is_array = jax.tree_util.all_leaves([values])
-        if (
-            is_array
-            and np.ndim(values)
-            and (matrix or np.ndim(values) == 1 and (is_flat or name != "target" or self.labels))
-        ):
+        if matrix or (is_array and np.ndim(values) == 1):
             if set(values.shape) != {outputs.size}:
+                if matrix and len(set(values.shape)) > 1:
+                    raise ValueError(
+                        f"{name} has the shape {values.shape}, but a matrix must be square, with a row and a column "
+                        f"for each of the {outputs.size} outputs. Pad it with zeros, or give a vector."
+                    )
                 has = f"the shape {values.shape}" if matrix else f"{len(values)} rows"
-                first = min(n for n in (*values.shape, outputs.size) if n != outputs.size or min(values.shape) >= n)
+                first = min(*values.shape, outputs.size)
                 raise ValueError(
                     f"{name} has {has}, but the sampler gives {outputs.size} outputs, so row {first} has no "
                     f"partner. Give one {'row and one column ' * matrix}for each output, in the same order."
@@ -127,6 +128,16 @@ def _any_shuffled(given: dict[str, Labels], labels: Labels) -> bool:
     return any(are_shuffled(each, labels) for each in given.values())
 
 
-def _first_difference(labels: Labels, others: Labels) -> str:
-    row = next(i for i, (a, b) in enumerate(zip(labels, others, strict=True)) if a != b)
-    return f"{row} is labelled {labels[row]!r}, and there {others[row]!r}"
+def _check_order(name: str, value: Any, inputs: list[Any]) -> None:
+    """The outputs are likely to follow the rows of a pandas object in args, but nothing says that they do."""
+    for other in filter(is_labelled, inputs) if is_labelled(value) else ():
+        if not are_shuffled(ours := tuple(value.index), theirs := tuple(other.index)):
+            continue
+        if is_bare(value) or is_bare(other):
+            return warn_of_positions(name, "target" if other is inputs[-1] else "a pandas object in args")
+        row = next(i for i, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)
+        raise ValueError(
+            f"{name} has the labels of a pandas object in args, but in another order: row {row} is labelled "
+            f"{ours[row]!r}, and there {theirs[row]!r}. Put them in one order, or give Problem(..., labels=) the order "
+            "of the sampler's outputs."
+        )

@@ -12,7 +12,7 @@ from .._problem.faces import Face
 from .._problem.replicates import REPLICATES
 from .._problem.status import Status
 from .._problem.trees import detach, is_traced
-from .._problem.weights import counted, weighed
+from .._problem.weights import rank, weighed
 from .._runs.session import Options
 from .._search.draws import Stop
 from .._search.fits import Fit
@@ -46,7 +46,7 @@ class FitSearch(Searching):
     def margin(self, best: float) -> float:
         """The rise in the weighted squares that bounds the 95% region of the likelihood ratio."""
         weights, deviations = self.weighting.weights, self.weighting.deviations
-        free, count = self.draws.domain.dimension(self.goal.size), int(counted(weights).sum())
+        free, count = self.draws.domain.dimension(self.goal.size), int(rank(weights))
         if deviations is None:
             return best * free / (count - free) * scipy.special.fdtri(free, count - free, 0.95) if count > free else 0.0
         rows = weighed(deviations, weights)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from .._engine import counts, keys
 from .._engine.sampler import Sampler
 from .._engine.stacks import jointly
+from .._problem import alerts
 from .._problem.constraints import Fixing
 from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
@@ -26,7 +27,7 @@ from .solution import Ending, Estimate, Result, Solution, Tally
 from .targets import known
 from .tolerance import tolerances
 
-_INPUTS, _STACK = 1 << 10, 1 << 20  # the most numbers that slopes are taken along, and that a draw may hold
+_INPUTS, _STACK = 1 << 10, 1 << 21  # the most numbers that slopes are taken along, and that a draw may hold
 
 
 @pytree
@@ -42,6 +43,8 @@ class Sensitivity(Result):
 
     @property
     def message(self) -> str:
+        if self._is_single() and self.status == Status.SINGULAR and self._notes:
+            return " ".join(self._notes)
         return super().message.replace("; resume= keeps the work", "")
 
 
@@ -56,9 +59,17 @@ def _jacobian_layout(rows: Layout, columns: PyTree, size: int) -> tuple[Layout, 
     return Layout.of(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), rows.dtype), places), "")[0], order
 
 
+def _like(tol: PyTree, layout: Layout) -> PyTree:
+    """A number in `tol` may stand for a whole part of the derivative."""
+    try:
+        return jax.tree.map(lambda own, part: jax.tree.map(lambda _: own, part), tol, layout.places())
+    except ValueError:
+        return tol
+
+
 def _args(sampler: Sampler) -> tuple[tuple[int, ...], np.ndarray, PyTree]:
-    """Which of the args' leaves are floats, their numbers, and the pytree of their places, with None for the rest."""
-    which = tuple(i for i, leaf in enumerate(sampler.args) if is_float(leaf) and leaf.size)
+    """The args' leaves that are finite floats, their numbers, and the pytree of their places, with None elsewhere."""
+    which = tuple(i for i, leaf in enumerate(sampler.args) if is_float(leaf) and leaf.size and np.isfinite(leaf).all())
     if not which:
         raise ValueError(
             "The problem's args hold no floats. Pass the values that the derivative is wanted in as Problem(..., "
@@ -117,6 +128,17 @@ def _first_level(result: Any, sampler: Sampler) -> int:
     return getattr(result.state._run, "first", None) or 1 + sampler.costs.index(result._tally.costs[0])
 
 
+def _disagreement(result: Any, outcome: Outcome) -> Iterator[str]:
+    """A run of given steps does not record its problem, so only its place can show that it had another."""
+    if outcome.found and (location := outcome.found.location):
+        errors = np.hypot(np.hypot(result._stderr, result._bias), location.error)
+        for i in np.flatnonzero(np.abs(location.x - result._x) > 8 * errors)[:1].tolist():
+            yield (
+                f"This problem's solution has {result._layout.label(i)} = {location.x[i]:.6g}, far from the result's "
+                f"{result._x[i]:.6g}. The derivative is that of this problem: check that the result came from it."
+            )
+
+
 def _result(outcome: Outcome, layout: Layout, order: np.ndarray, costs: tuple[float, ...]) -> Sensitivity:
     found, stop = outcome.found, outcome.stop
     numbers = np.full((3, layout.size), np.nan) if found is None else (found.value, found.stderr, found.bias)
@@ -131,7 +153,7 @@ def _result(outcome: Outcome, layout: Layout, order: np.ndarray, costs: tuple[fl
         _tally=Tally(counts.from_number(outcome.taken + np.zeros(len(costs))), costs),
         state=None,  # type: ignore[arg-type]
         _layout=layout,
-        _notes=(*outcome.notes, *filter(None, [stop.note])),
+        _notes=(*outcome.notes, *outcome.warnings, *filter(None, [stop.note])),
     )
 
 
@@ -154,7 +176,7 @@ def sensitivity(
 
     It is that of the exact root, minimiser or fit, within the constraints that hold it, however loose the result's own
     tolerance was. The sampler may jump. `value`, `stderr` and `bias` are shaped as `jax.jacobian` would shape them,
-    with None for the args that are not floats. The further arguments are those of `solve`.
+    with None for the args that are not finite floats. The further arguments are those of `solve`.
 
     Args:
         problem: The one that `result` came from.
@@ -183,10 +205,10 @@ def sensitivity(
         columns = own.skeleton.blank().fill(own.indices())
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(columns))
     layout, order = _jacobian_layout(result._layout, columns, count)
-    flat_tol = tolerances(tol, layout)[np.argsort(order)]
+    flat_tol = tolerances(_like(tol, layout), layout)[np.argsort(order)]
 
     inputs = np.arange(0 if question.moving or wrt == "theta" else size, size + numbers.size)
-    stack = 2 * sampler.size * (1 + inputs.size) * (1 + size * isinstance(result, Calibration))
+    stack = 3 * sampler.size * (1 + inputs.size) * (1 + size * isinstance(result, Calibration))
     if inputs.size > _INPUTS or stack > _STACK:
         raise ValueError(
             f"sensitivity would take slopes of {sampler.size} outputs along {inputs.size} inputs, which is too many. "
@@ -202,6 +224,9 @@ def sensitivity(
         outcome = Differentiating(joint, np.append(theta, numbers), inputs, question, first, seed, options).run(
             flat_tol
         )
+    outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, *_disagreement(result, outcome)))
     found = _result(outcome, layout, order, sampler.costs)
     found._warn_if_failed()
+    for warning in outcome.warnings * found.ok:
+        alerts.warn(warning)
     return found

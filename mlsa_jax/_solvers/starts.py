@@ -12,6 +12,7 @@ from .._problem.labels import is_labelled
 from .._problem.layout import Layout
 from .._problem.projections import Projection
 from .._problem.trees import describe, detach, is_traced
+from .._search.linear import positive
 from .._search.starts import SCREENED, Starts
 
 _FAR = 1e3  # times the start's size: a user's projection that brings such a point far back shows where its domain ends
@@ -58,7 +59,9 @@ def _spread(count: int, domain: Projection, x: np.ndarray, seed: np.ndarray, dty
     u = engine.random_base2(int(np.ceil(np.log2(SCREENED * count))))
     with np.errstate(invalid="ignore"):
         bound = np.where(np.isfinite(lower), lower, upper)
-        open_ended = np.where(np.isfinite(bound), bound + (x - bound) * 10 ** (2 * u - 1), x * (6 * u - 2))
+        away = np.where(x != bound, x - bound, np.where(np.isfinite(lower), 1, -1) * positive(np.abs(x)))
+        either_way = np.where(x != 0, x * (6 * u - 2), 6 * u - 3)
+        open_ended = np.where(np.isfinite(bound), bound + away * 10 ** (2 * u - 1), either_way)
         points = np.where(np.isfinite(upper - lower), lower + u * (upper - lower), open_ended)
     inside = np.array([domain.on_host(each, dtype) for each in points])
     # What a projection has put on the edge goes some way in again.

@@ -78,7 +78,7 @@ class Stencil:
         """For `stacked`. A central difference has a bias of the second order in its spacing, others of the first."""
         counts = self._by_entry([np.full(len(each.ahead), each.behind is not None) for each in self.layers])
         shares = (counts > 0) / (np.where(self.is_central, WIDER**2, WIDER) - 1)
-        table = np.repeat(np.reshape([WIDER**-counts, shares], (2, -1)), outputs, axis=1)
+        table = np.repeat(np.reshape([WIDER**-counts, shares, self.is_central], (3, -1)), outputs, axis=1)
         return table.astype(self.layers[0].ahead.dtype) if self.has_differences else None
 
     def to_slopes(self, moves: Moves, inputs: np.ndarray) -> np.ndarray:
@@ -87,6 +87,10 @@ class Stencil:
         rows = moves.rows[:, inputs] / spacing
         lengths = positive(np.linalg.norm(rows, axis=1))
         return np.linalg.pinv(rows / lengths[:, None], rtol=1e-4) / lengths / spacing[:, None]
+
+    def spans(self, moves: Moves, inputs: np.ndarray) -> bool:
+        """Whether those rows show the slopes along all these inputs. A domain with no thickness hides some."""
+        return bool(np.trace(self.to_slopes(moves, inputs) @ moves.rows[:, inputs]) > len(inputs) - 0.5)
 
     def rounding(self, stack: np.ndarray, eps: float) -> np.ndarray:
         """For each entry of a stack: that of the draws that it is a difference of, and that of the ends."""

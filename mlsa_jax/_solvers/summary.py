@@ -56,11 +56,11 @@ class Summary(str):
 
 def _rounded(value: float, error: float) -> str:
     """To the third digit of its error."""
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.6g}"
+    if not (math.isfinite(value) and 1e-6 * abs(value) < error < math.inf):
+        return f"{value:.8g}"
     last = math.floor(math.log10(error)) - 2
-    digits = int(np.clip(math.floor(math.log10(abs(value) or error)) - last + 1, 1, 12))
-    return f"{value:.{-last}f}" if -8 < last <= 0 and digits < 10 else f"{value:.{digits - 1}e}"
+    digits = max(math.floor(math.log10(abs(value) or error)) - last + 1, 1)
+    return f"{value:.{-last}f}" if -9 < last <= 0 else f"{value:.{digits - 1}e}"
 
 
 def _estimates(fit: "Calibration", inference: Inference | None, level: float) -> Table:

@@ -13,7 +13,7 @@ from .._problem import alerts
 from .._problem.labels import Labels
 from .._problem.problem import Problem
 from .._problem.trees import Array, detach, is_traced, namespace, pytree, static
-from .._problem.weights import counted, used, weighed
+from .._problem.weights import rank, used, weighed
 from .arguments import point_of
 from .rows import Rows
 
@@ -102,7 +102,7 @@ def _with_covariance(rows: Rows, weights: Array, given: Any) -> Weighting:
     is_random = is_used & (variances != 0)
     deviations = xp.sqrt(xp.where(is_random, variances, 1))
     whitener, correlation = xp.where(is_random, 1 / deviations, 0), None
-    efficient = whitener
+    efficient = xp.where(variances == 0, np.nan, whitener)
     if covariance.ndim == 2:
         are_used, identity = xp.outer(is_used, is_used), xp.eye(len(covariance), dtype=covariance.dtype)
         rows.refuse(are_used & ~xp.isfinite(covariance), covariance, name, "Mend that entry, or leave its target out.")
@@ -114,16 +114,15 @@ def _with_covariance(rows: Rows, weights: Array, given: Any) -> Weighting:
         # Under a trace a fault shows as NaN, and so in the status.
         is_sound = xp.max(xp.abs(known - known.T)) <= max(1e-8, 64 * eps)
         correlation, kept = (correlation + correlation.T) / 2, detach(whitener)
-        values, vectors = namespace(known).linalg.eigh(detach(correlation))
+        values, vectors = namespace(known).linalg.eigh(detach(correlation) * (kept > 0)[None])
         rounding = max(_SINGULAR, 16 * eps) * values[-1]
-        is_sound &= values[0] > (rounding if weights is None else -rounding)
+        is_sound &= (values[0] >= -rounding) & (weights is not None or (values > rounding).sum() == (kept > 0).sum())
         correlation = correlation * xp.where(is_sound, 1, np.nan).astype(correlation.dtype)
         if weights is None:
             solve = jax.scipy.linalg.solve_triangular if xp is jnp else scipy.linalg.solve_triangular
-            efficient = solve(xp.linalg.cholesky(correlation), xp.diag(whitener), lower=True)
-        whitener = (
-            xp.where(values > rounding, xp.abs(values).clip(rounding) ** -0.5, 0)[:, None] * vectors.T * kept[None]
-        )
+            efficient = solve(xp.linalg.cholesky(correlation), xp.diag(efficient), lower=True)
+        sizes = xp.where(values > rounding, xp.abs(values).clip(rounding + 1e-30) ** -0.5, 0)
+        whitener = sizes[:, None] * vectors.T * kept[None]
     errors = detach((xp.where(is_random, deviations, 0), correlation, whitener))
     return Weighting(efficient if weights is None else weights, *errors)
 
@@ -160,7 +159,7 @@ def weighting_of(rows: Rows, weights: Any, covariance: Any, free: int) -> Weight
     else:
         weighting = Weighting(weights, from_residuals=covariance is not None)
     if not is_traced(known := detach(weighting.weights)):
-        if not (count := int(counted(np.asarray(known)).sum())):
+        if not (count := int(rank(np.asarray(known)))):
             raise ValueError("All weights are 0. Give at least one target a positive weight.")
         if weighting.from_residuals and count <= free:
             raise ValueError(

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,7 +50,7 @@ def _check(method: TunedFit, given: Fitting, steps: int, options: Options) -> No
 def _run(loop: Loop, record: bool, layout: Layout, rows: Row, carry: Carry, weighting: Weighting) -> tuple[Any, ...]:
     carry, _, history = scan(loop, record, rows, loop.checked(carry))
     found, domain = conclude(loop.gain, loop.field, carry), loop.field.domain
-    is_finite = jnp.isfinite(loop.gain.target).all() & jnp.isfinite(weighting.weights).all()
+    is_finite = jnp.array([jnp.isfinite(each).all() for each in jax.tree.leaves((loop.gain.target, weighting))]).all()
     endings = {
         Status.NOT_FINITE: ~is_finite,
         Status.DIVERGED: ~found.has_converged & (found.is_regular | jnp.isfinite(found.x).all()),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.labels import Labels, are_positions, labels_of, match_by_position
+from .._problem.labels import Labels, are_shuffled, is_bare, labels_of, warn_of_positions
 from .._problem.trees import Array, is_traced
 
 # What a column may hold: in words, and as a test.
@@ -103,34 +103,37 @@ def one_sign(puts: Any) -> dict[str, Any]:
 
 
 def labelled(given: dict[str, Any]) -> Any:
-    """The first pandas Series with labels, or None. The others must have none, or its labels in its order.
+    """The first pandas Series with labels, or None. Any other that has the same labels must have them in its order.
 
     They are not aligned instead, because a plain array beside them, or the outputs of a problem, could follow either.
     """
     series = {name: values for name, values in given.items() if _is_series(values)}
     if not series:
         return None
-    (first, model), *others = sorted(series.items(), key=lambda item: are_positions(tuple(item[1].index)))
+    (first, model), *others = sorted(series.items(), key=lambda item: is_bare(item[1]))
     for name, values in others:
-        if values.index.equals(model.index) or match_by_position(tuple(values.index), tuple(model.index)):
+        if len(values) != len(model):
+            raise ValueError(
+                f"{name} has {len(values)} rows, and {first} has {len(model)}. Give {name}.loc[{first}.index] to match "
+                "them by label, or one number for all."
+            )
+        if not are_shuffled(ours := tuple(values.index), theirs := tuple(model.index)):
             continue
-        ours, theirs = list(values.index), list(model.index)
-        differences = (
-            f"row {row} is labelled {a!r} in {name}, but {b!r} in {first}"
-            for row, (a, b) in enumerate(zip(ours, theirs, strict=False))
-            if repr(a) != repr(b)
-        )
-        difference = next(differences, f"{name} has {len(ours)} rows, and {first} has {len(theirs)}")
+        if is_bare(values):
+            warn_of_positions(name, first)
+            continue
+        row = next(row for row, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)
         raise ValueError(
-            f"{name} and {first} have different labels: {difference}. Give {name}.loc[{first}.index] to match them by "
-            f"label, or {name}.to_numpy() to match them by position."
+            f"{name} and {first} have different labels: row {row} is labelled {ours[row]!r} in {name}, but "
+            f"{theirs[row]!r} in {first}. Give {name}.loc[{first}.index] to match them by label, or {name}.to_numpy() "
+            "to match them by position."
         )
     return model
 
 
 def row_labels(*given: Any) -> Labels | None:
     """Of columns that `columns` has passed."""
-    return labels_of(labelled({str(i): values for i, values in enumerate(given)}))
+    return next(filter(None, map(labels_of, given)), None)
 
 
 def columns(puts: Any = False, **given: Any) -> list[Any]:

@@ -96,3 +96,13 @@ def test_mistakes_are_named(domain, fixed, words):
     problem = mlsa.Problem(lambda theta, key, level: theta, max_level=1, domain=domain).fix(fixed)
     with pytest.raises(ValueError, match=words):
         mlsa.solve(problem, {"a": 0.5, "w": np.array([0.5, 0.5])}, tol=0.1, key=key(0))
+
+
+def test_a_later_fix_replaces_an_earlier_and_a_start_is_still_checked():
+    parts = mlsa.Problem(lambda theta, key, level: theta, max_level=1, domain={"a": None, "w": mlsa.Simplex()})
+    twice, start = parts.fix({"w": {0: 0.2}}).fix({"w": {0: 0.6}}), {"a": 0.0, "w": np.ones(3) / 3}
+    np.testing.assert_allclose(mlsa.estimator(twice, [1])(start, key(0))["w"], [0.6, 0.2, 0.2], rtol=1e-6)
+    with pytest.raises(ValueError, match="outside the domain"):
+        mlsa.estimate(parts.fix(a=1.0), {"a": 0.0, "w": np.ones(3)}, tol=1, key=key(0))
+    with pytest.raises(ValueError, match="no room"):
+        mlsa.estimate(parts.fix(w=[0.1, 0.1, 0.1]), start, tol=1, key=key(0))

@@ -228,3 +228,29 @@ def test_the_derivative_in_a_weighting_matrix_and_in_a_covariance():
     np.testing.assert_allclose(found, jax.grad(exact)(jnp.asarray(MIXING)), atol=3e-3)
     found = jax.grad(lambda covariance: fit(target_covariance=covariance).theta[1])(jnp.asarray(C))
     np.testing.assert_allclose(found, jax.grad(lambda c: exact(whitened(c)))(jnp.asarray(C)), atol=0.03)
+
+
+def test_degrees_of_freedom_count_what_is_independent():
+    kept, white = [0, 2, 3, 4, 5], np.eye(6) - 1 / 6
+    found = fit(target_covariance=changed(C, 1, 1, np.inf)).inference
+    statistic = textbook(np.eye(5), C[np.ix_(kept, kept)], X[kept], Y[kept])[2]
+    np.testing.assert_allclose([found.j_statistic, found.degrees_of_freedom], [statistic, 2], rtol=0.01)
+    assert (
+        fit(of=problem().fix({0: 0.0}), weights=white, target_covariance="residuals").inference.degrees_of_freedom == 3
+    )
+
+
+def test_a_parameter_that_only_an_equation_determines_has_its_error():
+    of = problem(X * [1e-4, 1, 1], domain=mlsa.Polytope(None, None, [[1, 1, 0]], [2]))
+    found = fit(of=of, target_covariance=C).inference
+    assert not found.marks and abs(found.stderr[0] / found.stderr[1] - 1) < 0.01
+
+
+def test_columns_that_were_made_from_arrays_or_looked_up_elsewhere_keep_their_positions():
+    target, weights = pd.Series(Y, [3, 1, 0, 2, 5, 4], name="y"), np.arange(1.0, 7)
+    expected = fit(weights=weights).theta
+    for given in pd.Series(weights), pd.Series(weights, [0.5, 0.5, 1, 1, 1.5, 1.5], name="by maturity"):
+        with pytest.warns(mlsa.MLSAWarning, match="matched by position"):
+            np.testing.assert_array_equal(fit(target, weights=given).theta, expected)
+    column = pd.Series(weights, target.index, name="w").sort_index()
+    np.testing.assert_array_equal(fit(target, weights=column).theta, expected)

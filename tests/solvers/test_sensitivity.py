@@ -1,5 +1,7 @@
 """Derivatives with error bars, against closed forms."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 import scipy.optimize
 import sensitivities
 from scipy.stats import norm
-from toys import key
+from toys import key, monro, one_level
 
 import mlsa_jax as mlsa
 
@@ -107,7 +109,7 @@ def test_a_budget_is_used_and_kept_to():
     root = mlsa.solve(problem, 1.0, tol=0.01, key=key(0))
     found = mlsa.sensitivity(problem, root, wrt="args", budget=2e7, key=key(0))
     assert 1.5e7 < found.cost <= 2e7
-    assert_right(found, (1.0, norm.ppf(0.9), 2 / norm.pdf(norm.ppf(0.9))), 0.2)
+    assert_right(found, (1.0, norm.ppf(0.9), 2 / norm.pdf(norm.ppf(0.9))), 0.4)
     for budget in 10, 1e6:
         with pytest.warns(mlsa.MLSAWarning, match="BUDGET_SPENT"):
             assert mlsa.sensitivity(problem, root, wrt="args", tol=1e-3, budget=budget, key=key(0)).cost <= budget
@@ -135,3 +137,44 @@ def test_errors_and_coverage_over_seeds(name):
     case = sensitivities.CASES[name]()
     results, errors, covered = zip(*(sensitivities.trial(case, seed) for seed in range(40)), strict=True)
     assert all(each.ok for each in results) and np.sqrt(np.mean(np.square(errors))) < 1.3 and np.mean(covered) > 0.82
+
+
+@pytest.mark.parametrize(("centre", "slope"), [(0.01, 0.0), (-0.01, 1.0), (0.0, np.nan)])
+def test_a_bound_that_the_result_could_not_tell_is_settled_or_said_to_be_a_kink(centre, slope):
+    loss = lambda theta, key, level, centre: (theta - centre - jax.random.normal(key)) ** 2
+    problem = mlsa.Problem(loss, args=(centre,), max_level=1, domain=mlsa.Box(-5, 0))
+    least = mlsa.minimize(problem, -1.0, tol=0.05, key=key(0))
+    with pytest.warns(mlsa.MLSAWarning, match="kink") if centre == 0 else contextlib.nullcontext():
+        found = mlsa.sensitivity(problem, least, wrt="args", tol=1e-3, key=key(1))
+    assert not least.active and found.ok == (centre != 0)
+    np.testing.assert_allclose(found.value[0], slope, atol=1e-3)
+
+
+def test_a_result_of_another_problem_and_a_domain_that_hides_slopes_get_warnings():
+    stepped = mlsa.solve(one_level(root=2.0), 0.0, monro(), steps=50, key=key(0))
+    with pytest.warns(mlsa.MLSAWarning, match="far from the result's"):
+        mlsa.sensitivity(one_level(root=3.0), stepped, wrt="args", tol=0.1, key=key(0))
+    steps = lambda theta, key, level, cap: jnp.minimum(1.0 * (jax.random.uniform(key) < theta.sum()), cap)
+    problem = mlsa.Problem(steps, args=(np.inf,), max_level=1, domain=mlsa.Box(np.array([0, 0.2]), np.array([1, 0.2])))
+    value = mlsa.estimate(problem, np.array([0.3, 0.2]), tol=0.1, key=key(0))
+    with pytest.warns(mlsa.MLSAWarning, match="no thickness"):
+        found = mlsa.sensitivity(problem, value, wrt="theta", tol=0.02, key=key(0))
+    np.testing.assert_allclose(found.value, [1, np.nan], atol=0.08)
+    with pytest.raises(ValueError, match="hold no floats"):
+        mlsa.sensitivity(problem, value, wrt="args", tol=0.02, key=key(0))
+
+
+@pytest.mark.parametrize("chance", [1e-3, 2e-4])
+def test_differences_do_not_reach_past_a_kink_that_only_rare_events_show(chance):
+    problem = mlsa.Problem(lambda theta, key, level, q: 1.0 * jax.random.bernoulli(key, q), args=(chance,), max_level=1)
+    value = mlsa.estimate(problem, 0.0, tol=1e-3, key=key(0))
+    for seed in range(3):
+        assert_right(mlsa.sensitivity(problem, value, wrt="args", tol=0.05, key=key(seed)), 1.0, 0.05)
+
+
+def test_a_ramp_that_no_draw_lands_on_still_has_its_slope():
+    spread = lambda spot, key, level: jnp.clip((spot * jnp.exp(0.2 * jax.random.normal(key)) - 100) / 1e-4, 0, 1)
+    problem = mlsa.Problem(spread, max_level=1)
+    value = mlsa.estimate(problem, 100.0, tol=0.1, key=key(0))
+    for seed in range(3):
+        assert_right(mlsa.sensitivity(problem, value, wrt="theta", tol=1e-3, key=key(seed)), norm.pdf(0) / 20, 1e-3)

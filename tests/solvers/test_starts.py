@@ -73,3 +73,9 @@ def test_a_minimum_that_only_many_draws_and_levels_tell_from_another(starts):
 def test_mistakes(domain, starts, words):
     with pytest.raises(ValueError, match=words):
         mlsa.minimize(mlsa.Problem(wells, args=(0.0,), domain=domain), 1.0, starts=starts, tol=0.1, key=key(0))
+
+
+def test_starts_spread_from_a_start_on_its_only_bound():
+    loss = lambda theta, key, level: -jnp.exp(-(theta**2)) - 3 * jnp.exp(-((theta - 3) ** 2))
+    problem = mlsa.Problem(loss, max_level=1, domain=mlsa.Box(0, np.inf))
+    assert abs(mlsa.minimize(problem, 0.0, starts=4, tol=1e-3, key=key(0)).theta - 3) < 4e-3
