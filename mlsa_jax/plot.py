@@ -383,8 +383,8 @@ def ellipses(
         pair.plot(dots[:, i], dots[:, j], ".", color="C1", markersize=3 if len(dots) > 1 else 8)
         pair.plot(centre[i], centre[j], "+", color="black", label="estimate")
         pair.set(xlabel=names[i], ylabel=names[j])
-        pair.locator_params(nbins=3 if len(axes) > 1 else None)
         if len(axes) > 1:
+            pair.locator_params(nbins=3)
             pair.label_outer()
     outside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(axes) > 1 else {}
     axes[0, 0].legend(fontsize="small", **outside).set_in_layout(False)

@@ -24,6 +24,18 @@ from .smoothness import smoothness
 _RUNGS = 2 * REPLICATES
 
 
+def for_rows(key: jax.Array, room: int, function: Callable[[Array], Array], rows: Array) -> Array:
+    """With the rows as the first axis, the draws of a bucket still fill the vector lanes.
+
+    A bucket of one draw cannot be narrowed, so if that needs too much room, its rows take turns.
+    """
+
+    def in_turns(at_once: int) -> Array:
+        return jax.vmap(function)(rows) if at_once == len(rows) else jax.lax.map(function, rows, batch_size=at_once)
+
+    return memory.fitted(in_turns, len(rows), room) if key.size == 1 else in_turns(len(rows))
+
+
 @dataclasses.dataclass(frozen=True)
 class Probe:
     which: tuple[int, ...] | None
@@ -34,10 +46,6 @@ class Probe:
         return jnp.moveaxis(self.by_row(x, key, level, data), 0, -2).reshape(*key.shape, -1)
 
     def by_row(self, x: Array, key: jax.Array, level: Any, data: Any) -> Array:
-        """With the rows as the first axis, the draws of a bucket still fill the vector lanes.
-
-        A bucket of one draw cannot be narrowed, so if that needs too much room, its rows take turns.
-        """
         field, ahead, behind = data
         leaves, treedef = jax.tree.flatten((field, x))
 
@@ -45,13 +53,7 @@ class Probe:
             moved, y = treedef.unflatten(substitute(leaves, self.which, point)) if self.which else (field, point)
             return moved(y, key, level)
 
-        def of_rows(function: Callable[[Array], Array], rows: Array) -> Array:
-            def in_turns(at_once: int) -> Array:
-                whole = at_once == len(rows)
-                return jax.vmap(function)(rows) if whole else jax.lax.map(function, rows, batch_size=at_once)
-
-            return memory.fitted(in_turns, len(rows), self.room) if key.size == 1 else in_turns(len(rows))
-
+        of_rows = functools.partial(for_rows, key, self.room)
         if behind is not None:
             both = of_rows(draw, jnp.concatenate([ahead, behind]))
             return both if self.apart else both[: len(ahead)] - both[len(ahead) :]

@@ -124,6 +124,7 @@ class Sampler:
         leaves, skeleton = split(self.plain_args)
         self.problem, self.layout, self.args = problem, layout, tuple(map(settled, leaves))
         self._flat, self._orders = _Flat(problem, skeleton, layout, output, halves), 0
+        self.work = 1  # the user's draws in one of this sampler's
         self._derivations: tuple[Callable[[Field], Field], ...] = ()
         self.loss: Sampler | None = None  # of which this is minus the gradient
         self._recordings: dict[int, Recording] = {}
@@ -282,11 +283,13 @@ class Sampler:
         other.traced_from, other.loss = None, self
         return other
 
-    def derived(self, derive: Callable[[Field], Field], size: int, inputs: int = 0, orders: int = 0) -> "Sampler":
+    def derived(
+        self, derive: Callable[[Field], Field], size: int, inputs: int = 0, orders: int = 0, work: int = 1
+    ) -> "Sampler":
         """The sampler of `derive(field)`, which takes so many `orders` of derivatives. Traces are shared."""
         other = copy.copy(self)
         other._derivations, other._orders = (*self._derivations, derive), self._orders + orders
-        other.size, other.inputs = size, inputs or self.inputs
+        other.size, other.inputs, other.work = size, inputs or self.inputs, work * self.work
         return other
 
     def identity(self) -> Hashable:

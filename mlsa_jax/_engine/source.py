@@ -105,7 +105,7 @@ class Source:
         return self.sampler.has_halves(level)
 
     def deepest_within(self, level: int, known: int, operations: float) -> int:
-        return self.sampler.deepest_within(level, known, operations)
+        return self.sampler.deepest_within(level, known, operations / self.sampler.work)
 
     def _upload(self, leaf: Any) -> Any:
         """Once for the whole call."""
@@ -124,7 +124,7 @@ class Source:
                 self._hosts.agree(lambda: {f"sampler's level {number}": self.sampler.digest([number])})
                 inputs = np.zeros(self.sampler.inputs, self.dtype), rows, rows if differences else None
                 traces[variant, *kind] = Code(jax.tree.map(self._upload, detach(field)), inputs, self.hardware)
-            code, operations = traces[variant, *kind], self.sampler.operations(number)
+            code, operations = traces[variant, *kind], self.sampler.operations(number) * self.sampler.work
             levels[signed, *kind] = code.level(signed, operations, self.sampler.is_shared(number))
         return levels[signed, *kind]
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._problem.trees import Array, detach
+from . import keys
 from .field import Field
 from .linear import substitute
-from .probes import Probe
+from .probes import Probe, for_rows
 
 WIDER = 3  # differences are also taken over so many times their spacing, which shows their bias
 
@@ -99,7 +100,25 @@ class _Extrapolated:
         return jnp.concatenate([narrow - bias, bias, kink * is_central], axis=-1)
 
 
-def stacked(field: Field, layers: tuple[Moves, ...], factors: Array | None, room: int) -> Field:
+@dataclasses.dataclass(frozen=True)
+class _Steadied:
+    more: int
+    room: int
+
+    def __call__(self, x: Array, key: jax.Array, level: Array, data: tuple[Field, Field]) -> Array:
+        (field, stack), words = data, jnp.moveaxis(jax.random.key_data(key), -1, 0)
+        draws = stack(x, key, level)
+        own = draws[..., : field.size]
+
+        def other(i: Array) -> Array:
+            seed = keys.threefry((words[0], words[1]), i, keys.Purpose.SENSITIVITY)
+            return field(x, keys.wrap(jnp.stack(seed, axis=-1)), level) - own
+
+        mean = own + for_rows(key, self.room, other, jnp.arange(self.more)).sum(axis=0) / (1 + self.more)
+        return jnp.concatenate([mean, draws[..., field.size :]], axis=-1)
+
+
+def stacked(field: Field, layers: tuple[Moves, ...], factors: Array | None, more: int, room: int) -> Field:
     """Each layer adds, to all that a draw holds so far, its changes along the layer's rows.
 
     If there are differences, a draw has three such stacks. In the first, Richardson's extrapolation from two spacings
@@ -107,9 +126,9 @@ def stacked(field: Field, layers: tuple[Moves, ...], factors: Array | None, room
     which first differences hide, and which shows as second ones that do not grow with the square of the spacing.
 
     For each entry, `factors` bring the wider difference to the narrower one's length, give the part of their gap that
-    is bias, and tell whether it is central.
+    is bias, and tell whether it is central. The field's own value, which comes first, is averaged with `more` draws.
     """
-    plain = _sloped(field, layers, room)
-    if factors is None:
-        return plain
-    return plain.derived(_Extrapolated(room), (field, layers, factors), factors.size, work=2)
+    stack = _sloped(field, layers, room)
+    if factors is not None:
+        stack = stack.derived(_Extrapolated(room), (field, layers, factors), factors.size, work=2)
+    return stack.derived(_Steadied(more, room), (field, stack), stack.size, work=2) if more else stack

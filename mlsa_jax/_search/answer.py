@@ -4,16 +4,17 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from .._problem.replicates import REPLICATES
 from .allocation import Forecast
 from .bias import STALLED, Extrapolation, Tail, decay_rate, level_weights
-from .draws import TINY, Draws
+from .draws import TABLE, TINY, Draws
 from .goals import Goal, Point
 from .jacobian import Jacobian
-from .linear import Rows, norms, signs
+from .linear import Rows, norms, positive, signs
 from .locate import descend
 from .pilot import Corrected
 from .pool import Pool, guarded
@@ -35,6 +36,7 @@ class Errors:
     bias: np.ndarray  # squared
     tail: Tail
     beta: float
+    kurtosis: np.ndarray
 
     @property
     def is_stalled(self) -> bool:
@@ -91,10 +93,22 @@ def _level_variances(pool: Pool, image: Rows, by_products: bool) -> np.ndarray:
     return np.outer(size / max(np.sum(size / pool.count), TINY), norms(image(rows)) ** 2)
 
 
-def _errors(draws: Draws, settings: Settings, pool: Pool, ratio: float, mean: np.ndarray, raw: np.ndarray) -> Errors:
+def _mixed_kurtosis(pool: Pool, image: Rows, used: np.ndarray) -> np.ndarray | None:
+    """Each quantity has that of the outputs which its variance comes from. None if those are too many to go through."""
+    if len(outputs := np.flatnonzero(used)) * used.size > TABLE:
+        return None
+    squares = image(1.0 * (outputs[:, None] == np.arange(used.size))) ** 2
+    variance = pool.variance[:, outputs]
+    return (variance * pool.kurtosis[:, outputs]) @ squares / positive(variance @ squares)
+
+
+def _errors(
+    draws: Draws, settings: Settings, pool: Pool, ratio: float, mean: np.ndarray, raw: np.ndarray, kurtosis: Any = None
+) -> Errors:
     """From the levels' means and the variances that their draws show."""
     top, count, points = len(mean), pool.count[:, None], draws.points[: len(mean), None]
-    kurtosis = pool.kurtosis if raw is pool.variance else pool.kurtosis.max(axis=1, keepdims=True)
+    if kurtosis is None:
+        kurtosis = pool.kurtosis if raw is pool.variance else pool.kurtosis.max(axis=1, keepdims=True)
     variance = raw * points  # levels are compared point for point
     beta = decay_rate((variance / np.maximum(variance.max(axis=0), TINY)).sum(axis=1)[1:], settings.refinement) / 2
     variance = guarded(variance, pool.count, kurtosis) / points
@@ -106,7 +120,7 @@ def _errors(draws: Draws, settings: Settings, pool: Pool, ratio: float, mean: np
         bias = found.factor * (found.misfit + found.noise)
     unsettled = (parts / np.maximum(parts.sum(axis=0), TINY)) ** 2 * (kurtosis - 1).clip(0) / count
     allowance = 1 + _ALLOWANCE * np.sqrt(unsettled.sum(axis=0))
-    return Errors(mean, allowance * variance, unsettled, allowance * parts.sum(axis=0), bias, tail, beta)
+    return Errors(mean, allowance * variance, unsettled, allowance * parts.sum(axis=0), bias, tail, beta, kurtosis)
 
 
 def _forecasts(goal: Goal, settings: Settings, count: np.ndarray, errors: Errors) -> Iterator[Forecast]:
@@ -163,7 +177,9 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         widening = 1 + error + (2 * error) ** 2  # the gain is the inverse of an estimate
         theta = errors = errors_of(step.gain(means), widening * _level_variances(pool, step.gain, not goal.dense))
         if goal.mixes:
-            errors = errors_of(influence(means), _level_variances(pool, influence, False))
+            errors = errors_of(
+                influence(means), _level_variances(pool, influence, False), _mixed_kurtosis(pool, influence, goal.used)
+            )
         elif not goal.on_theta:
             errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2) if goal.moves else outputs
         noise = min(1, jacobian_error * math.sqrt(base.count[0] / pilot[0]))

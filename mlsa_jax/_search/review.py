@@ -167,7 +167,7 @@ class Review:
     def _tails(self) -> State | None:
         if not self.plan.has_enough:
             return None
-        level, index = tails.heaviest(self.draws, self.answer, self.state.doubted)
+        level, index = tails.heaviest(self.goal, self.answer, self.state.doubted)
         if index >= tails.HEAVY:
             self.state = replace(self.state, doubted=0)
             return None

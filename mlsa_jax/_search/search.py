@@ -39,7 +39,7 @@ class Search:
     _base: Jacobian | None = None
 
     def __init__(self, source: Source, settings: Settings, goal: Callable[[Draws], Goal], listener: Any) -> None:
-        limit = DEFAULT_LIMIT * float(source.costs[0] / source.points[0])
+        limit = DEFAULT_LIMIT * float(source.costs[0] / source.points[0]) / settings.work
         self.draws = Draws(source, settings.budget if settings.budget < math.inf else limit, listener)
         self.settings, self.goal = settings, goal(self.draws)
 

@@ -17,6 +17,7 @@ class Settings:
     alpha: float | None = None
     max_level: float = math.inf
     extrapolates: bool = True  # whether the levels may have weights
+    work: int = 1  # the user's draws in one of the source's
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from .answer import Answer
-from .draws import TINY, Draws
+from .draws import TINY
+from .goals import Goal
 from .linear import positive
 
 HEAVY = 2.25  # a tail index at which a variance, if there is one, settles too slowly to be of use
@@ -42,21 +43,27 @@ def tail_index(values: np.ndarray) -> float:
     return float(1 / far)
 
 
-def heaviest(draws: Draws, answer: Answer, doubted: int) -> tuple[int, float]:
+def heaviest(goal: Goal, answer: Answer, doubted: int) -> tuple[int, float]:
     """The level whose variance is the least settled, and the tail index of fresh draws of it, if there is a doubt.
 
     A lull in large draws clears nothing, so a level that is `doubted` counts as if one draw carried its variance.
     """
-    pool, noise = answer.pool, answer.errors.variance / answer.pool.count[:, None]
+    draws, pool, noise = goal.draws, answer.pool, answer.errors.variance / answer.pool.count[:, None]
+    # Where many outputs mix, the most peaked of them may have next to no say.
+    seen = answer.errors if goal.mixes else pool
     shares = noise / positive(noise.sum(axis=0))
     is_doubted = np.arange(len(shares))[:, None] == doubted - draws.first
     parts = np.where(is_doubted, shares**2, answer.errors.unsettled)
     parts *= np.where(shares > 1 / 2, 4, 1)  # no other level's draws would cover for this one's
     # Halves that now and then come apart make a peaked difference, whose tail yet ends where that of F does.
-    large = pool.variance * pool.kurtosis * draws.points[: len(shares), None]  # the draws that carry a variance
+    large = seen.variance * seen.kurtosis * draws.points[: len(shares), None]  # the draws that carry a variance
     parts[1:] *= (large[1:] > _APART**2 * large[0]).any(axis=1, keepdims=True)
     row = int(np.argmax(parts.max(axis=1)))
-    if parts.sum(axis=0).max() < 1 / _SETTLED or pool.kurtosis[row].max() < _PEAKED:
+    if parts.sum(axis=0).max() < 1 / _SETTLED or seen.kurtosis[row].max() < _PEAKED:
         return row + 1, math.inf
     count = min(max(pool.count[row], _PEAKED**2) * (4 if is_doubted[row, 0] else 1), draws.left / 2 / draws.costs[row])
-    return row + 1, tail_index(draws.table(answer.x, row + 1, count)[:, np.argmax(pool.kurtosis[row])])
+    table = draws.table(answer.x, row + 1, count)
+    values = (
+        answer.influence(table)[:, np.argmax(parts[row])] if goal.mixes else table[:, np.argmax(pool.kurtosis[row])]
+    )
+    return row + 1, tail_index(values)

@@ -21,7 +21,9 @@ from .._search.linear import Rows, norms, signs
 from .stencils import Stencil
 
 _STEP = 1e-30  # of the imaginary part
-_STIFFNESS = 0.05  # the relative error of the matrix that is inverted, within which the inverse counts as linear
+_STIFFNESS = (
+    0.1  # the relative error of the singular values that are inverted, within which the inverse counts as linear
+)
 _KINKED = 4  # standard errors, at which a kink within the differences counts
 _SECANT = 0.05  # the relative error that is allowed for in moving a derivative to the solution
 
@@ -82,7 +84,7 @@ class _Linearised(Step):
 
 
 class Derivative(Value):
-    """Its quantities are the derivative, and for a solution the relative errors of the stiffness, and theta itself."""
+    """Its quantities are the derivative, and for a solution its stiffness's relative singular values, and theta."""
 
     mixes = True
 
@@ -131,9 +133,29 @@ class Derivative(Value):
         more = parts.f @ force / (force @ force) - 1 if force.any() else np.zeros(len(parts.f))
         return face.responses(parts.stiffness + more[:, None, None] * bend)[0]
 
+    def _moved(self, stacks: np.ndarray, moves: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """A fit's stack holds the slopes of its own first part, and those are more precise than any pilot's."""
+        moved = stacks + moves @ slopes
+        if self.question.weights is not None:
+            old, new = (each.reshape(-1, *self.shape) for each in (stacks, moved))
+            new[:, 0] = old[:, 0] + np.einsum("ri,rijo->rjo", moves @ self._outer, old[:, 1:])
+            new[:, 0, 0] = old[:, 0, 0] + np.einsum("ri,rio->ro", moves @ self._inner[self.theta], old[:, 0, 1:])
+        return moved
+
     def _move(self, stacks: np.ndarray, face: Face) -> np.ndarray:
-        """Newton's step to the solution."""
-        return np.einsum("rij,rj->ri", self._gain(parts := self._parts(stacks), face), parts.f)
+        """Newton's step to the solution.
+
+        A fit's curvature is that of the residuals which Gauss-Newton's step leaves. The rest of them is noise.
+        """
+        step = lambda parts: np.einsum("rij,rj->ri", self._gain(parts, face), parts.f)
+        parts = self._parts(stacks)
+        if self.question.weights is None:
+            return step(parts)
+        left = stacks.reshape(-1, *self.shape).copy()
+        slopes = self._inner[self.theta] @ left[:, 0, 1:]
+        gram = pulled(self.question.weights, slopes) @ slopes.swapaxes(1, 2)
+        left[:, 0, 0] += np.einsum("ri,rio->ro", step(parts._replace(stiffness=gram)), slopes)
+        return step(parts._replace(stiffness=self._parts(left).stiffness))
 
     def _at(self, stacks: np.ndarray, face: Face) -> np.ndarray:
         return (self._gain(parts := self._parts(stacks), face) @ parts.drift).reshape(len(stacks), -1)
@@ -152,10 +174,13 @@ class Derivative(Value):
     def _quantities(self, stacks: np.ndarray, step: _Linearised, slopes: np.ndarray | None = None) -> np.ndarray:
         if not self.question.moving:
             return self._parts(stacks).drift.reshape(len(stacks), -1)
-        moves, gain = self._move(stacks, step.face), self._gain(self._parts(step.stack), step.face)
-        moved = stacks + moves @ (self.slopes.mean(axis=0) if slopes is None else slopes)
+        moves, slopes = self._move(stacks, step.face), self.slopes.mean(axis=0) if slopes is None else slopes
+        moved = self._moved(stacks, moves, slopes)
+        centre = self._moved(step.stack[None], self._move(step.stack[None], step.face), slopes)
         values = self._at(moved, step.face) + moves @ self._turning(step.stack, step.face)
-        return np.hstack([values, np.einsum("ij,rji->ri", gain[0], self._parts(stacks).stiffness), moves])
+        system = lambda stacks: step.face.system(self._parts(stacks).stiffness)
+        left, sizes, right = np.linalg.svd(np.nan_to_num(system(centre)[0], posinf=0, neginf=0))
+        return np.hstack([values, np.einsum("ji,rjk,ik->ri", left, system(moved), right) / sizes, moves])
 
     def _response(self, function: Rows, stack: np.ndarray, rows: np.ndarray) -> np.ndarray:
         chunks = np.array_split(rows[:, : self.length], math.ceil(len(rows) * self.length / TABLE))
@@ -220,7 +245,7 @@ class Derivative(Value):
             spacing = np.maximum(spacing, np.abs(kink[0]) * (np.abs(kink[0]) > _KINKED * norms(kink[1:])))
         if self.question.moving and np.isfinite(value).all():
             each = np.vstack([self._quantities(stack, step, slopes) for slopes in self.slopes])
-            unmoved = np.append(self._at(stack, step.face), value[count:])
+            unmoved = self._quantities(stack, step, 0 * self.slopes[0])[0]
             transport = np.hypot(each.std(axis=0) / math.sqrt(REPLICATES - 1), _SECANT * (value - unmoved))
             bias = np.copysign(np.sqrt(answer.outputs.bias), answer.outputs.mean[-1])
             location = self._locate(step, np.vstack([errors, bias]))

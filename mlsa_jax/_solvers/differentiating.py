@@ -103,9 +103,14 @@ class Differentiating:
         self, stencil: Stencil, tol: np.ndarray, budget: float, before: Searching | None
     ) -> tuple[Searching, Outcome]:
         factors, size = stencil.factors(self.question.outputs), math.prod(stencil.shape) * self.question.outputs
-        derive = functools.partial(stacked, layers=stencil.layers, factors=factors, room=self.options.hardware.room)
+        derive = functools.partial(
+            stacked, layers=stencil.layers, factors=factors, more=stencil.more, room=self.options.hardware.room
+        )
         sampler = self.sampler.derived(
-            derive, size if factors is None else factors.size, orders=int(stencil.layers[0].behind is None)
+            derive,
+            size if factors is None else factors.size,
+            orders=int(stencil.layers[0].behind is None),
+            work=stencil.work,
         )
         state = before and before.decide(before.state)
         paid = state._run.taken if state else np.zeros(1)
@@ -141,6 +146,10 @@ class Differentiating:
         self.taken = ended.taken
         return search, ended
 
+    def _is_smooth(self) -> bool:
+        reach = np.where(self.x != 0, np.abs(self.x), 1) * np.isin(np.arange(self.x.size), self.inputs)
+        return self.pilot.decide(lambda: self.pilot.draws.source.is_smooth(self.x, reach))
+
     def _is_blind(self, search: Searching) -> bool:
         """Whether coarse differences show a slope that autodiff has missed, as on a ramp that few draws land on."""
         assert isinstance(search.goal, Derivative)
@@ -170,8 +179,8 @@ class Differentiating:
 
     def run(self, tol: np.ndarray) -> Outcome:
         """`tol` is zeros if the budget is to be used up."""
-        reach = np.where(self.x != 0, np.abs(self.x), 1) * np.isin(np.arange(self.x.size), self.inputs)
-        smooth = self.pilot.decide(lambda: self.pilot.draws.source.is_smooth(self.x, reach))
+        # A fit takes differences in any case. Those of autodiff's slopes are no better, unless rounding is in the way.
+        smooth, may_be_smooth = self.order == 1 and self._is_smooth(), self.order > 1
         aim, is_loose, search, stencil, retries, doubts = _LOOSER * tol, True, None, None, _RETRIES, _DOUBTS
         last: Appraisal | None = None
         for _ in range(_ROUNDS):
@@ -202,7 +211,10 @@ class Differentiating:
                 is_whole = self.question.moving or stencil.spans(stencil.layers[0], self.inputs)
                 return dataclasses.replace(outcome, warnings=() if is_whole else (_THIN,))
             if tol.any() and (found.rounding > 0.7 * tol).any():
-                return dataclasses.replace(outcome, stop=Stop(Status.PRECISION))
+                if not (may_be_smooth and self._is_smooth()):
+                    return dataclasses.replace(outcome, stop=Stop(Status.PRECISION))
+                smooth, may_be_smooth, search = True, False, None
+                continue
             if found.location and not is_sure and not found.location.has_other_face:
                 if (doubts := doubts - 1) < 0 or not (tol.any() or is_loose):
                     return Outcome(Stop(Status.SINGULAR, note=_KINK), None, self.taken)

@@ -46,7 +46,8 @@ class Inference:
 
     _x: Array
     _data: Array  # the standard errors that the targets cause
-    _simulation: Array  # and the simulation, with its bias
+    _simulation: Array  # and the simulation's sampling
+    _bias: Array
     _correlation: Array
     _marks: Array
     _bounds: Array
@@ -93,11 +94,14 @@ class Inference:
         if self._student:
             quantiles = scipy.special.stdtrit(np.arange(self._student + 1), chance).astype(dtype)
             on_data = xp.asarray(quantiles)[self.degrees_of_freedom][..., None]
-        half = xp.hypot(on_data * self._data, normal * self._simulation)
+        half = xp.hypot(on_data * self._data, normal * xp.hypot(self._simulation, self._bias))
         return xp.maximum(self._x - half, self._bounds[..., 0, :]), xp.minimum(self._x + half, self._bounds[..., 1, :])
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """(lower, upper), each like theta and within its bounds. An estimated variance gets Student's quantile."""
+        """(lower, upper), each like theta and within its bounds. It also allows for the simulation's bias.
+
+        An estimated variance gets Student's quantile.
+        """
         lower, upper = self._interval(level)
         return self._layout.parameters(lower), self._layout.parameters(upper)
 
@@ -109,7 +113,7 @@ class Inference:
 
 
 class Evidence(NamedTuple):
-    """A fit's linear model. Errors are rows whose products add up to the simulation's mean squares."""
+    """A fit's linear model. Errors are rows whose products add up to the simulation's covariance, and then its bias."""
 
     x: Array
     jacobian: Array
@@ -179,7 +183,7 @@ def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
     survival = scipy.special.gammaincc if xp is np else jax.scipy.special.gammaincc
     p_value = xp.where(freedom > 0, survival(xp.maximum(freedom, 1) / 2, statistic / 2), np.nan)
 
-    errors = found.theta_errors / unit[None]
+    errors = found.theta_errors[:-1] / unit[None]
     both = data + matmul(errors.T, errors)
     stays = lambda projector: xp.linalg.norm(projector, axis=1) < 64 * np.finfo(layout.dtype).eps
     is_held = stays(found.face.tangents()[0])
@@ -192,6 +196,7 @@ def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
         "_x": found.x,
         "_data": xp.where(marks == 0, unit * parts[0], marked),
         "_simulation": xp.where(marks == 0, unit * parts[1], 0),
+        "_bias": xp.where(marks == 0, xp.abs(found.theta_errors[-1]), 0),
         "_correlation": xp.clip(both / xp.outer(sizes, sizes), -1, 1),
         "_bounds": xp.stack([lower, upper]),
         "_variance": variance,

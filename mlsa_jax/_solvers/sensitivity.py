@@ -132,7 +132,7 @@ def _disagreement(result: Any, outcome: Outcome) -> Iterator[str]:
     """A run of given steps does not record its problem, so only its place can show that it had another."""
     if outcome.found and (location := outcome.found.location):
         errors = np.hypot(np.hypot(result._stderr, result._bias), location.error)
-        for i in np.flatnonzero(np.abs(location.x - result._x) > 8 * errors)[:1].tolist():
+        for i in np.flatnonzero(np.abs(location.x - result._x) > 8 * errors + 0.01 * np.abs(result._x))[:1].tolist():
             yield (
                 f"This problem's solution has {result._layout.label(i)} = {location.x[i]:.6g}, far from the result's "
                 f"{result._x[i]:.6g}. The derivative is that of this problem: check that the result came from it."

@@ -10,6 +10,8 @@ from .._engine.stacks import WIDER, Moves
 from .._search.draws import Draws
 from .._search.linear import positive
 
+_DEAR = 32  # draws of the sampler, in one of its slopes
+
 
 def _ends(draws: Draws, x: np.ndarray, index: int, spacing: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Of a difference along one input, such that `reach` times as much stays in the domain.
@@ -62,8 +64,18 @@ class Stencil:
         return any(each.behind is not None for each in self.layers)
 
     @property
-    def work(self) -> int:
+    def _slope_work(self) -> int:
         return math.prod(each.work for each in self.layers) * (1 + self.has_differences)
+
+    @property
+    def more(self) -> int:
+        """Further draws of f alone. It places the solution, and may be far noisier than its slopes, which are dear."""
+        return self._slope_work if len(self.around.ahead) and self._slope_work >= _DEAR else 0
+
+    @property
+    def work(self) -> int:
+        """The sampler's draws in one of the stack."""
+        return self._slope_work + self.more
 
     def _by_entry(self, of_rows: list[np.ndarray]) -> np.ndarray:
         """The sum, over the layers, of a number for each of their rows."""

@@ -74,11 +74,11 @@ def _estimates(fit: "Calibration", inference: Inference | None, level: float) ->
         return Table("Estimates", ["", "estimate", "simulation error"], rows)
     rows = []
     for i, (error, *ends) in enumerate(np.stack([inference._stderr, *inference._interval(level)], axis=1).tolist()):
-        errors = [f"{error:.3g}", f"{inference._data[i]:.3g}", f"{simulation[i]:.2g}"]
+        errors = [f"{error:.3g}", f"{inference._data[i]:.3g}", f"{fit._stderr[i]:.2g}", f"{fit._bias[i]:.2g}"]
         interval = f"[{', '.join(_rounded(end, error) for end in ends)}]"
         mark = MARKS[inference._marks[i]]
-        rows.append([names[i], _rounded(x[i], error), *(["", "", "", mark] if mark else [*errors, interval])])
-    header = ["", "estimate", "std. error", "from data", "from simulation", f"{100 * level:g}% interval"]
+        rows.append([names[i], _rounded(x[i], error), *(["", "", "", "", mark] if mark else [*errors, interval])])
+    header = ["", "estimate", "std. error", "from data", "from simulation", "its bias", f"{100 * level:g}% interval"]
     return Table("Estimates", header, rows)
 
 

@@ -99,7 +99,7 @@ class Searching:
         if state and np.flatnonzero(state._run.taken).max(initial=0) >= len(source.costs):
             raise ValueError(f"The run has drawn levels past top_level = {options.top_level}. Raise it, or start anew.")
         rates = problem.refinement, problem.alpha, problem.max_level or math.inf
-        settings = Settings(options.budget, options.rarest, *rates, extrapolates=name != "tune")
+        settings = Settings(options.budget, options.rarest, *rates, extrapolates=name != "tune", work=sampler.work)
         self.search = search = Search(source, settings, make_goal, self._listen)
         self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
         self._starts, self._start, self._stored = starts, x, state._run if state else None
