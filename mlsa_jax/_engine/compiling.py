@@ -20,7 +20,9 @@ from .devices import as_bytes
 Options = tuple[tuple[str, Any], ...]
 
 # Level 1 of LLVM's optimisation still vectorises. It compiles in two thirds of the time, and runs as fast.
-_CPU: Options = ("xla_backend_optimization_level", 1), ("xla_cpu_prefer_vector_width", 512)
+_WIDE = "xla_cpu_prefer_vector_width", 512
+_CPU: Options = ("xla_backend_optimization_level", 1), _WIDE
+_NARROW = "atan", "atan2"  # with AVX-512, jaxlib 0.10.2 gives wrong values for these in wide vectors
 _ONE_THREAD: Options = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
@@ -101,6 +103,11 @@ class Compiled:
             traced = jitted.trace(self._data, *examples)
             found[:] = [_entry(jaxprs.whole(traced.jaxpr), jax.tree.structure(traced.out_info), context)]
             if not found[0].usable:
+                if _WIDE in options and jaxprs.has_primitive(traced.jaxpr.jaxpr, *_NARROW):
+                    narrow = dict(option for option in options if option != _WIDE)
+                    traced = jax.jit(caches.of_data(function, skeleton), compiler_options=narrow).trace(
+                        self._data, *examples
+                    )
                 compiler = cores.pool("compiler", cores.count())
                 found[0].executable = compiler.submit(self._in_context, traced.lower().compile)
         self.entry = found[0]

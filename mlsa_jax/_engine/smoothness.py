@@ -15,10 +15,9 @@ import jax.extend.core
 import jax.numpy as jnp
 
 from .._problem.caches import remembered
-from .._problem.jaxprs import scan_sizes
+from .._problem.jaxprs import has_primitive, scan_sizes
 from .._problem.tracing import full_precision
 from .._problem.trees import Array
-from .._problem.versions import jaxprs_in_params
 from . import keys
 from .field import Field
 from .linear import substitute
@@ -172,16 +171,10 @@ def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) ->
     jaxpr = jax.make_jaxpr(draw)(*examples)
     (mark,) = _walk(jaxpr, inputs)
     reverse = _Mark.OPAQUE not in mark
-    if reverse and treedef.unflatten(types)[0].reversible and _has_while(jaxpr.jaxpr):
+    if reverse and treedef.unflatten(types)[0].reversible and has_primitive(jaxpr.jaxpr, "while"):
         try:
             jax.eval_shape(pulled, *examples)
         except (ValueError, TypeError, NotImplementedError):
             reverse = False
     forward = not mark & (_Mark.OPAQUE | _Mark.REVERSE_ONLY)
     return Smoothness(_Mark.STEPS in mark, _Mark.BRANCHES in mark, _Mark.ANYWHERE in mark, forward, reverse)
-
-
-def _has_while(jaxpr: Any) -> bool:
-    return any(
-        eqn.primitive.name == "while" or any(map(_has_while, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
-    )

@@ -284,3 +284,16 @@ def rebuilt(closed: Any, arrays: Iterator[Any], floats: Iterator[Callable[[], An
         return list(map(read, results))
 
     return run
+
+
+def has_primitive(jaxpr: Any, *names: str) -> bool:
+    """At any depth."""
+    seen, waiting = {id(jaxpr)}, [jaxpr]
+    for each in waiting:
+        for eqn in each.eqns:
+            if eqn.primitive.name in names:
+                return True
+            inner = [other for other in versions.jaxprs_in_params(eqn.params) if id(other) not in seen]
+            seen.update(map(id, inner))
+            waiting += inner
+    return False

@@ -154,3 +154,18 @@ def test_the_pieces_of_a_level_hold_each_draw_of_each_step_once(start, size, mem
             offset = counts.to_number(piece.seeds[member, i] - seeds[first + i])
             found[first + i] += range(int(offset) + int(piece.low[member]), int(offset) + int(piece.high[member]))
     assert all(each == list(range(start, start + size)) for each in found)
+
+
+FUNCTIONS = """sin cos tan asin acos sinh cosh tanh asinh atanh exp exp2 expm1 log log1p erf erfc erf_inv lgamma digamma
+logistic sqrt rsqrt cbrt""".split()  # noqa: SIM905
+
+
+@pytest.mark.parametrize("names", [FUNCTIONS, ["atan"]], ids=["others", "atan"])
+def test_the_compilers_options_change_no_function(names, precision):
+    def values(x):
+        return [getattr(jax.lax, name)(x) for name in names]
+
+    x = np.linspace(0.1, 0.9, 256).astype(jnp.zeros(()).dtype)
+    found = compiling.Compiled(values, (), (x,), compiling.options(None))(x)
+    one_by_one = jax.lax.map(values, x)  # which fills no vector
+    np.testing.assert_allclose(found, one_by_one, rtol=1e-5)
