@@ -127,9 +127,8 @@ def main():
         warm = (time.perf_counter() - started - cold) / max(options.seeds - 1, 1)
         cost, ok = np.mean([each.cost for each in results]), sum(each.ok for each in results)
         print(f"{name}: {ok} of {options.seeds} OK, cost {cost:.2g}, first {cold:.1f} s, then {warm:.1f} s")
-        print(
-            f"  RMSE / tol {np.sqrt(np.mean(np.square(errors), axis=0)).round(2)}, mean {np.mean(errors, axis=0).round(2)}"
-        )
+        rmse = np.sqrt(np.mean(np.square(errors), axis=0))
+        print(f"  RMSE / tol {rmse.round(2)}, mean {np.mean(errors, axis=0).round(2)}")
         print(f"  coverage {np.mean(covered, axis=0).round(2)}", flush=True)
 
 

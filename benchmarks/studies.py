@@ -123,47 +123,42 @@ def by_estimagic(target, covariance, paths, steps):
         return found.params, found.se()
 
 
+def against_a_loop(targets, covariances, tol, key, sets, times):
+    of, (tuning, cold, warm) = problem(), times
+    given = lambda i: {"target_covariance": covariances[i], "tol": tol, "key": jax.random.fold_in(key, i)}
+    one = lambda i: mlsa.calibrate(of, targets[i], TRUTH, **given(i))
+    for i in range(3):
+        one(i)
+    looped, seconds = timed(lambda: [one(i) for i in range(len(targets))])
+    each, cost = seconds / len(targets), np.mean([fit.cost for fit in looped])
+    print(f"A loop of warm fits: {each:.3f} s and a cost of {cost:.2g} each, so {each * sets:.0f} s for all")
+    shares = np.array([warm, tuning + cold]) / each / sets
+    print(f"  the vmap takes {shares[0]:.3f} of that, or {shares[1]:.3f} with tuning and compiling")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name, default in {"sets": 500, "tol": 0.25, "loop": 20, "estimagic": 0, "seed": 0}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     options = parser.parse_args()
     (targets, covariances), key = data_sets(options.sets, options.seed), jax.random.key(options.seed)
-    fits, (tuning, cold, warm) = in_one_vmap(targets, covariances, options.tol, key)
+    fits, times = in_one_vmap(targets, covariances, options.tol, key)
     (covered, rejected), optima = rates(fits), np.array(list(map(exact_fit, targets, covariances)))
     theta, stderr, own = flat(fits.theta), flat(fits.inference.stderr), np.hypot(flat(fits.stderr), flat(fits.bias))
-    rms = lambda errors: np.sqrt(np.mean(errors**2, axis=0)).round(2)
+    rms = lambda unit: np.sqrt(np.mean(((theta - optima) / unit) ** 2, axis=0)).round(2)
     print(f"{fits.message}; 95% intervals cover {covered}; the test rejects {rejected:.3f}")
+    print(f"  from the exact fits: {rms(stderr)} standard errors, {rms(own)} of the simulation's")
     print(
-        f"  from the exact fits: {rms((theta - optima) / stderr)} standard errors, {rms((theta - optima) / own)} of the simulation's"
-    )
-    print(f"  tuning {tuning:.1f} s, first call {cold:.1f} s, second {warm:.1f} s; a fit costs {fits.cost.mean():.2g}")
-
-    of, start = problem(), TRUTH
-    one = lambda i: mlsa.calibrate(
-        of, targets[i], start, target_covariance=covariances[i], tol=options.tol, key=jax.random.fold_in(key, i)
+        "  tuning {:.1f} s, first call {:.1f} s, second {:.1f} s;".format(*times), f"each costs {fits.cost.mean():.2g}"
     )
     if options.loop:
-        [one(i) for i in range(3)]
-        looped, seconds = timed(lambda: [one(i) for i in range(options.loop)])
-        each, cost = seconds / options.loop, np.mean([fit.cost for fit in looped])
-        print(
-            f"A loop of warm fits: {each:.3f} s and a cost of {cost:.2g} each, so {each * options.sets:.0f} s for all"
-        )
-        print(
-            f"  the vmap takes {warm / each / options.sets:.3f} of that, or {(tuning + cold) / each / options.sets:.3f} with tuning and compiling"
-        )
-
+        against_a_loop(targets[: options.loop], covariances[: options.loop], options.tol, key, options.sets, times)
     for i in range(options.estimagic):
-        paths = round(PATHS / options.tol**2)  # as much noise as tol allows, and 128 steps a period for as little bias
+        paths = round(PATHS / options.tol**2)  # as much noise as tol allows, and 128 steps a period for little bias
         (found, errors), seconds = timed(lambda i=i, paths=paths: by_estimagic(targets[i], covariances[i], paths, 128))
-        print(
-            f"estimagic, set {i}: {seconds:.1f} s; {((found - theta[i]) / stderr[i]).round(2)} standard errors from ours,",
-            end=" ",
-        )
-        print(
-            f"{((found - optima[i]) / stderr[i]).round(2)} from the exact fit; its errors over ours {(errors / stderr[i]).round(3)}"
-        )
+        ours, exact = (((found - other) / stderr[i]).round(2) for other in (theta[i], optima[i]))
+        print(f"estimagic, set {i}: {seconds:.1f} s; {ours} standard errors from ours, {exact} from the exact fit")
+        print(f"  its standard errors over ours {(errors / stderr[i]).round(3)}")
 
 
 if __name__ == "__main__":

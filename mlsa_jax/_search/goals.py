@@ -133,6 +133,10 @@ class Goal:
     def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
         return False
 
+    def is_linear_within(self, squared_error: np.ndarray) -> bool:
+        """Whether the quantities are near enough to linear in f, at these errors, for a cost to be forecast."""
+        return True
+
 
 class Value(Goal):
     """f at a point that stays. The tolerance is on each output."""

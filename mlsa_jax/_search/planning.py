@@ -153,6 +153,8 @@ def gain_for(goal: Goal, at: Point, step: Step) -> np.ndarray | None:
     """
     units = positive(at.spread, positive(np.abs(at.value))).clip(2.0**-120, 2.0**120)
     varies, exponents = at.spread > 0, np.round(np.log2(units))
+    if goal.mixes:  # the rounding of a mean that dwarfs its own noise would spread to the others
+        varies &= at.spread > 1e3 * goal.draws.eps * np.abs(at.value)
     is_mixed = goal.mixes or (goal.on_theta and not step.force.any())
     if is_mixed and goal.draws.source.has_covariances and varies.sum() > 1:
         steps = np.nan_to_num(goal.influence(step)(np.diag(units)[varies]))

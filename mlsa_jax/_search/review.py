@@ -98,7 +98,8 @@ class Review:
         if is_biased and plan.price == math.inf and self.top == len(draws.costs):
             return Stop(Status.TOP_LEVEL, len(draws.whole.costs))
         is_dear = settings.budget == math.inf and plan.price > draws.left and not answer.errors.is_stalled
-        is_sure = is_dear and (plan.least_price > 4 * draws.budget or draws.spent > draws.budget / 1000)
+        is_far = plan.least_price > 4 * draws.budget and self.goal.is_linear_within(answer.squared_error)
+        is_sure = is_dear and (is_far or draws.spent > draws.budget / 1000)
         return Stop(Status.BUDGET_SPENT if is_spent else Status.TOO_COSTLY) if is_spent or is_sure else None
 
     def _restart(self, top: int, first: int = 1) -> State:

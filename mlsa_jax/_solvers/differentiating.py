@@ -21,7 +21,8 @@ from .._runs.session import Options
 from .._search.draws import TINY, Stop, padded
 from .._search.goals import Value
 from .._search.spacing import contradicts, first_spacing
-from .derivative_goal import Appraisal, Derivative, Question
+from .derivative_goal import Appraisal, Derivative
+from .implicit_function import Question
 from .stencils import Stencil
 from .tolerance import HAS_ERRORS, Searching
 

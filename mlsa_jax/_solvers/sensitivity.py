@@ -21,8 +21,8 @@ from .._runs.session import problem_digest
 from .._search.draws import Stop
 from .arguments import entry_point, options_of, require_target
 from .calibration import Calibration
-from .derivative_goal import Question
 from .differentiating import Differentiating, Outcome
+from .implicit_function import Question
 from .solution import Ending, Estimate, Result, Solution, Tally
 from .targets import known
 from .tolerance import tolerances

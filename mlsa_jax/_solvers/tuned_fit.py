@@ -20,9 +20,10 @@ from .._runs.session import Options, shape_of
 from .._schemes.loop import Carry, Loop, Row, scan
 from .._schemes.methods import BURN_IN, TunedFit
 from .calibration import Calibration
+from .conclusion import conclude
 from .derivatives import Implicit, Supply
 from .fit_derivatives import LocalModel, differentiable
-from .gauss_newton import BATCHES, Batches, GaussNewton, conclude
+from .gauss_newton import BATCHES, Batches, GaussNewton
 from .inference import Evidence, infer, unless
 from .scheme import Scheme
 from .solution import Constraints, Ending, History, State, Tally
