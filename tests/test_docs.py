@@ -36,7 +36,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     with jax.debug_key_reuse(False):
         for example in examples(page):
             exec(example, names)
-    assert all(value.ok for value in names.values() if isinstance(value, mlsa.Solution))
+    assert all(np.all(value.ok) for value in names.values() if isinstance(value, mlsa.Solution))
 
 
 @pytest.mark.parametrize("path", [path for path in SOURCES if ">>>" in path.read_text()], ids=module_of)
