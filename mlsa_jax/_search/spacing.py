@@ -32,7 +32,8 @@ def _rms(tables: list[np.ndarray]) -> np.ndarray:
 def _is_large(gaps: list[np.ndarray], changes: list[np.ndarray], caution: float) -> bool:
     """Whether the mean of the gaps, less so many standard errors, is more than f's being linear allows."""
     gap, error = _mean(gaps)
-    allowed = _BEND * np.linalg.norm(_mean(changes)[0]) + _BEND**2 * np.linalg.norm(_rms(changes))
+    sizes = _mean([np.abs(table) for table in changes])[0]  # for where the mean change is 0. Rare events swell an RMS
+    allowed = _BEND * np.linalg.norm(_mean(changes)[0]) + _BEND**2 * np.linalg.norm(sizes)
     return bool(np.linalg.norm((np.abs(gap) - caution * error).clip(0)) > allowed)
 
 

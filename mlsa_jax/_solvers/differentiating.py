@@ -4,6 +4,7 @@ A loose round comes first, and shows whether the spacing must narrow or theta mu
 that changes neither goes on with the draws of the one before.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -18,7 +19,7 @@ from .._engine.stacks import stacked
 from .._problem.replicates import REPLICATES
 from .._problem.status import Status
 from .._runs.session import Options
-from .._search.draws import TINY, Stop, padded
+from .._search.draws import TABLE, TINY, Stop, padded
 from .._search.goals import Value
 from .._search.spacing import contradicts, first_spacing
 from .derivative_goal import Appraisal, Derivative
@@ -28,6 +29,7 @@ from .tolerance import HAS_ERRORS, Searching
 
 _LOOSER = 3  # than tol, the first round
 _ROUNDS = 12
+_SHARE = 16  # a round has so many times the draws of its own finer slopes, and of the next round's pilot
 _RETRIES = 3  # with a quarter of the spacing, where a draw was not finite
 _DOUBTS = 2  # rounds that quarter theta's error, to tell whether a constraint holds it
 _SPACING, _TRANSPORT = 0.4, 0.25  # of tol, that these errors may have
@@ -68,6 +70,7 @@ class Differentiating:
         self.stream, self.options = keys.stream(seed, keys.Purpose.SENSITIVITY), options
         self.order = 1 + (question.weights is not None)
         self.searches, self.costs, self.taken = 0, np.array(sampler.costs), np.zeros(len(sampler.costs))
+        self.known = 0.0  # points of the last round. Narrower differences need no fewer
         self.pilot = self._search(sampler, lambda draws: Value(draws, np.zeros(draws.size), x.size), self.left)
         self.top = min(_PILOT_LEVELS, len(self.pilot.draws.costs))
         self.spacing, self.points = np.zeros(x.size), float(_PILOT)
@@ -82,7 +85,12 @@ class Differentiating:
         options = dataclasses.replace(self.options, budget=max(budget, TINY), resume=state)
         search = Searching("sensitivity", sampler, self.x, seed, options, goal)
         if state is None:
-            search.search.state = search.search.restart(search.search.state, first=self.first)
+            begun, most = (
+                search.search.state,
+                min(TABLE / sampler.size, search.draws.left / search.draws.point_costs[0] / 64),
+            )
+            pilot = max(begun.pilot, min(self.known / _SHARE, most / 4))
+            search.search.state = search.search.restart(dataclasses.replace(begun, pilot=pilot), first=self.first)
         return search
 
     def _stencil(self, smooth: bool) -> tuple[Stencil | Stop, np.ndarray, np.ndarray]:
@@ -113,7 +121,7 @@ class Differentiating:
             orders=int(stencil.layers[0].behind is None),
             work=stencil.work,
         )
-        state = before and before.decide(before.state)
+        state = before and before.decide(functools.partial(_state_of, before))
         paid = state._run.taken if state else np.zeros(1)
         goal = lambda draws: Derivative(draws, tol, self.question, stencil)
         search = self._search(sampler, goal, budget / stencil.work + paid @ self.costs[: len(paid)], state)
@@ -122,6 +130,18 @@ class Differentiating:
             assert isinstance(search.goal, Derivative)
             with np.errstate(all="ignore"):
                 found = search.goal.appraise(search.answer) if search.answer and stop.status in HAS_ERRORS else None
+                if (
+                    found
+                    and stop.status == Status.OK
+                    and (found.transport > _TRANSPORT * _error(found) / _LOOSER).any()
+                ):
+                    with contextlib.suppress(Stop):  # the pilot's slopes may be too noisy beside so many draws
+                        points = search.answer.pool.count[0] * search.draws.points[0] / _SHARE / self.question.moving
+                        if points > 2 * self.points:
+                            search.goal.measure_slopes(
+                                search.draws.counts(points, min(self.top, len(search.draws.costs)))
+                            )
+                            found = search.goal.appraise(search.answer)
             taken = padded(search.draws.taken, len(self.costs)) - padded(paid, len(self.costs))
             fields = search.common(stop, [np.zeros(0)] * 2)
             ending, ended = fields["_ending"], Stop(stop.status, stop.level)
@@ -135,16 +155,17 @@ class Differentiating:
             if before is not None:
                 search.goal.slopes = before.goal.slopes  # type: ignore[attr-defined]
             elif self.question.moving:
-                affordable = draws.left / 16 / self.question.moving / self.top / draws.point_costs[0]
+                wanted = max(self.points, self.known / _SHARE / self.question.moving)
+                affordable = draws.left / _SHARE / self.question.moving / self.top / draws.point_costs[0]
                 try:
-                    search.goal.measure_slopes(draws.counts(max(min(self.points, affordable), REPLICATES), self.top))
+                    search.goal.measure_slopes(draws.counts(max(min(wanted, affordable), REPLICATES), self.top))
                 except Stop as stop:
                     return outcome(stop)
                 search.search.state = dataclasses.replace(state, taken=draws.taken.copy(), calls=draws.calls)
             return None
 
         ended = search.decide(prepare) or search.run(outcome, warn=False, resumable=False)  # type: ignore[arg-type]
-        self.taken = ended.taken
+        self.taken, self.known = ended.taken, float(ended.points)
         return search, ended
 
     def _is_smooth(self) -> bool:
@@ -227,6 +248,12 @@ class Differentiating:
             others = np.minimum(found.bias**2 - found.levels**2 + found.spacing_error**2 / 4, 0.6 * tol**2)
             aim = _LOOSER * tol if is_loose else np.sqrt(0.95 * tol**2 - others) if search else 0.85 * tol
         return Outcome(Stop(Status.SINGULAR, note=_UNSETTLED), None, self.taken)
+
+
+def _state_of(search: Searching) -> Any:
+    """With the draws that its slopes took after it had ended."""
+    state, draws = search.state(), search.draws
+    return dataclasses.replace(state, _run=dataclasses.replace(state._run, taken=draws.taken.copy(), calls=draws.calls))
 
 
 def _error(found: Appraisal) -> np.ndarray:

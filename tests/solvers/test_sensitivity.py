@@ -168,7 +168,7 @@ def test_a_result_of_another_problem_and_a_domain_that_hides_slopes_get_warnings
 def test_differences_do_not_reach_past_a_kink_that_only_rare_events_show(chance):
     problem = mlsa.Problem(lambda theta, key, level, q: 1.0 * jax.random.bernoulli(key, q), args=(chance,), max_level=1)
     value = mlsa.estimate(problem, 0.0, tol=1e-3, key=key(0))
-    for seed in range(3):
+    for seed in range(6):
         assert_right(mlsa.sensitivity(problem, value, wrt="args", tol=0.05, key=key(seed)), 1.0, 0.05)
 
 
