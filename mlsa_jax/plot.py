@@ -370,7 +370,7 @@ def ellipses(
     if np.isfinite(inference._variance):
         squares = 2 * scipy.special.fdtri(2, int(inference.degrees_of_freedom), chances)
     dots = np.zeros((0, centre.size))
-    if points is not None:
+    if points is not None and np.size(jax.tree.leaves(points)[0]):
         dots = _flat(points, np.ndim(jax.tree.leaves(points)[0]) - len(layout.shapes[0])).reshape(-1, centre.size)
     axes = _triangle(_axes(ax), len(chosen) - 1)
     for (column, i), (row, j) in itertools.combinations(enumerate(chosen), 2):
