@@ -30,6 +30,7 @@ _FARTHEST = 64.0  # of h. Beyond it phi(h - t) is 0 in float64, whatever the for
 # By the bytes of a float: enough to reach its rounding error. Tiny spreads near h = 1 take the most steps.
 _ODD_TERMS = {4: 6, 8: 11}
 _NEWTON_STEPS = {4: 8, 8: 10}
+_TAIL, _FRACTION_TERMS = 5, {4: 8, 8: 24}  # where Laplace's fraction starts
 
 
 def namespace(array: Array) -> Any:
@@ -37,13 +38,16 @@ def namespace(array: Array) -> Any:
 
 
 def _mills(u: Array) -> Array:
-    """R(u), the normal tail beyond u over the density there. Before erfc underflows, Laplace's fraction takes over."""
+    """R(u), the normal tail beyond u over the density there.
+
+    The product of erfc and an exponential loses u**2 roundings, so in the tail Laplace's fraction takes over.
+    """
     if not isinstance(u, jax.Array):
         return _ROOT_TWO_PI / 2 * scipy.special.erfcx(u * math.sqrt(0.5))
-    near = u < 11
-    z, far = jnp.where(near, u, 0) * math.sqrt(0.5), jnp.where(near, 11, u)
+    near = u < _TAIL
+    z, far = jnp.where(near, u, 0) * math.sqrt(0.5), jnp.where(near, _TAIL, u)
     fraction = far
-    for k in range(12, 0, -1):
+    for k in range(_FRACTION_TERMS[u.dtype.itemsize], 0, -1):
         fraction = far + k / fraction
     return jnp.where(near, _ROOT_TWO_PI / 2 * jax.lax.erfc(z) * jnp.exp(z * z), 1 / fraction)
 
