@@ -158,9 +158,12 @@ def test_without_matplotlib_the_import_works_and_a_call_names_the_extra(monkeypa
     with monkeypatch.context() as patch:
         for name in [name for name in sys.modules if name.partition(".")[0] == "matplotlib"]:
             patch.setitem(sys.modules, name, None)
-        importlib.reload(plot)
+        for name in [name for name in sys.modules if name.startswith("mlsa_jax.plot")]:
+            patch.delitem(sys.modules, name)
+        patch.setattr(mlsa, "plot", plot)  # to be put back
+        fresh = importlib.import_module("mlsa_jax.plot")
         with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
-            plot.error(COST, COST)
+            fresh.error(COST, COST)
 
 
 def line(theta, key, level):

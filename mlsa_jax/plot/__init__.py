@@ -1,0 +1,10 @@
+"""Figures of the solvers' results. Each function draws on the axes `ax`, or on new ones, and returns them.
+
+They need matplotlib, which is the extra `plot`.
+"""
+
+from ._ellipses import ellipses
+from ._fits import fit
+from ._runs import error, levels, path
+
+__all__ = ["ellipses", "error", "fit", "levels", "path"]
