@@ -27,7 +27,7 @@ from .state import Settings, Stage, State
 from .trust_region import USABLE, resized, scale_of, usable, wanted_spacing
 
 DEFAULT_LIMIT = 1e10  # draws of level 1, for a run with no budget
-_PILOT, _PILOT_LEVELS = 256, 3  # points of the first level, for up to 16 parameters, and levels
+_PILOT, PILOT_LEVELS = 256, 3  # points of the first level, for up to 16 parameters, and levels
 _PATIENCE, _SETBACKS = 100, 3  # a search ends before it costs so many times its pilots, after so many of one kind
 _FINER = "If coarse levels explode, make level 1 finer, or return Coupled(fine, coarse) so that they can be skipped."
 
@@ -110,7 +110,7 @@ class Search:
         """The levels of a first pilot. A short finite hierarchy is used whole, since its levels need follow no law."""
         costs, end = self.draws.point_costs, self.settings.max_level - self.draws.first + 1
         is_short = end <= min(8, len(costs)) and costs[-1] <= levels.HORIZON[0] * costs[0]
-        return len(costs) if is_short else min(_PILOT_LEVELS, len(costs))
+        return len(costs) if is_short else min(PILOT_LEVELS, len(costs))
 
     def restart(self, state: State, top: int = 0, first: int = 1) -> State:
         """Locate theta again, with so many levels, or from a deeper first one."""

@@ -54,6 +54,10 @@ class Appraisal(NamedTuple):
     def bias(self) -> np.ndarray:
         return np.sqrt(self.levels**2 + self.spacing**2 + self.transport**2 + self.rounding**2)
 
+    @property
+    def error(self) -> np.ndarray:
+        return np.hypot(self.stderr, self.bias)
+
 
 @dataclasses.dataclass(frozen=True)
 class _Linearised(Step):

@@ -21,7 +21,8 @@ from .._runs.session import problem_digest
 from .._search.draws import Stop
 from .arguments import entry_point, options_of, require_target
 from .calibration import Calibration
-from .differentiating import Differentiating, Outcome
+from .derivative_round import Outcome
+from .differentiating import Differentiating
 from .implicit_function import Question
 from .solution import Ending, Estimate, Result, Solution, Tally
 from .targets import known
@@ -221,9 +222,8 @@ def sensitivity(
     else:
         join = functools.partial(jointly, size=size, args=which, more=numbers.size, dtype=sampler.layout.dtype)
         joint, first = sampler.derived(join, sampler.size, size + numbers.size), _first_level(result, sampler)
-        outcome = Differentiating(joint, np.append(theta, numbers), inputs, question, first, seed, options).run(
-            flat_tol
-        )
+        rounds = Differentiating(joint, np.append(theta, numbers), inputs, question, first, seed, options)
+        outcome = rounds.run(flat_tol)
     outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, *_disagreement(result, outcome)))
     found = _result(outcome, layout, order, sampler.costs)
     found._warn_if_failed()

@@ -172,9 +172,13 @@ def test_differences_do_not_reach_past_a_kink_that_only_rare_events_show(chance)
         assert_right(mlsa.sensitivity(problem, value, wrt="args", tol=0.05, key=key(seed)), 1.0, 0.05)
 
 
-def test_a_ramp_that_no_draw_lands_on_still_has_its_slope():
-    spread = lambda spot, key, level: jnp.clip((spot * jnp.exp(0.2 * jax.random.normal(key)) - 100) / 1e-4, 0, 1)
-    problem = mlsa.Problem(spread, max_level=1)
-    value = mlsa.estimate(problem, 100.0, tol=0.1, key=key(0))
+def ramp(theta, key, level, rest):
+    return jnp.clip(((theta + rest) * jnp.exp(0.2 * jax.random.normal(key)) - 100) / 1e-4, 0, 1)
+
+
+@pytest.mark.parametrize("theta", [100.0, 1e-3, 0.0])
+def test_a_ramp_that_no_draw_lands_on_still_has_its_slope(theta):
+    problem = mlsa.Problem(ramp, args=(100 - theta,), max_level=1)
+    value = mlsa.estimate(problem, theta, tol=0.1, key=key(0))
     for seed in range(3):
         assert_right(mlsa.sensitivity(problem, value, wrt="theta", tol=1e-3, key=key(seed)), norm.pdf(0) / 20, 1e-3)
