@@ -72,7 +72,9 @@ def study(run, patch):
         problem, options = one_level(bounds=(-5.0, 5.0)), {"tol": 1e-2, "key": key(0), "devices": devices}
         fit = mlsa.calibrate(problem, 1.0, 0.0, target_covariance=1.0, starts=2, **options)
         slope = mlsa.sensitivity(problem, fit, wrt="target", **options)
-        return [float(each) for each in (fit.theta, fit.inference.stderr, slope.value, slope.cost)]
+        tuned = mlsa.tune(problem, 0.0, target=1.0, **options)
+        again = mlsa.calibrate(problem, 1.1, tuned.theta0, tuned.method, steps=tuned.steps, key=key(1), devices=devices)
+        return [float(each) for each in (fit.theta, fit.inference.stderr, slope.value, slope.cost, again.theta)]
 
     return all_of(jax.devices()), all_of(None)
 
