@@ -194,6 +194,7 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         y = at.x + step.gain(at.value[None] - goal.target)[0]
         is_cut = (draws.metric.on_host(y, draws.dtype) != y).any()
         rest = np.vstack([rest, (y - at.x) * (draws.point(y) != at.x)]) if is_cut else rest
+        rest = np.vstack([rest, goal.lag(at, jacobian, step)])
     student = (REPLICATES - 1) / (REPLICATES - 3)  # the variance of an error over its estimate from so few replicates
     stderr, rounding = np.sqrt(theta.sampling + student * norms(scatter) ** 2), draws.eps / 2 * at.x
     parts = pool, weights, Located(at, jacobian, step, found.solved), jacobian_error, influence, errors, outputs

@@ -106,8 +106,16 @@ class Fit(Minimum):
         return math.inf if not ratios.size else float(ratios.max() if worst else ratios[0])
 
     def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
-        """The gain takes errors of f, so it is given those that would pull as the Jacobian's errors do."""
         forces = self.pull(self.target - at.value) @ (jacobian.deviations if errors is None else errors)
+        return self._moves(forces, jacobian, step)
+
+    def lag(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
+        if jacobian.curvature is None:
+            return super().lag(at, jacobian, step)
+        return self._moves((jacobian.x - at.x)[None] @ jacobian.curvature, jacobian, step)
+
+    def _moves(self, forces: np.ndarray, jacobian: Jacobian, step: Step) -> np.ndarray:
+        """The gain takes errors of f, so it is given those that would pull with these forces."""
         unit = self.spectrum(jacobian)[3]
         errors = forces * unit @ np.linalg.pinv(self.weigh(jacobian.matrix.T).T * unit, rtol=1e-7)
         return step.gain(weighed(self._unweights, errors))

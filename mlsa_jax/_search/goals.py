@@ -122,6 +122,10 @@ class Goal:
         ]
         return float(inverse_error(scaled / sizes - (np.eye(self.size) - free), jacobian.rounding))
 
+    def lag(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
+        """Rows of errors in theta, from the Jacobian's being that of a point nearby."""
+        return np.zeros((1, self.size))
+
     def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
         """Errors of theta that the Jacobian's noise, or these errors in it, cause even at the answer, as rows."""
         return np.zeros((1, at.x.size))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._problem.replicates import REPLICATES
+from .._problem.trees import Array, namespace
 from .draws import TINY, Draws, NotFinite
 from .linear import positive
 
@@ -105,6 +106,12 @@ def curvature(jacobian: Jacobian, pull: np.ndarray, moves: np.ndarray, caution: 
     mean, error = along.mean(axis=0), along.std(axis=0) / np.sqrt(max(len(along) - 1, 1))
     inverse = np.linalg.pinv(moves / jacobian.scale, rtol=1e-12) / jacobian.scale[:, None]
     return inverse @ np.where(np.abs(mean) > caution * error, mean, 0) @ inverse.T
+
+
+def curvature_span(x: Array, scale: Array) -> Array:
+    """How far each parameter moves in the differences that give the Hessian for a fit's derivative."""
+    xp = namespace(x, scale)
+    return 0.03 * xp.maximum(xp.abs(x), 0.1 * scale)
 
 
 def stencil(jacobian: Jacobian, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from .._problem.weights import pulled, weighed
 from .._schemes.loop import Carry
 from .._schemes.methods import TunedFit
 from .._search.goals import CLEAR
+from .._search.jacobian import curvature_span
 from .gauss_newton import (
     BATCHES,
     Batches,
@@ -50,7 +51,7 @@ class Finding(NamedTuple):
 def _bends(gain: GaussNewton, field: Field, carry: Carry, x: Array, hessian: Array) -> tuple[Array, ...]:
     """The outputs' second derivatives, by differences with common keys along the Hessian's axes, and that stencil."""
     method, unit = gain.method, jnp.diagonal(hessian) ** -0.5
-    span = 0.03 * jnp.maximum(jnp.abs(x), 0.1 * method.scale)
+    span = curvature_span(x, method.scale)
     span = span if method.spacing is None else jnp.maximum(span, 3 * method.spacing)
     moves = jnp.linalg.eigh(hessian * jnp.outer(unit, unit))[1].T * unit[None]
     ends = ends_of(field.domain, x, moves / jnp.max(jnp.abs(moves) / span[None], axis=1, keepdims=True))

@@ -16,7 +16,7 @@ from .._problem.weights import rank, weighed
 from .._runs.session import Options
 from .._search.draws import Stop
 from .._search.fits import Fit
-from .._search.jacobian import Jacobian, curvature, stencil
+from .._search.jacobian import Jacobian, curvature, curvature_span, stencil
 from .._search.linear import norms, positive
 from .._search.sharpening import sharpened
 from .._search.starts import Starts
@@ -125,7 +125,7 @@ class FitSearch(Searching):
     def _local_model(self, x: np.ndarray) -> LocalModel:
         goal, (at, last, _, _), count = self.goal, self.answer.found, self.search.state.slope.count
         with self.draws.unbilled():
-            n, span = self.draws.fresh(), np.maximum(last.spacing, 0.03 * np.maximum(np.abs(x), 0.1 * last.scale))
+            n, span = self.draws.fresh(), np.maximum(last.spacing, curvature_span(x, last.scale))
             points = np.clip(self.answer.pool.count[0] * self.draws.points[0], *_POINTS)
             count = np.maximum(count, self.draws.counts(points, len(count)))
             jacobian = replace(last, x=np.asarray(x, float), count=count, n=n).dense()

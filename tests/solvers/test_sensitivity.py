@@ -90,6 +90,13 @@ def test_a_fit_with_residuals_in_its_targets_and_its_args(upper):
     assert_right(mlsa.sensitivity(problem, fit, wrt="args", tol=0.01, key=key(0)), exact[:, 4], 0.01)
 
 
+def test_a_parameter_with_no_noise_counts_the_step_that_gauss_newton_leaves():
+    problem = mlsa.Problem(decay, args=(1.0,), domain=mlsa.Box(0, np.array([9, 9.0])))
+    for seed in range(6):
+        fit = mlsa.calibrate(problem, TARGET, np.array([1, 0.2]), weights=[1, 2, 1, 1], tol=0.02, key=key(seed))
+        assert abs(fit.theta[1] - best(TARGET, 1, 9)[1]) < 3 * np.hypot(fit.stderr, fit.bias)[1] < 1e-3
+
+
 def test_a_minimiser_on_a_ball_and_one_whose_gradient_jumps():
     loss = lambda theta, key, level, centre: jnp.sum((theta - centre + jax.random.normal(key, (2,))) ** 2)
     centre = np.array([1.2, 1.6])
