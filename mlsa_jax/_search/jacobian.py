@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._problem.replicates import REPLICATES
-from .._problem.trees import Array, namespace
 from .draws import TINY, Draws, NotFinite
 from .linear import positive
 
@@ -108,10 +107,9 @@ def curvature(jacobian: Jacobian, pull: np.ndarray, moves: np.ndarray, caution: 
     return inverse @ np.where(np.abs(mean) > caution * error, mean, 0) @ inverse.T
 
 
-def curvature_span(x: Array, scale: Array) -> Array:
+def curvature_span(x: Any, scale: Any) -> Any:
     """How far each parameter moves in the differences that give the Hessian for a fit's derivative."""
-    xp = namespace(x, scale)
-    return 0.03 * xp.maximum(xp.abs(x), 0.1 * scale)
+    return 0.03 * abs(x).clip(0.1 * scale)
 
 
 def stencil(jacobian: Jacobian, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -214,9 +214,7 @@ def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
 
 def unless(failed: Any, inference: Inference) -> Inference:
     """With NaN for all that a failed fit cannot tell."""
-    xp, names = (
-        namespace(failed, inference),
-        ("_data", "_simulation", "_correlation", "_variance", "j_statistic", "p_value"),
-    )
+    xp = namespace(failed, inference)
+    names = "_data", "_simulation", "_correlation", "_variance", "j_statistic", "p_value"
     blanks: dict[str, Any] = {name: xp.where(failed, np.nan, getattr(inference, name)) for name in names}
     return dataclasses.replace(inference, **blanks, _marks=xp.where(failed, 0, inference._marks))

@@ -62,11 +62,8 @@ def _run(loop: Loop, record: bool, layout: Layout, rows: Row, carry: Carry, weig
     found = found._replace(x=jnp.where(jnp.isfinite(found.x).all() & (carry.status == Status.OK), found.x, carry.x))
     inference, rows = None, weighed(weighting.weights, found.slopes, matmul)
     if weighting.has_covariance:
-        face, loose = (
-            Face.of(domain, found.x, found.force, matmul(rows, rows.T), layout.dtype),
-            np.zeros(layout.size, bool),
-        )
-        both = found.theta_errors, found.output_errors
+        face = Face.of(domain, found.x, found.force, matmul(rows, rows.T), layout.dtype)
+        both, loose = (found.theta_errors, found.output_errors), np.zeros(layout.size, bool)
         evidence = Evidence(found.x, found.slopes.T, found.residual, face, *both, np.zeros((0, layout.size)), loose)
         inference = unless(status != Status.OK, infer(evidence, weighting, layout))
     parts = (part for rows in (found.theta_errors, found.output_errors) for part in (rows[:-1], rows[-1:]))
