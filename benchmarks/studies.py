@@ -79,7 +79,7 @@ def in_one_vmap(targets, covariances, tol, key):
             of, target, tuned.theta0, tuned.method, steps=tuned.steps, target_covariance=covariance, key=key
         )
 
-    run = lambda: fit(targets, covariances, jax.random.split(fit_key, len(targets)))
+    run = lambda: fit(targets, covariances, jax.random.split(jax.random.clone(fit_key), len(targets)))
     (fits, cold), (_, warm) = timed(run), timed(run)
     return fits, (tuning, cold, warm)
 
