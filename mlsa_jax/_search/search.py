@@ -62,6 +62,10 @@ class Search:
         slope = Stage(x, draws.counts(pilot, self._top()), 0)
         return State(draws.source.stream, x, x, self.first_scale(x), 0 * x, pilot, slope, 0 * draws.taken)
 
+    def billed(self, state: State) -> State:
+        """With all the draws that have been made so far, and their keys used up."""
+        return replace(state, taken=self.draws.taken.copy(), calls=self.draws.calls)
+
     def run(self, state: State) -> Stop:
         """Take steps to the end, and say how the search ended."""
         stop = self.advance(state, lambda state: False)
@@ -82,7 +86,7 @@ class Search:
                     with draws.unbilled():
                         self.assess(state)
                 while True:
-                    self.state = replace(self.step(self.state), calls=draws.calls, taken=draws.taken.copy())
+                    self.state = self.billed(self.step(self.state))
                     if until(self.state):
                         return None
         except Stop as stop:

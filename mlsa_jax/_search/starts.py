@@ -63,15 +63,12 @@ class Race:
         """`margin` gives by how much a score may exceed the best, for all that the data can tell."""
         self.search, self.goal, self.draws, self.margin = search, search.goal, search.draws, margin
 
-    def _current(self, state: State) -> State:
-        return replace(state, taken=self.draws.taken.copy(), calls=self.draws.calls)
-
     def _advance(self, runner: _Runner) -> _Runner:
         """To its next review, or its next setback."""
         search, before = self.search, runner.state
         search.answer = None
         is_due = lambda state: bool(state.batches and state.stage) or len(state.setbacks) > len(before.setbacks)
-        runner.stop, runner.state = search.advance(self._current(before), is_due), search.state
+        runner.stop, runner.state = search.advance(search.billed(before), is_due), search.state
         answer = search.answer
         runner.answer = answer if answer and answer.found.solved and answer.jacobian_error <= USABLE else None
         runner.state = replace(runner.state, x=answer.x) if answer and runner.stop else runner.state
@@ -186,7 +183,7 @@ class Race:
                 runners = self._race(runners)
             except Stop:
                 raise Stop(Status.BUDGET_SPENT, note="It did not pay for a comparison of the starts.") from None
-        state = self._current(runners[0].state)
+        state = search.billed(runners[0].state)
         ours = [each for each in runners if stored and self._are_one(each.answer, stored.x, None)]
         if stored and ours and sum(each.count[0] for each in stored.batches) >= ours[0].count[0]:
             runners = [ours[0], *(each for each in runners if each is not ours[0])]

@@ -73,11 +73,10 @@ class Derivative(Value):
     def __init__(self, draws: Draws, tol: np.ndarray, question: Question, stencil: Stencil) -> None:
         others = np.append(np.full(question.moving, _STIFFNESS), np.broadcast_to(question.within, question.moving))
         super().__init__(draws, np.append(tol, others * tol.any()), stencil.x.size)
-        self.question, self.stencil, self.shape = question, stencil, (*stencil.shape, question.outputs)
-        self.length, self.theta = math.prod(self.shape), np.arange(question.moving)
+        self.question, self.stencil, self.formula = question, stencil, Formula(question, stencil, draws.dtype)
+        self.length = math.prod(self.formula.shape)
         self.used = np.arange(draws.size) < self.length
         self.slopes = np.zeros((1, question.moving, self.length))  # of the stack along theta, by replicate
-        self.formula = Formula(question, stencil, draws.dtype)
 
     def measure_slopes(self, count: np.ndarray) -> None:
         """With them a derivative that is taken near the solution is moved to the solution itself."""
@@ -124,7 +123,7 @@ class Derivative(Value):
 
     def _locate(self, step: _Linearised, errors: np.ndarray) -> Location:
         """The constraints that hold it are those that its Newton step runs into, less any that f pulls it from."""
-        face, force, x, dtype = step.face, self.question.force, self.stencil.x[self.theta], self.draws.dtype
+        face, force, x, dtype = step.face, self.question.force, self.stencil.x[self.formula.theta], self.draws.dtype
         move, f = self.formula.move(step.stack[None], face)[0], self.formula.parts(step.stack).f[0]
         rows = self._response(lambda stacks: self.formula.move(stacks, face), step.stack, errors)
         rows = np.vstack([np.linalg.qr(rows, mode="r"), 2 * self.draws.eps * x * (rows.any(axis=0) | (force == 0))])
@@ -149,7 +148,7 @@ class Derivative(Value):
     def first_slopes(self, answer: Answer, top: int) -> np.ndarray:
         """Of the sampler's first levels, by input and output, and their standard errors."""
         rows = np.vstack([answer.outputs.mean[:top].sum(axis=0), np.sqrt(answer.outputs.sampling)])[:, : self.length]
-        return self.formula.inner @ rows.reshape(2, -1, *self.shape[-2:])[:, 0, 1:]
+        return self.formula.inner @ rows.reshape(2, -1, *self.formula.shape[-2:])[:, 0, 1:]
 
     def appraise(self, answer: Answer) -> Appraisal:
         (at, _, step, _), count = answer.found, self.tol.size - 2 * self.question.moving
@@ -168,7 +167,7 @@ class Derivative(Value):
             transport = np.hypot(each.std(axis=0) / math.sqrt(REPLICATES - 1), _SECANT * (value - unmoved))
             bias = np.copysign(np.sqrt(answer.outputs.bias), answer.outputs.mean[-1])
             location = self._locate(step, np.vstack([errors, bias]))
-        rounded = self.stencil.rounding(stack.reshape(self.shape), self.draws.eps).ravel()
+        rounded = self.stencil.rounding(stack.reshape(self.formula.shape), self.draws.eps).ravel()
         rounding = norms(influence(signs(4, self.length) * rounded)) / 2
         parts = value, np.sqrt(answer.sampling), np.sqrt(answer.bias), spacing, spacing_error, transport, rounding
         found = Appraisal._make([*(each[:count] for each in parts), location])

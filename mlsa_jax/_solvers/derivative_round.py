@@ -37,10 +37,7 @@ class Round(Searching):
     def whole_state(self) -> State:
         """With the draws that its slopes took after it had ended."""
         state = self.state()
-        return dataclasses.replace(state, _run=self._billed(state._run))
-
-    def _billed(self, run: Any) -> Any:
-        return dataclasses.replace(run, taken=self.draws.taken.copy(), calls=self.draws.calls)
+        return dataclasses.replace(state, _run=self.search.billed(state._run))
 
     def _measure_slopes(self, points: float) -> None:
         self.goal.measure_slopes(self.draws.counts(points, min(PILOT_LEVELS, len(self.draws.costs))))
@@ -57,7 +54,7 @@ class Round(Searching):
                 self._measure_slopes(max(min(points, affordable), REPLICATES))
             except Stop as stop:
                 return self._outcome(stop, points)
-            self.search.state = self._billed(self.search.state)
+            self.search.state = self.search.billed(self.search.state)
         return None
 
     def _appraisal(self, stop: Stop, had: float) -> Appraisal | None:

@@ -24,7 +24,7 @@ from .._search.spacing import Ladder
 from .derivative_goal import Appraisal, Derivative, Location
 from .derivative_round import LOOSER, SHARE, TRANSPORT, Outcome, Round
 from .implicit_function import Question
-from .stencils import Stencil
+from .stencils import Stencil, differenced
 from .tolerance import HAS_ERRORS, Searching
 
 T = TypeVar("T")
@@ -107,9 +107,8 @@ class Differentiating:
     def _stencil(self, draws: Draws) -> tuple[Stencil, np.ndarray]:
         """Also the spacings that it found."""
         x, spacing, moving, ladder = self.x, self.spacing.copy(), self.question.moving, Ladder(draws, self.x, self.top)
-        wanted = np.arange(moving) if self.by_autodiff else np.union1d(np.arange(moving), self.inputs)
-        for i in wanted[spacing[wanted] == 0].tolist():
-            spacing[i] = ladder.first_spacing(i)
+        for i in differenced(self.inputs, moving, self.by_autodiff):
+            spacing[i] = spacing[i] or ladder.first_spacing(i)
         usable = np.where(spacing > 0, spacing, np.where(x != 0, np.abs(x), 1))
         return Stencil.of(draws, x, self.inputs, usable, moving, self.order, self.by_autodiff), spacing
 

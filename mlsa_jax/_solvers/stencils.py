@@ -29,6 +29,11 @@ def _ends(draws: Draws, x: np.ndarray, index: int, spacing: np.ndarray, reach: f
     return max(map(inside, (move, -move)), key=lambda each: np.abs(each / unit).sum()), 0 * move
 
 
+def differenced(inputs: np.ndarray, moving: int, smooth: bool) -> list[int]:
+    """What needs a spacing: the components of a solution, and the inputs too unless autodiff gives their slopes."""
+    return (np.arange(moving) if smooth else np.union1d(np.arange(moving), inputs)).tolist()
+
+
 @dataclasses.dataclass(frozen=True)
 class Stencil:
     """The inputs are theta and then any args."""
@@ -45,9 +50,9 @@ class Stencil:
     ) -> "Stencil":
         """The first `moving` inputs are those of a solution, which moves. `order` is 2 for a fit."""
         spacing = 2.0 ** np.floor(np.log2(spacing))  # so that adding it to x seldom rounds
-        wanted = np.arange(moving) if smooth else np.union1d(np.arange(moving), inputs)
         ends = np.zeros((2, x.size, x.size))
-        for i in wanted.tolist():  # by convexity, a sum of moves stays in the domain if as many times each does
+        # By convexity, a sum of moves stays in the domain if as many times each does.
+        for i in differenced(inputs, moving, smooth):
             ends[:, i] = _ends(draws, x, i, spacing, WIDER * (order + bool(moving)))
         ends = ends.astype(draws.dtype)
         inner = Moves(np.diag(spacing)[inputs].astype(draws.dtype)) if smooth else Moves(*ends[:, inputs])
