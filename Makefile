@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(shell sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
 
-.PHONY: demo test test-oldest test-slow test-notebooks test-install lint bench notebooks
+.PHONY: demo test test-oldest test-slow test-notebooks test-install lint docs bench notebooks
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m mlsa_jax solve
@@ -31,6 +31,12 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# From scratch, since a page that is not read again would not repeat its warnings.
+docs: $(VENV)/.docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/docs/doctrees . build/docs/html
+	@echo "The manual is at build/docs/html/index.html"
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/throughput.py
