@@ -115,7 +115,7 @@ def require_continuity(
     needs, known = smoothness(field, x, which), detach((field, x, seed))
     if not (needs.forward or needs.reverse):
         raise TypeError(f"JAX cannot differentiate the sampler, which may call back to Python. {remedy}")
-    if needs.certain:
+    if needs.unbiased:
         return None
     with contextlib.nullcontext() if is_traced(known) else jax.core.eval_context():
         jumps = (needs.steps and is_traced(known)) or finds_jump(*known, hardware, which)

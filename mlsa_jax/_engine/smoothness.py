@@ -36,6 +36,7 @@ class _Mark(enum.Flag):
     POLE = enum.auto()  # it may pass through infinity, at a place in which the key has a say
     REVERSE_ONLY = enum.auto()
     OPAQUE = enum.auto()
+    NOISY = enum.auto()  # its derivative is right in the mean, but differences vary less
 
 
 _DEPENDS = _Mark.MOVES | _Mark.STEPS | _Mark.BRANCHES
@@ -47,6 +48,26 @@ _CHOOSING = {
 _CUT = {"rem", "atan2", "eig", "eigh", "svd", "qr", "geqrf", "lu", "schur"}  # at a branch cut, a sign or a pivot
 _KINKS = {"abs", "sqrt", "cbrt", "max", "min", "reduce_max", "reduce_min"}
 _BOUNDING = {"atan", "tanh", "erf", "erfc", "logistic", "exp", "max", "min", "clamp"}  # these turn a pole into a jump
+
+
+@jax.jit
+def _held_for_a_score(value: Array) -> Array:
+    return value
+
+
+@jax.jit
+def _chaotic_in_theta(value: Array) -> Array:
+    return value
+
+
+def scored(value: Array) -> Array:
+    """For builders: the value with no derivative. Draws may jump in it, as a likelihood ratio supplies that term."""
+    return _held_for_a_score(jax.lax.stop_gradient(value))
+
+
+def chaotic(value: Array) -> Array:
+    """For models: the same value, whose pathwise derivative is known to have heavy tails."""
+    return _chaotic_in_theta(value)
 
 
 def _union(marks: Sequence[_Mark]) -> _Mark:
@@ -97,6 +118,10 @@ def _outputs(eqn: Any, given: list[_Mark]) -> list[_Mark]:
     name, params, joint = eqn.primitive.name, eqn.params, _union(given)
     if not joint & _DEPENDS:
         return [joint] * len(eqn.outvars)
+    if _held_for_a_score.__name__ in (called := params.get("name") or ""):
+        return [joint & ~_Mark.MOVES | _Mark.NOISY]
+    if _chaotic_in_theta.__name__ in called:
+        return [joint | _Mark.NOISY] * len(eqn.outvars)
     if name == "scan":
         fixed, carried = scan_sizes(eqn)
         return _looped(params["jaxpr"], given[:fixed], given[fixed : fixed + carried], given[fixed + carried :])
@@ -137,11 +162,17 @@ class Smoothness:
     anywhere: bool  # the key has a say in where, so that f may be smooth where draws are not
     forward: bool  # which modes of autodiff work
     reverse: bool
+    noisy: bool  # a builder or a model says that differences vary less than autodiff
+
+    @property
+    def unbiased(self) -> bool:
+        """Whether autodiff is right, with no need to look further."""
+        return not (self.steps or self.branches) and (self.forward or self.reverse)
 
     @property
     def certain(self) -> bool:
-        """Whether autodiff is right, with no need to look further."""
-        return not (self.steps or self.branches) and (self.forward or self.reverse)
+        """Whether it is also the way to take."""
+        return self.unbiased and not self.noisy
 
 
 def first_levels(field: Field, x: Array, seed: Array) -> Array:
@@ -177,4 +208,5 @@ def _smoothness(treedef: Any, types: tuple[Any, ...], which: tuple[int, ...]) ->
         except (ValueError, TypeError, NotImplementedError):
             reverse = False
     forward = not mark & (_Mark.OPAQUE | _Mark.REVERSE_ONLY)
-    return Smoothness(_Mark.STEPS in mark, _Mark.BRANCHES in mark, _Mark.ANYWHERE in mark, forward, reverse)
+    doubts = _Mark.STEPS in mark, _Mark.BRANCHES in mark, _Mark.ANYWHERE in mark
+    return Smoothness(*doubts, forward, reverse, _Mark.NOISY in mark)

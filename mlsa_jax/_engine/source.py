@@ -291,8 +291,8 @@ class Source:
         """Whether forward-mode autodiff gives the slope, within about `scale` of x."""
         point, reach = x.astype(self.dtype), scale.astype(self.dtype)
         needs = smoothness(self._first, point)
-        if not needs.forward or not needs.anywhere or needs.certain:
-            return needs.forward
+        if needs.noisy or not needs.forward or not needs.anywhere or needs.certain:
+            return needs.forward and not needs.noisy
         return not needs.steps and not finds_jump(self._first, point, self.stream, self.hardware, reach=reach)
 
 

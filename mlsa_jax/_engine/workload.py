@@ -1,7 +1,11 @@
 """What one draw takes, read from its jaxpr. Clocks would tell better, but then no run could be repeated exactly."""
 
 import math
+import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax
 
 from .._problem.caches import remembered
 from .._problem.tracing import Program
@@ -23,6 +27,13 @@ class Workload(NamedTuple):
     calls_back: bool
 
 
+def in_part(function: Callable[..., Any], usual: int, most: int) -> Callable[..., Any]:
+    """A loop that is traced with its `most` rounds, and skips all but the `usual` ones. Its name says so."""
+    named = lambda *inputs: function(*inputs)
+    named.__name__ = f"usually_{usual}_rounds_of_{most}"
+    return jax.jit(named)
+
+
 def _measure(jaxpr: Any) -> Workload:
     size = lambda var: math.prod(getattr(var.aval, "shape", ()))
     parts = [Workload(1, 1.0, 1, False, False)]
@@ -36,6 +47,8 @@ def _measure(jaxpr: Any) -> Workload:
             operations = sum(each.operations for each in inner) * (
                 _ROUNDS if name == "while" else eqn.params.get("length", 1)
             )
+            if part := re.search(r"usually_(\d+)_rounds_of_(\d+)", eqn.params.get("name") or ""):
+                operations *= int(part[1]) / int(part[2])
         elif name == "dot_general":
             operations *= math.prod(eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0])
         parts += [Workload(largest, operations, 1, name == "while", "callback" in name)]

@@ -81,7 +81,7 @@ class Supply:
         measure = functools.partial(
             caches.jit(jacobians) if traced else jacobians, field, x, moving.which, self.draws, stream, self.hardware
         )
-        if needs.steps or not needs.branches or not needs.forward:
+        if needs.steps or needs.noisy or not needs.branches or not needs.forward:
             return measure(False)
         jumps = finds_jump(field, x, self.stream, self.hardware, moving.which)
         return jax.lax.cond(jumps, lambda: measure(False), lambda: measure(True)) if traced else measure(not jumps)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.workload import workload
-from .._problem.tracing import Traced, trace
+from .._problem.tracing import Recording, Traced, trace
 from .._problem.trees import pytree, static
 
 PyTree = Any
@@ -108,6 +108,7 @@ class Dynamics:
     drift: Traced | None
     diffusion: Traced | None
     custom: Traced | None
+    transition: Traced | None  # if there is one, its draw drives the custom step
     factor: Any  # Cholesky's, of the correlation
     x0: State
     milstein: bool = static()
@@ -115,11 +116,9 @@ class Dynamics:
     motions: int = static()
 
     @classmethod
-    def of(
-        cls, drift: Any, diffusion: Any, custom: Any, correlation: Any, x0: PyTree, milstein: bool, noise: str | int
-    ) -> "Dynamics":
-        """From the user's functions of (t, x), or for a custom step of (t, dt, x, dW), at one theta."""
-        form = Form.of(x0)
+    def of(cls, functions: Any, correlation: Any, x0: PyTree, milstein: bool, noise: str | int) -> "Dynamics":
+        """From the user's drift and diffusion of (t, x), and step and transition of (t, dt, x, dW), at one theta."""
+        form, (drift, diffusion, custom, transition) = Form.of(x0), functions
         motions = form.size if noise == "diagonal" else 1 if noise == "scalar" else int(noise)
         columns = (motions,) * isinstance(noise, int)
         start, t = form.split(x0, "start"), jax.ShapeDtypeStruct((), form.dtype)
@@ -127,15 +126,22 @@ class Dynamics:
         slope = lambda t, x: form.split(drift(t, form.join(x)), "drift")
         loads = lambda t, x: form.split(diffusion(t, form.join(x)), "diffusion", columns, remedy)
 
-        def step(t: Any, dt: Any, x: State, w: Noise) -> State:
-            dw = form.join(_like(x, w)) if noise == "diagonal" else w[0] if noise == "scalar" else jnp.asarray(w)
-            return form.split(custom(t, dt, form.join(x), dw), "increment")
+        def shaped(x: State, w: Noise) -> PyTree:
+            return form.join(_like(x, w)) if noise == "diagonal" else w[0] if noise == "scalar" else jnp.asarray(w)
+
+        def step(t: Any, dt: Any, x: State, w: Any) -> State:
+            return form.split(custom(t, dt, form.join(x), w if transition else shaped(x, w)), "increment")
+
+        def draw(t: Any, dt: Any, x: State, w: Noise) -> PyTree:
+            return jax.tree.map(lambda a: jnp.asarray(a, form.dtype), transition(t, dt, form.join(x), shaped(x, w)))
 
         w = [t] * motions if motions <= FEW else jax.ShapeDtypeStruct((motions,), form.dtype)
+        driver = transition and Recording(draw, t, t, start, w)
         return cls(
             None if custom else trace(slope, t, start),
             diffusion and trace(loads, t, start),
-            custom and trace(step, t, t, start, w),
+            custom and trace(step, t, t, start, driver.outputs if driver else w),
+            driver and driver.traced(),
             None if correlation is None else _factor(jnp.asarray(correlation, form.dtype), motions),
             start,
             milstein,
@@ -150,8 +156,10 @@ class Dynamics:
     @property
     def is_light(self) -> bool:
         """Whether a step costs about as little as its noise. XLA cuts a heavier one into many kernels in any case."""
-        functions = filter(None, (self.drift, self.diffusion, self.custom))
-        return sum(workload(each.program).operations for each in functions) <= _LIGHT * len(self.x0) * self.x0[0].size
+        operations = sum(
+            workload(each.program).operations for each in (self.drift, self.diffusion, self.custom) if each
+        )
+        return self.transition is None and operations <= _LIGHT * len(self.x0) * self.x0[0].size
 
     def _correlated(self, w: Noise) -> Noise:
         if self.factor is None:
@@ -171,10 +179,14 @@ class Dynamics:
             return add(*([part[..., j] * each for part in diffusion] for j, each in enumerate(dw)))
         return [jnp.sum(part * jnp.broadcast_to(dw, part.shape), axis=-1) for part in diffusion]
 
+    def driver(self, t: Any, dt: Any, x: State, w: Noise) -> PyTree:
+        assert self.transition is not None
+        return self.transition(t, dt, x, self._correlated(w))
+
     def increment(self, t: Any, dt: Any, x: State, w: Noise) -> State:
         """The change of x over one step. Milstein's term leaves out the Levy areas, whose mean is 0."""
         if self.custom is not None:
-            return self.custom(t, dt, x, self._correlated(w))
+            return self.custom(t, dt, x, w if self.transition else self._correlated(w))
         assert self.drift is not None and self.diffusion is not None
         at = functools.partial(self.diffusion, t)
         # The diffusion is evaluated once: inside a loop, XLA does not see that repeats of it are equal.

@@ -45,16 +45,20 @@ class Grid:
             return jnp.stack([*(by_cell[int(cell)] for cell in cells), last])
         return jnp.concatenate([by_cell[cells], last[None]])
 
-    def cells(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The start and the length of each cell."""
+    def gaps(self, times: jax.Array) -> jax.Array:
+        """From each time to the next."""
         if times.size != len(self.steps):
             raise ValueError(
                 f"There are {times.size} times, but coarsest has {len(self.steps)} entries. "
                 "Give coarsest as a tuple, with the number of level-1 steps up to each time."
             )
+        return jnp.diff(times.reshape(-1), prepend=jnp.zeros(1, times.dtype))
+
+    def cells(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The start and the length of each cell."""
         counts = np.array(self.steps) // self.per_cell
         interval = np.repeat(np.arange(len(counts)), counts)
         position = np.concatenate([np.arange(count) for count in counts]).astype(times.dtype)
         edges = jnp.concatenate([jnp.zeros(1, times.dtype), times.reshape(-1)])
-        lengths = (jnp.diff(edges) / counts.astype(times.dtype))[interval]
+        lengths = (self.gaps(times) / counts.astype(times.dtype))[interval]
         return edges[interval] + position * lengths, lengths

@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.keys import wrap
+from .._engine.loops import repeat
 from .._problem import checks
 from .._problem.problem import Coupled
 from .._problem.tracing import Recording, Traced, shared, trace
 from . import _noise
+from ._paths import COARSE, FINE
+from ._sde import SDESampler, coupled, weighted
 
 PyTree = Any
 Shape = tuple[int, ...]
@@ -39,14 +42,6 @@ def _randomness(key: _noise.Words, counter: Any, shape: Shape | None, samples: i
     return [jnp.asarray(flat[j * size : (j + 1) * size]).reshape(shape) for j in range(samples)]
 
 
-def _repeat(body: Callable[[Any, Any], Any], rounds: Any, carry: Any) -> Any:
-    """A loop that reverse mode can pass if its length is a Python integer."""
-    if not isinstance(rounds, int):
-        return jax.lax.fori_loop(jnp.int32(0), jnp.asarray(rounds, jnp.int32), body, carry)
-    step = lambda state, _: ((state[0] + 1, body(*state)), None)
-    return jax.lax.scan(step, (jnp.int32(0), carry), length=rounds)[0][1]
-
-
 def _total(term: Callable[[Any], PyTree], rounds: Any, zeros: PyTree) -> PyTree:
     """term(0) + ... + term(rounds - 1), by Kahan's summation. Reverse mode makes each term again, and stores none."""
 
@@ -56,7 +51,7 @@ def _total(term: Callable[[Any], PyTree], rounds: Any, zeros: PyTree) -> PyTree:
         residue = jax.tree.map(lambda pending, new, old: pending - (new - old), pending, new, old)
         return new, jax.tree.map(jnp.add, residue, jax.checkpoint(term, prevent_cse=False)(i))
 
-    return jax.tree.map(jnp.add, *_repeat(body, rounds, (zeros, zeros)))
+    return jax.tree.map(jnp.add, *repeat(body, rounds, (zeros, zeros)))
 
 
 def _log_mean(logs: jax.Array) -> jax.Array:
@@ -83,9 +78,18 @@ class NestedSampler:
     batches: int | None
 
     @property
+    def _equations(self) -> list[SDESampler]:
+        return [each for each in (self.outer, self.inner) if isinstance(each, SDESampler)]
+
+    @property
+    def _dates(self) -> int:
+        return len(self.outer.grid.steps) if isinstance(self.outer, SDESampler) else 1
+
+    @property
     def deepest(self) -> int:
         """Inner samples are counted in 31 bits."""
-        return 1 + int(math.log((2**31 - 1) / self.coarsest, self.refinement))
+        own = 1 + int(math.log((2**31 - 1) / self.coarsest, self.refinement))
+        return min([own, *(each.deepest for each in self._equations)])
 
     @property
     def traced_from(self) -> int:
@@ -102,7 +106,9 @@ class NestedSampler:
         return self.coarsest // self._sharing * self.refinement ** (level - 1)
 
     def cost(self, level: int) -> float:
-        return float(self.coarsest * self.refinement ** (level - 1))
+        outer = self.outer.cost(level) if isinstance(self.outer, SDESampler) else 0.0
+        inner = self.inner.cost(level) if isinstance(self.inner, SDESampler) else 1.0
+        return outer + self._dates * self.coarsest * self.refinement ** (level - 1) * inner
 
     def _means(self, draw: Callable[[jax.Array], list[PyTree]], blocks: int, level: Any) -> PyTree:
         """The means by block and batch, where each block holds the inner samples of `level`."""
@@ -127,49 +133,87 @@ class NestedSampler:
         # A first pass finds each batch's largest logarithm. A running maximum would be stored by reverse mode.
         higher = lambda *a: functools.reduce(jnp.maximum, a)
         rise = lambda i, peak: jax.tree.map(higher, peak, *jax.lax.stop_gradient(samples(i)))
-        peaks = _repeat(rise, rounds, jax.tree.map(lambda leaf: leaf + jnp.finfo(leaf.dtype).min, zeros))
+        peaks = repeat(rise, rounds, jax.tree.map(lambda leaf: leaf + jnp.finfo(leaf.dtype).min, zeros))
         peaks = jax.tree.map(lambda leaf: grouped(leaf).max(axis=0), peaks)
         lower = lambda a, peak: jnp.exp(grouped(a) - peak[None]).reshape(a.shape)
         scaled = means(lambda h: jax.tree.map(lower, h, peaks))
         return jax.tree.map(lambda mean, peak: jnp.log(mean) + peak, scaled, peaks)
 
+    def _scenarios(self, key: _noise.Words, level: Any, inputs: tuple[Any, ...]) -> tuple[list[PyTree], Any]:
+        """Y for each path of this level, and any weight. Where nothing is an SDE, one serves both halves."""
+        routes = max((each.routes(level) for each in self._equations), key=len, default=(FINE,))
+        if not isinstance(self.outer, SDESampler):
+            (source,) = _randomness(key, _OUTER, self.outer_normals, 1, _working_dtype(inputs[0]))
+            return [self.outer(source, *inputs)] * len(routes), None
+        found, weight = self.outer.outcomes(_noise.threefry(key, _OUTER, 0), level, inputs, self.outer.routes(level))
+        return [found[route if route < len(found) else FINE] for route in routes], weight
+
+    def _sample(self, source: jax.Array, y: PyTree, route: int, level: Any, inputs: tuple[Any, ...]) -> PyTree:
+        """One h given Y, for the path with this route. With several dates, one for each."""
+
+        def one(source: jax.Array, y: PyTree) -> PyTree:
+            if not isinstance(self.inner, SDESampler):
+                return self.inner(source, y, *inputs)
+            own = route if route in self.inner.routes(level) else FINE
+            (h,), weight = self.inner.outcomes(_noise.key_words(source), level, (*inputs, y), (own,))
+            return weighted(weight, h)
+
+        if not (isinstance(self.outer, SDESampler) and self.outer.has_several_times(inputs)):
+            return one(source, y)
+        if any(np.shape(leaf)[:1] != (self._dates,) for leaf in jax.tree.leaves(y)):
+            raise ValueError(
+                f"outer has {self._dates} times, so every array that its payoff returns needs a first axis for them, "
+                f"but the shapes are {jax.tree.map(np.shape, y)}."
+            )
+        if self.inner_normals is not None:
+            return jax.lax.map(functools.partial(one, source), y)
+        words = _noise.key_words(source)
+        at_date = lambda date: one(wrap(jnp.stack(_noise.threefry(words, _OUTER, date[0]))), date[1])
+        return jax.lax.map(at_date, (jnp.arange(self._dates), jax.tree.map(jnp.asarray, y)))
+
     def __call__(self, theta: PyTree, key: jax.Array, level: Any, *args: Any) -> Coupled:
         if isinstance(level, int) and level > self.deepest:
             raise ValueError(f"Level {level} has 2**31 inner samples or more. The deepest is {self.deepest}.")
-        words, dtype = _noise.key_words(key), _working_dtype(theta)
+        words, dtype, inputs = _noise.key_words(key), _working_dtype(theta), (theta, *args)
         floats = lambda tree: jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, dtype)), tree)
-        y = self.outer(*_randomness(words, _OUTER, self.outer_normals, 1, dtype), theta, *args)
+        ys, weight = self._scenarios(words, level, inputs)
         keyed = self.inner_normals is None
         source = (
             jax.eval_shape(wrap, np.zeros(2, np.uint32)) if keyed else jax.ShapeDtypeStruct(self.inner_normals, dtype)
         )
-        inner = Recording(lambda source: floats(self.inner(source, y, theta, *args)), source)
-        by_batch = jax.tree.map(lambda h: jax.ShapeDtypeStruct((self.batches or 1, *h.shape), h.dtype), inner.outputs)
+        again = lambda source: jax.random.clone(source) if keyed and len(ys) > 1 else source
+        inner = Recording(
+            lambda source: [floats(self._sample(again(source), y, i, level, inputs)) for i, y in enumerate(ys)], source
+        )
+        by_batch = jax.tree.map(
+            lambda h: jax.ShapeDtypeStruct((self.batches or 1, *h.shape), h.dtype), inner.outputs[0]
+        )
 
-        def payoff(means: PyTree) -> PyTree:
-            return floats(self.payoff(self._pooled(means), *([means] if self.batches else []), y, theta, *args))
+        def payoff(y: PyTree, means: PyTree) -> PyTree:
+            return floats(self.payoff(self._pooled(means), *([means] if self.batches else []), y, *inputs))
 
+        payoffs = [trace(functools.partial(payoff, y), by_batch) for y in ys]
         settings = dataclasses.replace(self, outer=None, inner=None, payoff=None)  # type: ignore[arg-type]
-        return _halves(settings, inner.traced(), trace(payoff, by_batch), words, level, dtype)
+        return coupled(_payoffs(settings, inner.traced(), payoffs, words, level, dtype), weight)
 
     def _pooled(self, means: PyTree) -> PyTree:
         return jax.tree.map(_log_mean if self.log else lambda leaf: leaf.mean(axis=0), means)
 
 
 @shared
-def _halves(
-    sampler: NestedSampler, inner: Traced, payoff: Traced, key: _noise.Words, level: Any, dtype: Any
-) -> Coupled:
-    """The user's functions come traced, so that equal ones share one trace of the loop."""
+def _payoffs(
+    sampler: NestedSampler, inner: Traced, payoffs: list[Traced], key: _noise.Words, level: Any, dtype: Any
+) -> list[PyTree]:
+    """Fine, coarse and any antithetic. The user's functions come traced, so that equal ones share one trace."""
     draw = lambda counter: list(map(inner, _randomness(key, counter, sampler.inner_normals, sampler._sharing, dtype)))
     if isinstance(level, int) and level == 1:
-        fine = payoff(jax.tree.map(lambda leaf: leaf[0], sampler._means(draw, 1, 1)))
-        return Coupled(fine, jax.tree.map(jnp.zeros_like, fine))
-    means = sampler._means(draw, sampler.refinement, level - 1)
-    fine = payoff(sampler._pooled(means))
+        return [payoffs[FINE](jax.tree.map(lambda leaf: leaf[0], sampler._means(draw, 1, 1)[FINE]))]
+    paths = list(zip(payoffs, sampler._means(draw, sampler.refinement, level - 1), strict=True))
+    fine, *antithetic = (payoff(sampler._pooled(means)) for payoff, means in paths[::2])
+    payoff, means = paths[min(COARSE, len(paths) - 1)]
     # Taken about the fine value, so that payoffs which all agree give a difference of exactly 0.
     coarse = jax.tree.map(lambda a, parts: a + (parts - a[None]).mean(axis=0), fine, jax.vmap(payoff)(means))
-    return Coupled(fine, coarse)
+    return [fine, coarse, *antithetic]
 
 
 def _shape(normals: Any, name: str) -> Shape | None:
@@ -199,11 +243,16 @@ def nested(
     blocks and averages the blocks' payoffs. Then alpha = 1, and beta is 1 for a smooth payoff, 3/4 for one with a kink
     and 1/4 for an indicator. The cost of a draw is its number of inner samples; its memory does not grow with them.
 
+    `outer`, `inner` or both may be a sampler from `sde`. Each level then refines their time steps as well, and the
+    coarse half takes the coarse paths. The cost counts steps, and with an inner SDE it grows by M**2 a level.
+
     Every function takes theta and the problem's `args` last.
 
     Args:
-        outer: `outer(key, theta, *args)` draws Y, which is any pytree.
-        inner: `inner(key, y, theta, *args)` draws one h given Y = y: any pytree.
+        outer: `outer(key, theta, *args)` draws Y, which is any pytree. Or an SDE whose payoff is Y. If that has several
+            times, `inner` runs from each, and `mean` has a first axis for them, as every array of Y must.
+        inner: `inner(key, y, theta, *args)` draws one h given Y = y: any pytree. Or an SDE whose payoff is h. Its
+            functions, `x0` and `times` among them, get y after the `args`, and its time starts at 0.
         payoff: `payoff(mean, y, theta, *args)`, where `mean` is shaped like h.
         refinement: M. Each level has this many times the inner samples of the one before.
         coarsest: The inner samples of level 1.
@@ -228,6 +277,15 @@ def nested(
             raise TypeError(
                 f"{name} must be a function that takes theta and the problem's args last, not {function!r}."
             )
+    for name, each, normals in ("outer", outer, outer_normals), ("inner", inner, inner_normals):
+        if isinstance(each, SDESampler) and normals is not None:
+            raise ValueError(f"{name} is an SDE, which draws its own normals. Leave {name}_normals out.")
+        if isinstance(each, SDESampler) and each.refinement != refinement:
+            raise ValueError(f"{name} was built with refinement={each.refinement}. Give nested the same.")
+        if hasattr(each, "refinement") and not isinstance(each, SDESampler):
+            raise TypeError(f"{name} must be a function or a sampler from levels.sde, not a {type(each).__name__}.")
+    if log and isinstance(inner, SDESampler) and inner.jumps:
+        raise ValueError("log=True cannot weigh inner paths that jump. Let their payoff return h itself.")
     refinement, coarsest = checks.whole(refinement, "refinement"), checks.whole(coarsest, "coarsest")
     if refinement < 2:
         raise ValueError("refinement must be at least 2, since it is the number of blocks, not 1.")

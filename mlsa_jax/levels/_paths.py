@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.loops import repeat
 from .._problem.tracing import shared
 from .._problem.trees import pytree, static
 from . import _noise
@@ -18,6 +19,9 @@ from ._grid import Grid
 
 _EXPONENTIALS = 1 << 31  # where their counters start, far from the normals'
 
+FINE, COARSE, ANTITHETIC = range(3)  # the routes through a block's noise
+
+Carry = tuple[list[jax.Array], list[jax.Array]]  # packed paths, as a base and the change that is still to be added
 Path = tuple[PyTree, list[jax.Array]]  # the state, and the running functionals
 Part = tuple[Noise, list[Any]]  # a fine step's noise, and for each bridged functional an exponential
 
@@ -31,15 +35,63 @@ class Stepper:
     trackers: Sequence[Tracker]
     key: _noise.Words
     given: jax.Array | None  # normals to use in place of the key's, one row for each fine step
+    routes: tuple[int, ...] = static()  # one for each path
+    is_coupled: bool = static()  # whether the level is past the first
     block: int = static()
-    paths: int = static()  # 1: fine; 2: and coarse; 3: and antithetic
     unroll: int = static()  # the blocks in one round of the loop
     fused: bool = static()  # whether the kernel that takes the steps also makes their normals
     ahead: int = static(default=1)  # rounds that a long path takes as one
 
     def start(self) -> list[Path]:
         x0 = self.dynamics.x0
-        return [(x0, [each.rule.start(each.observe(x0)) for each in self.trackers])] * self.paths
+        return [(x0, [each.rule.start(each.observe(x0)) for each in self.trackers])] * len(self.routes)
+
+    def packed(self, paths: list[Path]) -> list[jax.Array]:
+        """Two numbers at a time as one complex number, so that one kernel steps both, with what they share made once."""
+        leaves = jax.tree.leaves(paths)
+        numbers, arrays = [a for a in leaves if not a.ndim], [a for a in leaves if a.ndim]
+        paired = len(numbers) // 2 * 2 if self.dynamics.is_light else 0
+        return [*map(jax.lax.complex, numbers[:paired:2], numbers[1:paired:2]), *numbers[paired:], *arrays]
+
+    def unpacked(self, packed: list[jax.Array]) -> list[Path]:
+        leaves, like = (
+            [half for a in packed for half in ((a.real, a.imag) if jnp.iscomplexobj(a) else [a])],
+            self.start(),
+        )
+        count = sum(not a.ndim for a in jax.tree.leaves(like))
+        numbers, arrays = iter(leaves[:count]), iter(leaves[count:])
+        return jax.tree.map(lambda a: next(arrays if a.ndim else numbers), like)
+
+    def origin(self) -> Carry:
+        return (base := self.packed(self.start())), jax.tree.map(jnp.zeros_like, base)
+
+    def paths(self, carry: Carry) -> list[Path]:
+        return self.unpacked(add(*carry))
+
+    def blocks(self, steps: int, level: Any) -> Any:
+        """In a cell that has so many steps on level 1."""
+        return steps * self.block ** (level - 2) if self.is_coupled else steps // self.block
+
+    def cross(self, carry: Carry, number: jax.Array, start: jax.Array, length: jax.Array, blocks: Any) -> Carry:
+        """Through the cell with that number, in equal steps."""
+        dtype, done = self.dynamics.dtype, 0
+        dt = length / (jnp.asarray(blocks, dtype) * self.block)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False, static_argnums=0)
+        def rounds(count: int, done: Any, i: Any, carry: Carry) -> Carry:
+            """So many rounds. For several, one kernel first makes the noise of all their steps side by side."""
+            first, steps = done + i * count * self.unroll, self.unroll * self.block
+            noise = dataclasses.replace(self, unroll=count * self.unroll).noise(number * blocks + first)
+            for j in range(count):
+                t = start + (first + j * self.unroll).astype(dtype) * self.block * dt
+                carry = _round(self, noise[j * steps : (j + 1) * steps], t, dt, *carry)
+            return carry
+
+        for count in sorted({self.ahead, 1}, reverse=True):
+            times = (blocks - done) // (count * self.unroll)
+            carry = _repeat(functools.partial(rounds, count, done), times, carry)
+            done += times * count * self.unroll
+        return carry
 
     def _normals(self, first: Any) -> list[Noise]:
         """For each fine step of the round that starts with the block `first`, its standard normals."""
@@ -104,9 +156,25 @@ class Stepper:
         """One round. The paths are at base + moved: small changes add up in `moved`, where rounding loses little."""
         root = jnp.sqrt(dt)
         parts = [(scale(root, z), e) for z, e in noise]
+        if self.dynamics.transition is not None:
+            return self._drive(base, moved, parts, t, dt)
         blocks = [parts[i : i + self.block] for i in range(0, len(parts), self.block)]
         routes = [[[part] for part in parts], blocks, [[part] for block in blocks for part in reversed(block)]]
-        return [self._follow(*each, t, dt) for each in zip(base, moved, routes, strict=False)]
+        return [self._follow(*path, routes[i], t, dt) for *path, i in zip(base, moved, self.routes, strict=True)]
+
+    def _drive(self, base: list[Path], moved: list[Path], parts: list[Part], t: Any, dt: Any) -> list[Path]:
+        """One block, driven by exact transitions from the fine path's states. The coarse step gets their sum."""
+        none = parts[0][1]
+
+        def step(j: Any, carry: tuple[Path, PyTree]) -> tuple[Path, PyTree]:
+            (w, _), now = jax.tree.map(functools.partial(jax.lax.select_n, j), *parts), t + j.astype(dt.dtype) * dt
+            driver = self.dynamics.driver(now, dt, add(base[0], carry[0])[0], w)
+            return _stepped(self, base[0], carry[0], now, dt, [(driver, none)]), add(carry[1], driver)
+
+        like = jax.eval_shape(self.dynamics.driver, t, dt, base[0][0], parts[0][0])
+        fine, total = _repeat(step, self.block, (moved[0], jax.tree.map(jnp.zeros_like, like)))
+        coarse = zip(base[1:], moved[1:], strict=True)
+        return [fine, *(_stepped(self, *path, t, self.block * dt, [(total, none)]) for path in coarse)]
 
     def _follow(self, origin: Path, change: Path, route: list[list[Part]], t: Any, dt: Any) -> Path:
         """Light steps are written out, to share a kernel. Heavy ones are a loop, to be compiled once."""
@@ -138,72 +206,29 @@ def _fusible(path: Path) -> Path:
     return jax.tree.map(same, path)
 
 
-def _packed(paths: list[Path], stepper: Stepper) -> list[jax.Array]:
-    """Two numbers at a time as one complex number, so that one kernel steps both, with what they share made once."""
-    leaves = jax.tree.leaves(paths)
-    numbers, arrays = [a for a in leaves if not a.ndim], [a for a in leaves if a.ndim]
-    paired = len(numbers) // 2 * 2 if stepper.dynamics.is_light else 0
-    return [*map(jax.lax.complex, numbers[:paired:2], numbers[1:paired:2]), *numbers[paired:], *arrays]
-
-
-def _unpacked(packed: list[jax.Array], like: list[Path]) -> list[Path]:
-    leaves = [half for a in packed for half in ((a.real, a.imag) if jnp.iscomplexobj(a) else [a])]
-    count = sum(not a.ndim for a in jax.tree.leaves(like))
-    numbers, arrays = iter(leaves[:count]), iter(leaves[count:])
-    return jax.tree.map(lambda a: next(arrays if a.ndim else numbers), like)
-
-
 @shared
-def _round(stepper: Stepper, noise: list[Part], t: Any, dt: Any, old: Any, pending: Any) -> Any:
-    base, like = add(old, pending), stepper.start()
+def _round(stepper: Stepper, noise: list[Part], t: Any, dt: Any, old: Any, pending: Any) -> Carry:
+    base = add(old, pending)
     moved = jax.tree.map(lambda change, new, old: change - (new - old), pending, base, old)  # Kahan's residue
-    return base, _packed(stepper.advance(_unpacked(base, like), _unpacked(moved, like), noise, t, dt), stepper)
+    return base, stepper.packed(stepper.advance(stepper.unpacked(base), stepper.unpacked(moved), noise, t, dt))
 
 
 @shared
 def simulate(stepper: Stepper, grid: Grid, times: jax.Array, level: Any) -> list[Path]:
     """The paths at the times. The level may be traced."""
-    like, dtype, (starts, lengths) = stepper.start(), stepper.dynamics.dtype, grid.cells(times)
-    blocks = grid.per_cell // stepper.block if stepper.paths == 1 else grid.per_cell * stepper.block ** (level - 2)
-
-    def cell(carry: Any, where: tuple[jax.Array, ...]) -> tuple[Any, Any]:
-        number, start, length = where
-        dt = length / (jnp.asarray(blocks, dtype) * stepper.block)
-
-        @functools.partial(jax.checkpoint, prevent_cse=False, static_argnums=0)
-        def rounds(count: int, done: Any, i: Any, carry: Any) -> Any:
-            """So many rounds. For several, one kernel first makes the noise of all their steps side by side."""
-            first, steps = done + i * count * stepper.unroll, stepper.unroll * stepper.block
-            whole = dataclasses.replace(stepper, unroll=count * stepper.unroll)
-            noise = whole.noise(number * blocks + first)
-            for j in range(count):
-                t = start + (first + j * stepper.unroll).astype(dtype) * stepper.block * dt
-                carry = _round(stepper, noise[j * steps : (j + 1) * steps], t, dt, *carry)
-            return carry
-
-        # The paths at the cell's start are at hand. For those at its end, XLA would take the last steps twice.
-        before, done = add(*carry), 0
-        for count in sorted({stepper.ahead, 1}, reverse=True):
-            times = (blocks - done) // (count * stepper.unroll)
-            carry = _repeat(functools.partial(rounds, count, done), times, carry)
-            done += times * count * stepper.unroll
-        return carry, before
-
-    carry = _packed(like, stepper), jax.tree.map(jnp.zeros_like, _packed(like, stepper))
+    (starts, lengths), blocks = grid.cells(times), stepper.blocks(grid.per_cell, level)
+    # The paths at a cell's start are at hand. For those at its end, XLA would take the last steps twice.
+    cell = lambda carry, where: (stepper.cross(carry, *where, blocks), add(*carry))
     if len(starts) == 1:
-        carry, before = cell(carry, (jnp.int32(0), starts[0], lengths[0]))[0], None
+        carry, before = cell(stepper.origin(), (jnp.int32(0), starts[0], lengths[0]))[0], None
     else:
-        carry, before = jax.lax.scan(cell, carry, (jnp.arange(len(starts), dtype=jnp.int32), starts, lengths))
-    last = _unpacked(add(*carry), like)
+        where = jnp.arange(len(starts), dtype=jnp.int32), starts, lengths
+        carry, before = jax.lax.scan(cell, stepper.origin(), where)
+    last = stepper.paths(carry)
     if before is None or not times.ndim:
         return jax.tree.map(lambda leaf: leaf[None] if times.ndim else leaf, last)
-    return jax.tree.map(grid.at_times, _unpacked(before, like), last)
+    return jax.tree.map(grid.at_times, stepper.unpacked(before), last)
 
 
 def _repeat(body: Callable[[Any, Any], Any], times: Any, carry: Any) -> Any:
-    if not isinstance(times, int):
-        return jax.lax.fori_loop(jnp.int32(0), times, body, carry)
-    if times == 1:
-        return body(jnp.int32(0), carry)
-    counted = lambda state, _: ((state[0] + 1, body(*state)), None)
-    return jax.lax.scan(counted, (jnp.int32(0), carry), length=times)[0][1]
+    return body(jnp.int32(0), carry) if isinstance(times, int) and times == 1 else repeat(body, times, carry)

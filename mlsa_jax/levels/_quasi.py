@@ -141,6 +141,8 @@ def quasi(problem: Problem, *, points: int = 4096, levels: int = 3) -> Problem:
             f"quasi needs a problem whose sampler was built by levels.sde, not {sampler!r}: it cannot see which random "
             "numbers another sampler draws. Build it with levels.sde, whose increment= takes a step of your own."
         )
+    if sampler.jumps is not None:
+        raise ValueError("quasi needs the same grid for every path, but jumps add steps. Use the plain problem.")
     points, levels = checks.whole(points, "points"), checks.whole(levels, "levels")
     if points & (points - 1) or not _FEWEST <= points <= _MOST:
         raise ValueError(f"points must be a power of two from {_FEWEST} to 2**20, such as 4096, not {points}.")

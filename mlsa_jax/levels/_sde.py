@@ -12,10 +12,11 @@ import numpy as np
 from .._engine.buckets import policy_of
 from .._problem.problem import Coupled
 from . import _noise
-from ._dynamics import Dynamics, Form, PyTree, check_correlation
+from ._dynamics import Dynamics, Form, PyTree, check_correlation, scale
 from ._functionals import Functional
 from ._grid import Grid
-from ._paths import Stepper, simulate
+from ._jumps import MOST, Jumps, check_jumps, simulate_with_jumps
+from ._paths import ANTITHETIC, COARSE, FINE, Stepper, simulate
 
 _SCHEMES = ("euler", "milstein", "antithetic")
 _ROUND = {1: 16, 2: 8, 3: 4, 4: 4}  # the most fine steps in a round of the loop, by the size of a step; else 2
@@ -40,6 +41,8 @@ class SDESampler:
     increment: Callable[..., PyTree] | None
     functionals: tuple[Functional, ...]
     track: Any  # the structure in which the payoff gets them
+    jumps: Jumps | None = None
+    transition: Callable[..., PyTree] | None = None
 
     traced_from = 2
     compact = property(lambda self: self)  # released, and not read by the engine
@@ -47,7 +50,7 @@ class SDESampler:
     @property
     def deepest(self) -> int:
         """Steps are counted in 31 bits."""
-        return 1 + int(math.log((2**31 - 1) / sum(self.grid.steps), self.refinement))
+        return 1 + int(math.log((2**31 - 1) / (sum(self.grid.steps) + MOST * bool(self.jumps)), self.refinement))
 
     def steps(self, level: int) -> int:
         return sum(self.grid.steps) * self.refinement ** (level - 1)
@@ -55,40 +58,47 @@ class SDESampler:
     def cost(self, level: int) -> float:
         return float(self.steps(level) * (2 if self.scheme == "antithetic" and level > 1 else 1))
 
-    def _rounds(self, dynamics: Dynamics, size: int, level: Any) -> tuple[int, int, int, bool, int]:
-        """A level's `Stepper`, from `block` on. Only that has a say in the draws.
+    def routes(self, level: Any) -> tuple[int, ...]:
+        """The paths of a draw."""
+        if isinstance(level, int) and level == 1:
+            return (FINE,)
+        return (FINE, COARSE, ANTITHETIC) if self.scheme == "antithetic" else (FINE, COARSE)
+
+    def has_several_times(self, inputs: tuple[Any, ...]) -> bool:
+        """Whether the payoff's inputs have a first axis for them."""
+        return jnp.ndim(jnp.asarray(self.times(*inputs) if callable(self.times) else self.times)) > 0
+
+    def _rounds(self, dynamics: Dynamics, size: int, level: Any) -> tuple[bool, int, int, bool, int]:
+        """A level's `Stepper`, from `is_coupled` on. Only that and `block` have a say in the draws.
 
         Longer rounds take time to compile, so only the trace that all deep levels share has them.
         """
-        if isinstance(level, int) and level == 1:
-            paths, block = 1, math.gcd(self.grid.per_cell, 2)
-            fewest = self.grid.per_cell // block
-        else:
-            paths, block, fewest = 3 if self.scheme == "antithetic" else 2, self.refinement, self.grid.per_cell
+        paths, per_cell = len(self.routes(level)), 1 if self.jumps else self.grid.per_cell
+        block = self.refinement if paths > 1 else math.gcd(per_cell, 2)
+        fewest = per_cell if paths > 1 else per_cell // block
         if not dynamics.is_light:
-            return block, paths, 1, False, 1
+            return paths > 1, block, 1, False, 1
         size += sum(each.bridged for each in self.functionals)
         size *= (dynamics.motions if dynamics.milstein else 1) * (2 if paths == 3 else 1)
         unroll = max(each for each in range(1, max(1, _ROUND.get(size, 2) // block) + 1) if fewest % each == 0)
         whole = paths == 1 and unroll * block == self.steps(1) and self.steps(1) * dynamics.motions <= _FUSED
         scalar = size == dynamics.motions == 1 and not self.functionals
         ahead = 1 if isinstance(level, int) else policy_of(None).ahead
-        return block, paths, unroll, dynamics.dtype == jnp.float32 and (whole or scalar) and ahead == 1, ahead
+        return paths > 1, block, unroll, dynamics.dtype == jnp.float32 and (whole or scalar) and ahead == 1, ahead
 
-    def __call__(
-        self, theta: PyTree, key: jax.Array, level: Any, *args: Any, normals: Normals | None = None
-    ) -> Coupled:
-        inputs = (theta, *args)
+    def outcomes(
+        self, key: _noise.Words, level: Any, inputs: tuple[Any, ...], routes: tuple[int, ...], normals: Any = None
+    ) -> tuple[list[PyTree], jax.Array | None]:
+        """The payoffs of these paths of one draw, at `inputs` = (theta, *args), and any weight that they have."""
         value = lambda setting: setting(*inputs) if callable(setting) else setting
         bound = lambda function: function and (lambda *first: function(*first, *inputs))
-        floats = [leaf for leaf in jax.tree.leaves(theta) if hasattr(leaf, "dtype") or isinstance(leaf, float)]
+        floats = [leaf for leaf in jax.tree.leaves(inputs[0]) if hasattr(leaf, "dtype") or isinstance(leaf, float)]
         dtype = jnp.promote_types(jnp.result_type(1.0, *floats), jnp.float32) if floats else jnp.result_type(float)
         dtype = jnp.result_type(float) if all(getattr(a, "weak_type", type(a) is float) for a in floats) else dtype
         x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), value(self.x0), is_leaf=lambda a: isinstance(a, list))
-        drift, diffusion, increment = map(bound, (self.drift, self.diffusion, self.increment))
-        diffusion = diffusion if increment is None or any(each.bridged for each in self.functionals) else None
-        form, milstein = Form.of(x0), self.scheme != "euler"
-        dynamics = Dynamics.of(drift, diffusion, increment, value(self.correlation), x0, milstein, self.noise)
+        diffusion = self.diffusion if self.increment is None or any(each.bridged for each in self.functionals) else None
+        form, functions = Form.of(x0), map(bound, (self.drift, diffusion, self.increment, self.transition))
+        dynamics = Dynamics.of(functions, value(self.correlation), x0, self.scheme != "euler", self.noise)
         times = jnp.asarray(value(self.times), dtype)
 
         given = None
@@ -96,7 +106,13 @@ class SDESampler:
             steps = self.grid.per_cell * self.refinement ** (level - 1)
             given = normals(jnp.repeat(self.grid.cells(times)[1] / steps, steps), dynamics.motions)
         trackers = [each.tracker(form, dynamics.x0, inputs) for each in self.functionals]
-        stepper = Stepper(dynamics, trackers, _noise.key_words(key), given, *self._rounds(dynamics, form.size, level))
+        taken = (FINE, COARSE) if self.transition and COARSE in routes else routes  # the fine path drives the coarse
+        stepper = Stepper(dynamics, trackers, key, given, taken, *self._rounds(dynamics, form.size, level))
+        if self.jumps is None:
+            paths, weight = simulate(stepper, self.grid, times, level), None
+        else:
+            jumper = self.jumps.at(form, dynamics.x0, inputs)
+            paths, weight = simulate_with_jumps(stepper, jumper, self.grid, times, level)
 
         def outcome(path: Any) -> PyTree:
             parts, values = path
@@ -106,10 +122,24 @@ class SDESampler:
             finished = [each.finish(value, times) for each, value in zip(self.functionals, values, strict=True)]
             return self.payoff(x, self.track.unflatten(finished), *inputs)
 
-        fine, *others = map(outcome, simulate(stepper, self.grid, times, level))
-        if stepper.paths == 3:
-            fine = jax.tree.map(lambda a, b: 0.5 * a + 0.5 * b, fine, others[1])
-        return Coupled(fine, others[0] if others else jax.tree.map(jnp.zeros_like, fine))
+        return [outcome(paths[taken.index(route)]) for route in routes], weight
+
+    def __call__(
+        self, theta: PyTree, key: jax.Array, level: Any, *args: Any, normals: Normals | None = None
+    ) -> Coupled:
+        return coupled(*self.outcomes(_noise.key_words(key), level, (theta, *args), self.routes(level), normals))
+
+
+def weighted(weight: jax.Array | None, tree: PyTree) -> PyTree:
+    return tree if weight is None else scale(weight, tree)
+
+
+def coupled(payoffs: list[PyTree], weight: jax.Array | None) -> Coupled:
+    """From the payoffs of a level's paths. An antithetic one joins the fine half."""
+    fine, *others = weighted(weight, payoffs)
+    if len(others) == 2:
+        fine = jax.tree.map(lambda a, b: 0.5 * a + 0.5 * b, fine, others[1])
+    return Coupled(fine, others[0] if others else jax.tree.map(jnp.zeros_like, fine))
 
 
 def sde(
@@ -126,6 +156,8 @@ def sde(
     coarsest: int | Sequence[int] | None = None,
     increment: Callable[..., PyTree] | None = None,
     track: Any = None,
+    jumps: Jumps | None = None,
+    transition: Callable[..., PyTree] | None = None,
 ) -> SDESampler:
     """A level sampler for F = payoff(X), where dX = drift dt + diffusion dW.
 
@@ -150,6 +182,9 @@ def sde(
         increment: `increment(t, dt, x, dW, theta, *args)` is a step of your own, in place of the scheme's. It returns
             the *change* of x, which keeps deep levels accurate in float32. `drift` and `diffusion` may then be None.
         track: A pytree of running functionals: `mean`, `minimum`, `maximum` and `survival`.
+        jumps: Those of `levels.jumps`. Each adds a step to level 1, which deeper levels split like any other.
+        transition: `transition(t, dt, x, dW, theta, *args)` draws the change of some part of x *exactly*, from that
+            part alone. `increment` then gets this change in place of dW, and for a coarse step the sum of the fine ones.
 
     >>> sampler = levels.sde(
     ...     lambda t, x, theta: -x, lambda t, x, theta: theta, lambda x, theta: 0.5 - x**2, x0=0.0, times=1.0
@@ -174,11 +209,17 @@ def sde(
             raise TypeError(
                 f"{name} must be a function that takes theta and the problem's args last, not {function!r}."
             )
+    if transition is not None and not (callable(transition) and set(needed) == {"payoff", "increment"}):
+        raise TypeError(
+            "transition must be a function, and needs an increment to use its draws. It leaves no Brownian bridge, so "
+            "of the functionals only mean goes with it."
+        )
+    if transition is not None and scheme == "antithetic":
+        raise ValueError("Exact transitions cannot be swapped, as the antithetic scheme would. Leave scheme out.")
     check_correlation(correlation)
     grid = Grid.of(times, int(refinement) if coarsest is None else coarsest)
+    check_jumps(jumps, times)
     if isinstance(times, np.ndarray | list):
         times = tuple(times) if np.ndim(times) else float(times)  # type: ignore[arg-type]
-    tracked = tuple(functionals), None if track is None else structure
-    return SDESampler(
-        drift, diffusion, payoff, x0, times, scheme, noise, correlation, int(refinement), grid, increment, *tracked
-    )
+    extras = increment, tuple(functionals), None if track is None else structure, jumps, transition
+    return SDESampler(drift, diffusion, payoff, x0, times, scheme, noise, correlation, int(refinement), grid, *extras)
