@@ -12,6 +12,7 @@ from ._solvers.calibrate import calibrate
 from ._solvers.derivatives import Implicit, Unrolled
 from ._solvers.diagnose import diagnose
 from ._solvers.estimate import estimate, estimator
+from ._solvers.joint import joint
 from ._solvers.manual import init, step
 from ._solvers.sensitivity import sensitivity
 from ._solvers.solution import Solution
@@ -38,6 +39,7 @@ __all__ = [
     "estimate",
     "estimator",
     "init",
+    "joint",
     "last_interrupted",
     "levels",
     "minimize",

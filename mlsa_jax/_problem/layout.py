@@ -169,12 +169,13 @@ class Layout:
         return self.join(leaves)
 
     def spread(self, tree: PyTree, name: str) -> Array:
-        """A flat vector from a number, or from a pytree like this one whose leaves may be numbers."""
+        """A flat vector from a number, or from a pytree like this one in which a number may stand for any part."""
         found = self._by_path(tree, name)
         if isinstance(tree, list | tuple) and self.paths == ("",):
             found = {"": namespace(tree).asarray(tree)}
-        if list(found) == [""] and np.ndim(found[""]) == 0:
-            found = dict.fromkeys(self.paths, found[""])
+        for path in [path for path, value in found.items() if path not in self.paths and np.ndim(value) == 0]:
+            if below := [each for each in self.paths if each.startswith((f"{path}[", f"{path}."))]:
+                found |= dict.fromkeys(below, found.pop(path))
         try:
             if len(found) > len(self.skeleton.leaves):
                 raise ValueError

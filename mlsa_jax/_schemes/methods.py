@@ -145,7 +145,8 @@ class TunedFit(Measured):
     coarseness: Array  # the mean square of level 2 there, over `errors` squared, with which that bias grows
     weighting: Any  # that it was tuned with
     first: int = 1
-    _planned = ("draws", "slope_draws", "first")
+    shares: Any = None  # of the parts of a joint problem
+    _planned = ("draws", "slope_draws", "first", "shares")
 
     def effort(self, n: Any) -> Any:
         return 2.0 ** np.clip(n - BURN_IN, -3, 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._problem.replicates import REPLICATES
 from .allocation import Forecast
-from .bias import STALLED, Extrapolation, Tail, decay_rate, level_weights
+from .bias import STALLED, Extrapolation, Tail, Tails, decay_rate, level_weights
 from .draws import TABLE, TINY, Draws
 from .goals import Goal, Point
 from .jacobian import Jacobian
@@ -34,7 +34,7 @@ class Errors:
     unsettled: np.ndarray  # each level's part in the squared relative error of `sampling`
     sampling: np.ndarray  # the variance of the estimate
     bias: np.ndarray  # squared
-    tail: Tail
+    tail: Tails
     beta: float
     kurtosis: np.ndarray
 
@@ -102,18 +102,35 @@ def _mixed_kurtosis(pool: Pool, image: Rows, used: np.ndarray) -> np.ndarray | N
     return (variance * pool.kurtosis[:, outputs]) @ squares / positive(variance @ squares)
 
 
+def _beta(variance: np.ndarray, refinement: float) -> float:
+    return decay_rate((variance / np.maximum(variance.max(axis=0), TINY)).sum(axis=1)[1:], refinement) / 2
+
+
 def _errors(
-    draws: Draws, settings: Settings, pool: Pool, ratio: float, mean: np.ndarray, raw: np.ndarray, kurtosis: Any = None
+    draws: Draws,
+    settings: Settings,
+    pool: Pool,
+    ratio: float,
+    mean: np.ndarray,
+    raw: np.ndarray,
+    kurtosis: Any = None,
+    are_outputs: bool = False,
 ) -> Errors:
-    """From the levels' means and the variances that their draws show."""
+    """From the levels' means and the variances that their draws show. Outputs may be of parts with their own rates."""
     top, count, points = len(mean), pool.count[:, None], draws.points[: len(mean), None]
     if kurtosis is None:
         kurtosis = pool.kurtosis if raw is pool.variance else pool.kurtosis.max(axis=1, keepdims=True)
-    variance = raw * points  # levels are compared point for point
-    beta = decay_rate((variance / np.maximum(variance.max(axis=0), TINY)).sum(axis=1)[1:], settings.refinement) / 2
-    variance = guarded(variance, pool.count, kurtosis) / points
-    guess = settings.alpha or float(np.clip(2 * np.nan_to_num(beta, nan=0.5), 0.6, 1))  # alpha is never below beta
-    tail = Tail.fit(mean, np.sqrt(variance / count), settings.refinement, guess, settings.max_level - draws.first + 1)
+    shown = raw * points  # levels are compared point for point
+    beta, variance = _beta(shown, settings.refinement), guarded(shown, pool.count, kurtosis) / points
+    groups = (
+        settings.parts if are_outputs and settings.parts else [(mean.shape[1], settings.refinement, settings.alpha)]
+    )
+    tail, ends = Tails([]), np.cumsum([size for size, _, _ in groups])
+    for (size, refinement, alpha), end in zip(groups, ends, strict=True):
+        own, error, sizes = (table[:, end - size : end] for table in (mean, np.sqrt(variance / count), shown))
+        # alpha is never below beta
+        guess = alpha or float(np.clip(2 * np.nan_to_num(_beta(sizes, refinement), nan=0.5), 0.6, 1))
+        tail.groups.append(Tail.fit(own, error, refinement, guess, settings.max_level - draws.first + 1))
     bias, parts = tail.square(top), level_weights(top, ratio)[:, None] ** 2 * variance / count
     if ratio:
         found = Extrapolation.of(ratio, mean, variance / count, lambda squares: squares)
@@ -159,7 +176,7 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
     found = descend(model, model.at(state.x), base.scale)
     at, jacobian, step = found.at, goal.with_curvature(found.at, found.jacobian, pilot), found.step
     means, errors_of = model.means(at.x), functools.partial(_errors, draws, settings, pool, state.ratio)
-    outputs = errors_of(means, pool.variance)
+    outputs = errors_of(means, pool.variance, are_outputs=True)
     if jacobian is not found.jacobian or (step.force.any() and not goal.has_root):
         doubts = np.vstack([at.errors, np.copysign(np.sqrt(outputs.bias), means[-1])])  # bias, too, can lead to an edge
         step = goal.step(dataclasses.replace(at, errors=doubts), jacobian)
@@ -177,11 +194,11 @@ def assess(goal: Goal, settings: Settings, state: State, base: Jacobian) -> Answ
         widening = 1 + error + (2 * error) ** 2  # the gain is the inverse of an estimate
         theta = errors = errors_of(step.gain(means), widening * _level_variances(pool, step.gain, not goal.dense))
         if goal.mixes:
-            errors = errors_of(
-                influence(means), _level_variances(pool, influence, False), _mixed_kurtosis(pool, influence, goal.used)
-            )
+            variance, kurtosis = _level_variances(pool, influence, False), _mixed_kurtosis(pool, influence, goal.used)
+            errors = errors_of(influence(means), variance, kurtosis, are_outputs=variance.shape == means.shape)
         elif not goal.on_theta:
-            errors = errors_of(influence(means), influence(np.sqrt(pool.variance)) ** 2) if goal.moves else outputs
+            weighted = influence(means), influence(np.sqrt(pool.variance)) ** 2
+            errors = errors_of(*weighted, are_outputs=True) if goal.moves else outputs
         noise = min(1, jacobian_error * math.sqrt(base.count[0] / pilot[0]))
         moved = _transport_errors(pool, weights, at, jacobian, noise) if goal.moves else 0 * means
         scatter, rest = goal.scatter(at, jacobian, step), np.vstack([step.y - at.x, step.gain(moved)])

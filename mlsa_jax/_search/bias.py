@@ -74,6 +74,20 @@ class Tail:
         return (self.chances * (beyond / (1 - self.ratios)) ** 2) @ self.squares
 
 
+@dataclasses.dataclass(frozen=True)
+class Tails:
+    """Those of groups of quantities that each follow a law of their own, end to end."""
+
+    groups: list[Tail]
+
+    @property
+    def stalled(self) -> bool:
+        return any(each.stalled for each in self.groups)
+
+    def square(self, top: int) -> np.ndarray:
+        return np.concatenate([each.square(top) for each in self.groups])
+
+
 def level_weights(top: int, ratio: float) -> np.ndarray:
     """Richardson's: the last level stands also for all later ones, if each has `ratio` times the mean before it."""
     return np.append(np.ones(top - 1), 1 / (1 - ratio))

@@ -6,11 +6,14 @@ import math
 
 import numpy as np
 
+from .._problem.replicates import REPLICATES
 from .._problem.weights import counted, pulled, used, weighed
 from .draws import TINY, Draws
 from .goals import CLEAR, DENSE, Minimum, Model, Point, Step
 from .jacobian import Jacobian, curvature
 from .linear import Rows, norms, positive
+
+_NOISY = 30  # a column of the Jacobian counts as so many times its noise, if it is shorter: else that spoils the others
 
 
 class Fit(Minimum):
@@ -36,12 +39,17 @@ class Fit(Minimum):
         sizes = positive(norms(self.weights))
         return np.linalg.pinv(self.weights / sizes) / sizes[:, None]
 
+    def weighted_noise(self, jacobian: Jacobian) -> np.ndarray:
+        """Matrices whose squares add up to the variance of the weighted Jacobian."""
+        return self.weigh(jacobian.deviations.swapaxes(1, 2)).swapaxes(1, 2)
+
     def spectrum(self, jacobian: Jacobian, step: Step | None = None) -> tuple[np.ndarray, ...]:
-        """Of the weighted Jacobian with columns of length 1: singular values, their errors, directions as rows, and
-        the change of each parameter that has that length. A direction that is fixed, or held in the `step`, counts as
-        measured."""
+        """Of the weighted Jacobian with columns of length 1 or less: singular values, their errors, directions as
+        rows, and each parameter's unit. A direction that is fixed, or held in the `step`, counts as measured."""
         weighted = self.weigh(jacobian.matrix.T).T
-        unit = 1 / positive(norms(weighted), (np.max(norms(weighted) * jacobian.scale) or 1) / jacobian.scale)
+        deviations = self.weighted_noise(jacobian)
+        sizes = np.hypot(norms(weighted), _NOISY * norms(deviations.reshape(-1, self.size)))
+        unit = 1 / positive(sizes, (np.max(sizes * jacobian.scale) or 1) / jacobian.scale)
         own, free = self.draws.domain.even(unit) if step is None else np.sqrt(step.rate), np.diag(1.0 * self.is_free)
         domain, is_held = self.draws.domain.in_units(own), step is not None and step.force.any()
         free = (
@@ -53,7 +61,7 @@ class Fit(Minimum):
         pins *= (norms(pins.T) > 1e-4)[:, None] * unit / own
         pins /= positive(norms(pins.T))[:, None]
         _, values, directions = np.linalg.svd(np.vstack([weighted * unit, pins]), False)
-        noise = self.weigh(jacobian.deviations.swapaxes(1, 2)).swapaxes(1, 2) @ (directions * unit).T
+        noise = deviations @ (directions * unit).T
         return values, norms(noise.reshape(-1, self.size)) + max(8 * jacobian.rounding, 3e-8), directions, unit
 
     def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
@@ -76,6 +84,11 @@ class Fit(Minimum):
         if self.size**2 > 4 * DENSE or np.linalg.norm(residuals) < CLEAR * np.linalg.norm(noise):
             return jacobian
         moves = self.axes(jacobian, np.maximum(jacobian.spacing, np.maximum(np.abs(at.x), jacobian.scale / 100) / 100))
+        values, errors, _, _ = self.spectrum(jacobian)
+        if not len(moves := moves[values >= 2 * errors]):  # the other directions are damped in any case
+            return jacobian
+        if jacobian.spacing.any():  # its pilot has all the Jacobian's draws, and each move takes two Jacobians
+            pilot = REPLICATES * np.ceil(pilot * min(1, 2 / len(moves)) ** 2 / REPLICATES)
         here = dataclasses.replace(jacobian, x=at.x, count=pilot)
         found = curvature(here, self.pull(at.value - self.target), moves, 2.5)
         return dataclasses.replace(jacobian, curvature=found)

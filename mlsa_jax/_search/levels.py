@@ -17,6 +17,7 @@ from .trust_region import USABLE
 
 HORIZON = 2.0**10, 2.0**23  # a look goes down to so many times the first level's cost, within so many operations a draw
 CHASE = 2.0**15, 2.0**29  # the same, for levels that explode or stall
+_EVIDENT = 3  # standard errors of a level's mean
 _LOOK_SHARE = 0.03  # of the cost so far
 _CLEAR, _CHANCE = 6, 1e-5  # standard errors, and a probability: so far may the few draws of a look stray
 
@@ -56,7 +57,9 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
         has_exploded = (own[-1] < draws.eps * own[0]).any() and last < top and draws.source.has_halves(last)
         if last == 1 or has_exploded:
             return last
-    planned = len(forecast.cheapest(plan.squared, top + 2)[0])
+    # A bias that is only feared, as the last means are still noise, is no reason to give up the cheap levels.
+    last, noise = goal.pooled(answer.errors.mean[-1] ** 2), forecast.variance[-1] / answer.pool.count[-1]
+    planned = len(forecast.cheapest(plan.squared, top + 2)[0]) if (last > _EVIDENT**2 * noise).any() else top
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
     # Rare events set a least cost too, if the levels serve at all.
@@ -65,7 +68,8 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
 
     def total(level: int, own: float) -> float:
         effort = math.sqrt(own * draws.costs[level - 1]) + efforts[level : max(planned, level + 2)].sum()
-        return max(effort**2, fewest[level - 1])
+        slopes = goal.moves * plan.slope_price * draws.point_costs[level - 1] / draws.point_costs[0]
+        return max(effort**2, fewest[level - 1]) + slopes
 
     # Only the most promising fine half is drawn: the best, were they all to vary as level 1 does.
     hoped = lambda level: total(level, variance[0] * draws.points[0] / draws.points[level - 1])

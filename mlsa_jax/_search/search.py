@@ -16,6 +16,7 @@ from . import levels
 from .allocation import LEAST
 from .answer import Answer, assess
 from .draws import Batch, Draws, NotFinite, Stop, padded
+from .fits import Fit
 from .goals import Goal
 from .jacobian import Jacobian
 from .locate import locate
@@ -25,6 +26,7 @@ from .review import FLAT, GROWTH, Review, Setback
 from .source import Source
 from .state import Settings, Stage, State
 from .trust_region import USABLE, resized, scale_of, usable, wanted_spacing
+from .valleys import follow_valleys
 
 DEFAULT_LIMIT = 1e10  # draws of level 1, for a run with no budget
 _PILOT, PILOT_LEVELS = 256, 3  # points of the first level, for up to 16 parameters, and levels
@@ -147,19 +149,29 @@ class Search:
         is_in_use = self.goal.moves and not state.spacing.any()
         return is_in_use and not self.draws.source.is_smooth(state.x, usable(self.goal, state.scale))
 
+    def _pilot(self, state: State, count: np.ndarray) -> Pilot:
+        few = count if state.spacing.any() else np.minimum(count, self.draws.pilot_counts(state.pilot, len(count)))
+        return Pilot(self.goal, few, self.draws.fresh(), state.spacing)
+
     def _locate(self, before: State) -> State:
         draws, goal, count = self.draws, self.goal, before.slope.count
         draws.source.prepare(range(1, len(count) + 1))
         before = self.by_differences(before) if self._jumps(before) else before
         if goal.moves:
             draws.source.prepare(range(1, len(count) + 1), goal.size if goal.dense else 1, any(before.spacing))
-        few = count if before.spacing.any() else np.minimum(count, draws.pilot_counts(before.pilot, len(count)))
-        pilot = Pilot(goal, few, draws.fresh(), before.spacing)
+        pilot = self._pilot(before, count)
         found, stop = locate(pilot, before.x, before.scale)
-        at, jacobian, step, solved = resized(pilot, found, before.x, before.scale)
+        at, jacobian, step, solved = found = resized(pilot, found, before.x, before.scale)
         state = replace(before, x=at.x, scale=jacobian.scale, spacing=pilot.spacing)
         if self._jumps(state):
             return self.by_differences(state if solved else before)
+        if isinstance(goal, Fit) and not stop and (better := follow_valleys(goal, pilot, found)):
+            (at, last, _, _), spacing, points = better
+            state = replace(state, x=at.x, scale=last.scale, spacing=spacing, pilot=max(state.pilot, points / GROWTH))
+            pilot = self._pilot(state, count := draws.counts(state.pilot, len(count)))
+            at, jacobian, solved = pilot.at(state.x), pilot.jacobian(state.x, state.scale), True
+            step = goal.step(at, jacobian)
+        few = pilot.count
         points = max(GROWTH * state.pilot, points_for_rare_events(draws, self.settings) / 10)
         first = draws.counts(min(points, draws.left / 32 / draws.point_costs[0]) + 1, len(count), 2)
         first = first.clip(LEAST) if draws.cost(first.clip(LEAST)) < draws.left / 4 else first

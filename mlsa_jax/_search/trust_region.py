@@ -174,7 +174,7 @@ def _widened(model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
         scale = np.where(scale > 0, np.maximum(scale, model.spacing), 0)
 
 
-def _advance(model: Pilot, at: Point, jacobian: Jacobian, full: Step, radius: float) -> tuple[Point | None, float]:
+def advance(model: Pilot, at: Point, jacobian: Jacobian, full: Step, radius: float) -> tuple[Point | None, float]:
     """The first trial point that does good, and the next radius. None if the region has shrunk to nothing."""
     goal, scale = model.goal, jacobian.scale
     for _ in range(ITERATIONS // 4):
@@ -210,7 +210,7 @@ def newton(model: Pilot, at: Point, scale: np.ndarray) -> Located:
         scale = _widened(model, at, scale) if widens else scale
         jacobian = model.jacobian(at.x, usable(goal, scale := _sized(model, at, scale)))
         converged = _has_converged(goal, at, jacobian, step := goal.step(at, jacobian))
-        new, radius = (None, radius) if converged else _advance(model, at, jacobian, step, radius)
+        new, radius = (None, radius) if converged else advance(model, at, jacobian, step, radius)
         at = _last_step(model, at, jacobian, step) if converged else new or at
         if new is not None:  # the way that theta has come is a size too
             scale = scale_of(goal, np.maximum(scale, np.abs(at.x - start) * goal.dense))

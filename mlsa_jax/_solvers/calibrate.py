@@ -87,6 +87,7 @@ def calibrate(
         budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
     )
     if method is not None:
+        given = given.drawn_with(getattr(method, "shares", None))
         return tuned_fit(given, method, checks.whole(steps, "steps"), options, chosen)
     starts = starts_of(starts, given.sampler.domain, given.sampler.layout, given.x, given.seed)
     search = FitSearch("calibrate", given, flat_tol, options, starts)

@@ -1,6 +1,7 @@
 """What `calibrate` returns."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,6 +31,7 @@ class Calibration(Solution):
     _inference: Inference | None
     _outputs: Layout = static()
     _labels: Labels | None = static()
+    _shares: Any = static(default=None)  # with which the parts of a joint problem were drawn
 
     @property
     def fitted(self) -> PyTree:

@@ -20,6 +20,7 @@ from .._problem.labels import (
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.trees import Array, describe, detach, is_traced, namespace
+from .joint import JointSampler, parts_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Rows:
     outputs: Layout
     labels: Labels | None
     owner: str  # of the labels
+    parts: Any = None  # of a joint problem: the rows of each, by its name
 
     @classmethod
     def of(cls, problem: Problem, outputs: Layout, given: dict[str, Any]) -> "Rows":
@@ -37,6 +39,8 @@ class Rows:
                 f"The problem has {len(problem.labels)} labels, but its sampler gives {outputs.size} outputs. "
                 "Give one label for each."
             )
+        if isinstance(problem.sampler, JointSampler):
+            return cls._of_parts(problem, outputs, given)
         if outputs.paths != ("",) or len(outputs.shapes[0]) != 1:
             return cls(outputs, problem.labels or outputs.names, "the sampler's output")
         if problem.labels and not are_positions(problem.labels):
@@ -53,6 +57,18 @@ class Rows:
             )
         _check_order(owner, given[owner], jax.tree.leaves(problem.args) + [given["target"]])
         return cls(outputs, theirs.get(owner), owner)
+
+    @classmethod
+    def _of_parts(cls, problem: Any, outputs: Layout, given: dict[str, Any]) -> "Rows":
+        """A row's label is the name of its part, and its label there."""
+        names = problem.sampler.names
+        split = {name: _by_part(names, value) or [None] * len(names) for name, value in given.items()}
+        parts = {
+            name: cls.of(part, own, {each: values[i] for each, values in split.items()})
+            for i, (name, (part, own, _)) in enumerate(zip(names, parts_of(problem, outputs), strict=True))
+        }
+        labels = [(name, each) for name, rows in parts.items() for each in rows.labels or range(rows.outputs.size)]
+        return cls(outputs, problem.labels or tuple(labels), "the problem", parts)
 
     def place(self, row: int) -> str:
         return f"row {row}" + (f", labelled {self.labels[row]!r}" if self.labels and self.labels[row] != row else "")
@@ -89,6 +105,15 @@ class Rows:
 
     def read(self, values: Any, name: str, dtype: Any, matrix: bool = False) -> Array:
         """A flat vector or a square matrix, from an array, a list, a pandas object or a pytree like the outputs."""
+        if self.parts and not matrix and (split := _by_part(list(self.parts), values)):
+            found = []
+            for (part, rows), own in zip(self.parts.items(), split, strict=True):
+                try:
+                    found.append(rows.read(own, name, dtype))
+                except (TypeError, ValueError) as error:
+                    error.add_note(f"This was in {name}[{part!r}].")
+                    raise
+            return namespace(found).concatenate(found)
         values = self._numbers(values, name, matrix)
         outputs = self.outputs if is_traced(values) else dataclasses.replace(self.outputs, dtype=np.dtype(dtype))
         is_array = jax.tree_util.all_leaves([values])
@@ -122,6 +147,12 @@ class Rows:
             place = self.place(row) + "".join(f", column {each}" for each in column)
             entry = f"{name}[{row}, {column[0]}]" if column else self.outputs.label(row, name)
             raise ValueError(f"{entry} is {np.asarray(known[1])[row, *column]} ({place}). {remedy}")
+
+
+def _by_part(names: list[Any], values: Any) -> list[Any] | None:
+    """If `values` has an entry for each part of a joint problem, those."""
+    own = values if isinstance(values, dict) else range(len(values)) if isinstance(values, list | tuple) else ()
+    return [values[name] for name in names] if set(own) == set(names) else None
 
 
 def _any_shuffled(given: dict[str, Labels], labels: Labels) -> bool:

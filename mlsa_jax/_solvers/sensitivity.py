@@ -24,6 +24,7 @@ from .calibration import Calibration
 from .derivative_round import Outcome
 from .differentiating import Differentiating
 from .implicit_function import Question
+from .joint import with_shares
 from .solution import Ending, Estimate, Result, Solution, Tally
 from .targets import known
 from .tolerance import tolerances
@@ -101,6 +102,7 @@ def _sampler_of(problem: Problem, result: Any) -> Sampler:
     """That of the function whose value or root the result is, or of a fit's outputs."""
     identity = dict(result.state._identity)
     solver, layout = identity["solver"].split()[0], result._point if isinstance(result, Estimate) else result._layout
+    problem = with_shares(problem, getattr(result, "_shares", None))
     sampler = Sampler(problem, layout, {"solve": "theta", "minimize": "scalar"}.get(solver, "any"))
     outputs = result._layout if isinstance(result, Estimate) else getattr(result, "_outputs", sampler.output)
     stored = identity["problem"] if identity["solver"].endswith("with tol") else None

@@ -15,6 +15,7 @@ from .._problem.problem import Problem
 from .._problem.trees import Array, detach, is_traced, namespace, pytree, static
 from .._problem.weights import rank, used, weighed
 from .arguments import point_of
+from .joint import Share, with_shares
 from .rows import Rows
 
 _SINGULAR = 1e-12  # a correlation matrix's least eigenvalue over its largest, at which it is not inverted
@@ -193,6 +194,7 @@ class Fitting:
     target: Array
     weighting: Weighting
     labels: Labels | None
+    shares: tuple[Share, ...] | None = None  # of a joint problem's parts, if they were measured
 
     @classmethod
     def of(
@@ -205,3 +207,10 @@ class Fitting:
         if tuned is None or weights is not None or covariance is not None or len(tuned.weights) != sampler.size:
             tuned = weighting_of(rows, weights, covariance, detach(sampler.domain).dimension(layout.size))
         return cls(sampler, x, seed, target_of(rows, target, tuned), tuned, rows.labels)
+
+    def drawn_with(self, shares: tuple[Share, ...] | None) -> "Fitting":
+        """For a joint problem. None leaves any as it is."""
+        if shares is None:
+            return self
+        sampler = Sampler(with_shares(self.sampler.problem, shares), self.sampler.layout, "any")
+        return dataclasses.replace(self, sampler=sampler, shares=shares)

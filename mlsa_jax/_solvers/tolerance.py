@@ -29,6 +29,7 @@ from .._search.state import Settings
 from .._search.trust_region import USABLE
 from .arguments import hints
 from .derivatives import Implicit, Supply
+from .joint import parts_of
 from .solution import Constraints, Ending, History, Result, Solution, State, Tally
 
 T = TypeVar("T")
@@ -99,7 +100,9 @@ class Searching:
         if state and np.flatnonzero(state._run.taken).max(initial=0) >= len(source.costs):
             raise ValueError(f"The run has drawn levels past top_level = {options.top_level}. Raise it, or start anew.")
         rates = problem.refinement, problem.alpha, problem.max_level or math.inf
-        settings = Settings(options.budget, options.rarest, *rates, extrapolates=name != "tune", work=sampler.work)
+        parts = parts_of(problem, sampler.output) if sampler.size == sampler.output.size and not sampler.loss else []
+        laws = tuple((own.size, part.refinement, part.alpha) for part, own, _ in parts)
+        settings = Settings(options.budget, options.rarest, *rates, name != "tune", sampler.work, laws)
         self.search = search = Search(source, settings, make_goal, self._listen)
         self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
         self._starts, self._start, self._stored = starts, x, state._run if state else None

@@ -160,6 +160,7 @@ def _fit_method(search: FitSearch, tol: float) -> TunedFit:
         coarseness=narrow(coarseness or np.inf),
         weighting=weighting.cast(search.layout.dtype),
         first=search.search.state.first,
+        shares=search.given.shares,
     )
 
 

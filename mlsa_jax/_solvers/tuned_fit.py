@@ -120,6 +120,7 @@ def tuned_fit(given: Fitting, method: Any, steps: int, options: Options, derivat
         _directions=np.zeros((0, x.size), dtype),
         _inference=inference,
         _outputs=sampler.output,
+        _shares=given.shares,
         _labels=given.labels,
     )
     if scheme.sampler.is_traced or is_traced((given.target, given.weighting.weights)):

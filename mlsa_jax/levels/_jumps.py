@@ -139,9 +139,8 @@ def jumps(rate: Any, size: Callable[..., PyTree]) -> Jumps:
         size: `size(key, t, x, theta, *args)` draws the *change* of x at a jump, from the state just before it.
 
     >>> crash = levels.jumps(0.5, lambda key, t, s, theta: -0.2 * jax.random.uniform(key) * s)
-    >>> sampler = levels.sde(
-    ...     lambda t, s, theta: 0.05 * s, lambda t, s, theta: theta * s, lambda s, theta: s, x0=1.0, times=1.0, jumps=crash
-    ... )
+    >>> drift, diffusion = lambda t, s, theta: 0.05 * s, lambda t, s, theta: theta * s
+    >>> sampler = levels.sde(drift, diffusion, lambda s, theta: s, x0=1.0, times=1.0, jumps=crash)
     """
     if not callable(size):
         raise TypeError(f"size must be a function (key, t, x, theta, *args) that gives the change of x, not {size!r}.")

@@ -47,7 +47,7 @@ class Stepper:
         return [(x0, [each.rule.start(each.observe(x0)) for each in self.trackers])] * len(self.routes)
 
     def packed(self, paths: list[Path]) -> list[jax.Array]:
-        """Two numbers at a time as one complex number, so that one kernel steps both, with what they share made once."""
+        """Two numbers at a time as one complex number: one kernel then steps both, with what they share made once."""
         leaves = jax.tree.leaves(paths)
         numbers, arrays = [a for a in leaves if not a.ndim], [a for a in leaves if a.ndim]
         paired = len(numbers) // 2 * 2 if self.dynamics.is_light else 0

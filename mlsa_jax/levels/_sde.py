@@ -184,7 +184,7 @@ def sde(
         track: A pytree of running functionals: `mean`, `minimum`, `maximum` and `survival`.
         jumps: Those of `levels.jumps`. Each adds a step to level 1, which deeper levels split like any other.
         transition: `transition(t, dt, x, dW, theta, *args)` draws the change of some part of x *exactly*, from that
-            part alone. `increment` then gets this change in place of dW, and for a coarse step the sum of the fine ones.
+            part alone. `increment` then gets this change in place of dW, summed over the fine steps of a coarse one.
 
     >>> sampler = levels.sde(
     ...     lambda t, x, theta: -x, lambda t, x, theta: theta, lambda x, theta: 0.5 - x**2, x0=0.0, times=1.0

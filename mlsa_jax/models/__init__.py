@@ -7,6 +7,8 @@ from ._elliptic import elliptic, elliptic_exact
 from ._heston import heston_calls
 from ._heston_exact import heston_exact
 from ._implied_volatility import implied_volatility
+from ._path_dependent import path_dependent_factors
+from ._path_dependent_options import path_dependent_calls, path_dependent_vix
 from ._risk import nested_option_risk, nested_option_risk_exact, value_at_risk
 from ._sabr import sabr_calls
 
@@ -24,6 +26,9 @@ __all__ = [
     "information_gain",
     "nested_option_risk",
     "nested_option_risk_exact",
+    "path_dependent_calls",
+    "path_dependent_factors",
+    "path_dependent_vix",
     "sabr_calls",
     "two_sensor_design",
     "two_sensor_design_exact",

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._problem.trees import Array, is_traced
 from . import _black_formula as formula
-from ._columns import POSITIVE, Rule, labelled, numbers, signs
+from ._columns import FROM_ZERO, POSITIVE, Rule, labelled, numbers, signs
 
 Kernel = Callable[..., Array]
 
@@ -18,7 +18,7 @@ _RULES: dict[str, Rule | None] = {
     "prices": None,
     "volatility": ("finite and not negative", lambda a: ~((a < 0) | np.isinf(a))),
     "strikes": POSITIVE,
-    "maturities": ("finite and not negative", lambda a: np.isfinite(a) & (a >= 0)),
+    "maturities": FROM_ZERO,
     "forwards": POSITIVE,
     "discounts": POSITIVE,
 }

@@ -14,6 +14,7 @@ from .._problem.trees import Array, is_traced
 # What a column may hold: in words, and as a test.
 Rule = tuple[str, Callable[[np.ndarray], np.ndarray]]
 POSITIVE: Rule = "finite and positive", lambda a: np.isfinite(a) & (a > 0)
+FROM_ZERO: Rule = "finite and not negative", lambda a: np.isfinite(a) & (a >= 0)
 
 _SIGNS = {"call": 1.0, "calls": 1.0, "c": 1.0, "put": -1.0, "puts": -1.0, "p": -1.0}
 
@@ -136,9 +137,10 @@ def row_labels(*given: Any) -> Labels | None:
     return next(filter(None, map(labels_of, given)), None)
 
 
-def columns(puts: Any = False, **given: Any) -> list[Any]:
-    """Positive columns of equal length, and then that of the signs. One value stands for a whole column."""
-    found = {name: numbers(values, name) for name, values in given.items()} | {"puts": signs(puts)}
+def columns(rules: dict[str, Rule] | None = None, puts: Any = False, **given: Any) -> list[Any]:
+    """Columns of equal length, positive unless they have `rules`, and then the signs. One value stands for a column."""
+    found = {name: numbers(values, name, (rules or {}).get(name, POSITIVE)) for name, values in given.items()}
+    found["puts"] = signs(puts)
     for name, column in found.items():
         if column.ndim > 1 or not column.size:
             raise ValueError(
@@ -154,6 +156,20 @@ def columns(puts: Any = False, **given: Any) -> list[Any]:
             )
     labelled(given | {"puts": puts})
     return [column * np.ones(rows, column.dtype) for column in found.values()]
+
+
+def surface(
+    rules: dict[str, Rule] | None = None, *, maturities: Any, puts: Any, **given: Any
+) -> tuple[dict[str, Any], Labels | None]:
+    """Quotes of several maturities, and their labels. `times` are the maturities in order, and `time` each quote's."""
+    if is_traced(maturities):
+        raise TypeError("maturities shape the time grid, so they cannot be traced. Give them as a NumPy array.")
+    given = {"strikes": given.pop("strikes"), "maturities": maturities, **given}
+    strike, maturity, *others, sign = columns(rules, puts, **given)
+    times, time = np.unique(maturity, return_inverse=True)
+    quotes = {"strike": strike, "times": times, "time": time.astype(np.int32)}
+    quotes |= {name.removesuffix("s"): column for name, column in zip(list(given)[2:], others, strict=True)}
+    return quotes if only_calls(puts) else quotes | {"sign": sign}, row_labels(*given.values(), puts)
 
 
 def parameters(theta: Any, names: tuple[str, ...]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Calls and puts under Heston's model, by a scheme that stays accurate where the variance touches 0."""
+"""Calls and puts under Heston's model, from exact draws of the variance, which may touch 0."""
 
 import functools
 from typing import Any
@@ -8,73 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import levels
+from .._engine.smoothness import chaotic
 from .._problem.domains import Box
 from .._problem.problem import Problem
-from .._problem.trees import is_traced
-from ._columns import columns, only_calls, parameters, row_labels
-from ._quotes import cdf_from_density, conditional_calls, inverse, normal_density
+from ._columns import parameters, surface
+from ._quotes import conditional_calls, inverse
+from ._square_root import NORMALS, transition
 
 NAMES = ("v0", "kappa", "v_bar", "xi", "rho")
 _LOWER = {"v0": 1e-4, "kappa": 0.01, "v_bar": 1e-4, "xi": 0.01, "rho": -0.999}
 _UPPER = {"v0": 1.0, "kappa": 20.0, "v_bar": 1.0, "xi": 5.0, "rho": 0.999}
 
-# A least-squares fit to the offset that gives `unit_shock` its variance, for psi up to _MOST_PSI.
-_OFFSET = (0.2475, 0.30677, 0.01643, -0.00851)
-_MOST_PSI = 7000.0
-
 State = tuple[jax.Array, jax.Array, jax.Array]  # v; given its path, log(E[S] / forward) and the variance of log S
 
 
-def _shock_and_slopes(psi: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    capped = jnp.minimum(psi, _MOST_PSI)
-    size, reach = jnp.sqrt(jnp.log1p(capped)), jax.lax.rsqrt(capped)
-    b = 2 * reach - sum(c * size**power for power, c in enumerate(_OFFSET, 1))
-    density = normal_density(b)
-    below = cdf_from_density(b, density)
-    scale, height = inverse((1 + b**2) * below + b * density), jnp.maximum(b + z, 0)
-    in_z = 2 * height * scale
-    in_b = in_z * (1 - height * scale * (b * below + density))
-    offset_slope = sum(power * c * size ** (power - 1) for power, c in enumerate(_OFFSET, 1))
-    b_in_psi = -(reach**3) - offset_slope / (2 * size * (1 + capped))
-    return height**2 * scale - 1, jnp.where(psi < _MOST_PSI, in_b * b_in_psi, 0), in_z
+@jax.jit
+def _variance_change(t: Any, dt: Any, x: State, dw: jax.Array, theta: Any, quotes: Any) -> jax.Array:
+    return transition(x[0], *parameters(theta, NAMES)[1:4], dt, dw * jax.lax.rsqrt(dt))
 
 
-@jax.custom_jvp
-def unit_shock(psi: jax.Array, z: jax.Array) -> jax.Array:
-    """max(b + z, 0)**2 over its mean, less 1. For a standard normal z its mean is 0, and its variance psi to 0.5%.
-
-    It rises with z, which couples the levels. It has a continuous derivative, and like v itself an exponential tail.
-    """
-    return _shock_and_slopes(psi, z)[0]
-
-
-@unit_shock.defjvp
-def _unit_shock_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """Written out, it compiles in half the time, and a fit's five directions share all of its costly part."""
-    value, in_psi, in_z = _shock_and_slopes(*primals)
-    return value, in_psi * tangents[0] + in_z * tangents[1]
-
-
-@functools.partial(jax.jit, static_argnames="shock")
-def step(t: Any, dt: Any, x: State, dw: jax.Array, theta: Any, quotes: Any, shock: Any = unit_shock) -> State:
-    """The next variance has the true conditional mean and variance. The two integrals follow from its path's ends."""
-    _, kappa, v_bar, xi, rho = parameters(theta, NAMES)
-    v, pull = jnp.maximum(x[0], 0), -jnp.expm1(-kappa * dt)
-    mean, span = v + (v_bar - v) * pull, pull * inverse(kappa)
-    variance = xi**2 * span * (v * (1 - pull) + v_bar * pull / 2)
-    surprise = mean * shock(variance * inverse(mean) * inverse(mean), dw * jax.lax.rsqrt(dt))
-    half = span * inverse(2 - pull)  # about dt / 2; with it the trapezoidal rule has the right mean
-    area = v_bar * (dt - 2 * half) + half * (v + mean + surprise)  # of v dt
-    martingale = surprise * (1 + kappa * half) * inverse(xi)  # of sqrt(v) dW, from the equation of v
+@jax.jit
+def _step(t: Any, dt: Any, x: State, change: jax.Array, theta: Any, quotes: Any) -> State:
+    """The two integrals follow from the ends of the variance's path."""
+    v, (_, kappa, v_bar, xi, rho) = x[0], parameters(theta, NAMES)
+    pull = -jnp.expm1(-kappa * dt)
+    half = pull * inverse(kappa * (2 - pull))  # about dt / 2; with it the trapezoidal rule has the right mean
+    area = v_bar * (dt - 2 * half) + half * (2 * v + change)  # of v dt
+    martingale = (change - (v_bar - v) * pull) * (1 + kappa * half) * inverse(xi)  # of sqrt(v) dW, from dv
     known = rho**2 * area * 2 * half * inverse(dt)  # the part of the asset's variance that the ends of v explain
-    return (v_bar - v) * pull + surprise, rho * martingale - known / 2, area - known
+    return change, rho * martingale - known / 2, area - known
 
 
 def _calls(x: State, theta: Any, quotes: dict[str, jax.Array]) -> jax.Array:
     v0, kappa, v_bar, _, _ = parameters(theta, NAMES)
     times = quotes["times"].astype(x[0].dtype)
     expected = v_bar * times - (v0 - v_bar) * jnp.expm1(-kappa * times) / kappa
-    return conditional_calls(x[1], x[2], expected, quotes)
+    # Near 0, paths of v that start side by side either merge or part for good.
+    return conditional_calls(chaotic(x[1]), x[2], expected, quotes)
 
 
 @functools.lru_cache(maxsize=64)
@@ -85,8 +55,9 @@ def _sampler(coarsest: tuple[int, ...]) -> Any:
         _calls,
         x0=lambda theta, quotes: (parameters(theta, NAMES)[0], 0.0, 0.0),
         times=lambda theta, quotes: quotes["times"],
-        noise="scalar",
-        increment=step,
+        noise=NORMALS,
+        transition=_variance_change,
+        increment=_step,
         coarsest=coarsest,
     )
 
@@ -108,16 +79,8 @@ def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any, *
     >>> jax.eval_shape(problem.level(1), theta, jax.random.key(0)).shape
     (3,)
     """
-    if is_traced(maturities):
-        raise TypeError("maturities shape the time grid, so they cannot be traced. Give them as a NumPy array.")
-    strike, maturity, forward, discount, sign = columns(
-        strikes=strikes, maturities=maturities, forwards=forwards, discounts=discounts, puts=puts
-    )
-    times, time = np.unique(maturity, return_inverse=True)
+    quotes, labels = surface(strikes=strikes, maturities=maturities, forwards=forwards, discounts=discounts, puts=puts)
     # A step of level 1 is at most a quarter of the next maturity, and at most an eighth of a year.
+    times = quotes["times"]
     steps = np.ceil(np.diff(times, prepend=0) / np.minimum(times / 4, 1 / 8) - 1e-9).clip(1)
-    quotes = {"strike": strike, "forward": forward, "discount": discount, "times": times, "time": time.astype(np.int32)}
-    if not only_calls(puts):
-        quotes["sign"] = sign
-    labels = row_labels(strikes, maturities, forwards, discounts, puts)
     return Problem(_sampler(tuple(map(int, steps))), args=(quotes,), domain=Box(_LOWER, _UPPER), labels=labels)

@@ -1,5 +1,6 @@
 """The price of an option given the path of its volatility, in the form that is quickest inside a simulation."""
 
+import functools
 import math
 from typing import Any
 
@@ -48,6 +49,11 @@ def signed(sign: jax.Array | None, x: jax.Array) -> jax.Array:
     return x if sign is None else jnp.asarray(sign, x.dtype) * x
 
 
+def by_quote(by_time: jax.Array, quotes: dict[str, jax.Array]) -> jax.Array:
+    """A gather would lay the quotes across the vector lanes of a CPU."""
+    return jax.lax.select_n(quotes["time"], *(jnp.broadcast_to(each, quotes["time"].shape) for each in by_time))
+
+
 def _black_and_greeks(moneyness: jax.Array, ratio: jax.Array, spread: jax.Array, sign: Any) -> tuple[jax.Array, ...]:
     d1 = moneyness / spread + spread / 2
     density = normal_density(d1)
@@ -80,8 +86,7 @@ def conditional_calls(
     the noise of the call, but it comes from its own tail, so that nothing cancels far out of the money.
     """
     strike, forward, discount = (quotes[name].astype(shift.dtype) for name in ("strike", "forward", "discount"))
-    # A gather would lay the calls across the vector lanes of a CPU.
-    by_call = lambda column: jax.lax.select_n(quotes["time"], *(jnp.broadcast_to(a, strike.shape) for a in column))
+    by_call = functools.partial(by_quote, quotes=quotes)
     moneyness, usual = jnp.log(forward / strike), by_call(jnp.sqrt(typical))
     growth, spread = by_call(jnp.exp(shift)), by_call(jnp.sqrt(jnp.maximum(variance, 1e-12)))
     sign = quotes.get("sign")

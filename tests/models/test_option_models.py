@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
-from scipy.stats import ncx2, norm
+from scipy.stats import ncx2
 
-from mlsa_jax import Implicit, calibrate, diagnose, estimate, models
+from mlsa_jax import calibrate, diagnose, estimate, models
 from mlsa_jax._problem.versions import enable_x64
-from mlsa_jax.models._heston import NAMES, unit_shock
+from mlsa_jax.models._heston import NAMES
 from mlsa_jax.models._quotes import cdf_from_density, conditional_calls, normal_density
 
 KEY = jax.random.key(7)
@@ -122,15 +122,6 @@ def test_fourier_prices_tend_to_black_scholes():
     np.testing.assert_allclose(found, exact, rtol=1e-4)
 
 
-def test_the_variance_step_matches_two_moments():
-    z = np.linspace(-9, 9, 20001)
-    psi, weights = np.geomspace(1e-6, 7000, 40), norm.pdf(z) * (z[1] - z[0])
-    shocks = np.asarray(jax.jit(unit_shock)(psi[:, None], z[None]), float)
-    assert shocks.min() >= -1
-    np.testing.assert_array_less(np.abs(shocks @ weights), 1e-3 * np.sqrt(psi))
-    np.testing.assert_allclose(shocks**2 @ weights, psi, rtol=0.006)
-
-
 @pytest.mark.parametrize("name", HESTON)
 def test_heston_paths(name):
     theta, (strikes, *rest), prices = heston_case(name)
@@ -165,15 +156,31 @@ def test_heston_derivatives_are_right_and_finite_where_the_variance_touches_zero
 @pytest.mark.parametrize("name", HESTON)
 def test_heston_to_a_tolerance(name):
     theta, contracts, prices = heston_case(name)
-    assert_estimate(models.heston_calls(*contracts), theta, prices, 0.01 if name == "feller_fails_badly" else 0.002)
+    assert_estimate(models.heston_calls(*contracts), theta, prices, 0.002)
 
 
 @pytest.mark.slow
-def test_heston_greeks():
+@pytest.mark.parametrize("seed", range(3))
+def test_heston_greeks(seed):
     theta, contracts, _ = heston_case("feller_fails_badly")
-    options = {"tol": 0.048, "key": KEY, "derivative": Implicit(effort=4)}
+    options = {"tol": 0.004, "key": jax.random.key(seed)}
     found = jax.grad(lambda theta: estimate(models.heston_calls(*contracts), theta, **options).value[0])(theta)
-    np.testing.assert_allclose([found[name] for name in NAMES], GRADIENT, rtol=0.15)
+    np.testing.assert_allclose([found[name] for name in NAMES], GRADIENT, rtol=0.03)
+
+
+def test_heston_levels_converge_at_a_feller_ratio_of_a_twenty_fifth():
+    theta, contracts, _ = heston_case("feller_fails_badly")
+    assert diagnose(models.heston_calls(*contracts), theta, key=KEY, levels=5, draws=4096).beta > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rho", [-0.9, -0.7])
+def test_ten_years_of_heston_to_a_thousandth(rho):
+    """With rho = -0.9 it is Andersen's first case."""
+    theta, contracts = named((0.04, 0.5, 0.04, 1.0, rho)), ([100], 10, 100, 1)
+    (exact,) = models.heston_exact(theta, *contracts)
+    found = estimate(models.heston_calls(*contracts), theta, tol=exact / 1000, key=KEY)
+    assert found.ok and found.cost < 1e9 and abs(found.value[0] - exact) < 4 * exact / 1000
 
 
 @pytest.mark.slow
@@ -276,15 +283,12 @@ def test_the_written_out_derivatives_match_differences(x64):
         "time": np.array([1, 0], np.int32),
     }
 
-    def both(p):
-        shocks = unit_shock(jnp.array([0.01, 1.0, 300.0]) * p[0], jnp.array([-1.0, 0.5, 3.0]) + p[1])
-        return jnp.concatenate(
-            [shocks, conditional_calls(p[2:4], p[4:6], p[4:6] * 1.1, quotes | {"strike": quotes["strike"] * p[6]})]
-        )
+    def calls(p):
+        return conditional_calls(p[:2], p[2:4], p[2:4] * 1.1, quotes | {"strike": quotes["strike"] * p[4]})
 
-    point, value = np.array([1, 0.1, 0.05, -0.1, 0.04, 0.09, 1]), jax.jit(both)
-    expected = np.array([value(point + 1e-6 * e) - value(point - 1e-6 * e) for e in np.eye(7)]).T / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(both))(point), expected, rtol=1e-6, atol=1e-6)
+    point, value = np.array([0.05, -0.1, 0.04, 0.09, 1]), jax.jit(calls)
+    expected = np.array([value(point + 1e-6 * e) - value(point - 1e-6 * e) for e in np.eye(5)]).T / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(calls))(point), expected, rtol=1e-6, atol=1e-6)
 
 
 def test_the_quick_normal_distribution_keeps_its_digits_in_the_tail():

@@ -1,0 +1,116 @@
+"""Guyon and Lekeufack's four-factor model, in which the volatility is a function of past returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._problem.domains import Box
+from .._problem.trees import is_traced
+from ._columns import number, numbers
+
+CAP = 1.5  # of the volatility
+_PAIRS = "lambda1", "lambda2", "r1", "r2"
+_BOUNDS = {
+    "lambda1": (0.01, 250.0),
+    "lambda2": (0.01, 250.0),
+    "theta1": (0.0, 1.0),
+    "theta2": (0.0, 1.0),
+    "beta0": (0.0, 0.5),
+    "beta1": (-0.5, 0.0),
+    "beta2": (0.0, 0.99),
+    "beta12": (0.0, 1.0),
+    "r1": (-5.0, 5.0),
+    "r2": (1e-6, CAP**2),
+}
+DOMAIN = Box(*({name: bounds[side] for name, bounds in _BOUNDS.items()} for side in (0, 1)))
+
+Pair = tuple[jax.Array, jax.Array]
+Factors = tuple[Pair, Pair]  # R1 and R2, each at two speeds
+
+
+class Move(NamedTuple):
+    """What one step does."""
+
+    factors: Factors  # their change
+    shock: jax.Array  # the integral of sigma dW, whose mean is exactly 0
+    variance: jax.Array  # the integral of sigma**2 dt
+    response: jax.Array  # of sigma**2 to W, on average over the step's reach
+
+
+def start(theta: Any) -> Factors:
+    shapes = {name: (2,) * (name in _PAIRS) for name in _BOUNDS}
+    found = {name: jnp.asarray(value).shape for name, value in theta.items()} if isinstance(theta, dict) else None
+    if found != shapes:
+        singles = ", ".join(name for name in _BOUNDS if name not in _PAIRS)
+        raise ValueError(
+            f"theta must be a dict with two numbers for each of {', '.join(_PAIRS)}, and one for each of {singles}, "
+            f"but has {found or theta}."
+        )
+    return (theta["r1"][0], theta["r1"][1]), (theta["r2"][0], theta["r2"][1])
+
+
+def mixed(share: jax.Array, pair: Any) -> jax.Array:
+    return (1 - share) * pair[0] + share * pair[1]
+
+
+def move(theta: Any, factors: Factors, dt: jax.Array, dw: jax.Array) -> Move:
+    """A step of weak order 2: half of the decay, the shock, and the other half, after Strang.
+
+    The shock is that of Platen's explicit scheme. It takes differences of sigma over the step's own reach, not
+    derivatives, and so stays continuous where sigma meets its cap.
+    """
+    (trends, activities), fast, slow = factors, theta["lambda1"], theta["lambda2"]
+    decays = [jnp.expm1(-fast[j] * dt / 2) for j in (0, 1)]
+    trend = mixed(theta["theta1"], [r + r * decay for r, decay in zip(trends, decays, strict=True)])
+    floor = lambda activities: theta["beta0"] + theta["beta2"] * jnp.sqrt(mixed(theta["theta2"], activities))
+    towards = lambda square, dt: [(activities[j] - square) * jnp.expm1(-slow[j] * dt) for j in (0, 1)]
+
+    def sigma(floor: jax.Array, shock: Any) -> jax.Array:
+        r = trend + mixed(theta["theta1"], fast) * shock
+        return jnp.clip(floor + theta["beta1"] * r + theta["beta12"] * jnp.maximum(r, 0) ** 2, -CAP, CAP)
+
+    halfway = towards(sigma(floor(activities), 0) ** 2, dt / 2)
+    middle, root = floor([r + change for r, change in zip(activities, halfway, strict=True)]), jnp.sqrt(dt)
+    here = sigma(middle, 0)
+    up, down = sigma(middle, here * root), sigma(middle, -here * root)
+    shock = (up + down + 2 * here) / 4 * dw + (up - down) * (dw * dw - dt) * (0.25 / root)
+    square = (here**2 + sigma(middle, shock) ** 2) / 2
+    first, second = (
+        r * d * (2 + d) + fast[j] * (1 + d) * shock for j, (r, d) in enumerate(zip(trends, decays, strict=True))
+    )
+    return Move(((first, second), tuple(towards(square, dt))), shock, square * dt, (up**2 - down**2) * (0.5 / root))
+
+
+def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year: float = 252) -> dict[str, Any]:
+    """`r1` and `r2` for `path_dependent_calls`, from the asset's history: means of its returns and of their squares.
+
+    Each return counts with the mean of lambda exp(-lambda age) over its period. For `r2`, the time before the history
+    is taken to have been like the history itself. The speeds may be traced, which ties the factors to them in a fit.
+
+    Args:
+        returns: Simple returns as fractions, oldest first, such as `closes.pct_change().dropna()`.
+        lambda1, lambda2: Two speeds each, by the year.
+        per_year: The periods in a year.
+
+    >>> factors = models.path_dependent_factors([0.01, -0.01] * 500, (44.42, 33.19), (4.311, 3.254))
+    >>> factors["r1"].round(3), factors["r2"].round(4)
+    (array([-0.222, -0.166]), array([0.0252, 0.0252]))
+    """
+    index = getattr(returns, "index", None)
+    if getattr(getattr(index, "dtype", None), "kind", None) == "M" and not index.is_monotonic_increasing:  # type: ignore[union-attr]
+        raise ValueError("returns must run from the oldest to the newest, but their dates do not. Use .sort_index().")
+    returns = numbers(returns, "returns", ("fractions between -1 and 1, not prices or per cent", lambda a: abs(a) < 1))
+    if returns.ndim != 1 or not returns.size:
+        raise ValueError(f"returns must be one column with at least one row, but has shape {returns.shape}.")
+    speeds = [numbers(each, name) for each, name in ((lambda1, "lambda1"), (lambda2, "lambda2"))]
+    if any(each.shape != (2,) for each in speeds):
+        raise ValueError(f"lambda1 and lambda2 must hold two speeds each, not {lambda1} and {lambda2}.")
+    xp, per_year = jnp if is_traced((returns, speeds)) else np, number(per_year, "per_year")
+    ages = np.arange(len(returns))[None, ::-1] / per_year
+    first, second = (xp.exp(-each[:, None] * ages) * -xp.expm1(-each[:, None] / per_year) for each in speeds)
+    return {
+        "r1": per_year * (first * returns[None]).sum(axis=1),
+        "r2": per_year * (second * returns[None] ** 2).sum(axis=1) / second.sum(axis=1),
+    }
