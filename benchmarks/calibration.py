@@ -9,7 +9,6 @@ synthetic. Times include compiling. With --schemes, it compares steps for Heston
 import argparse
 import contextlib
 import dataclasses
-import functools
 import time
 
 import jax
@@ -18,7 +17,6 @@ import numpy as np
 
 import mlsa_jax as mlsa
 from mlsa_jax import models
-from mlsa_jax.models import _heston
 
 COLUMNS = ("maturity", "strike", "forward", "discount", "call_price", "implied_vol")
 START = {"v0": 0.04, "kappa": 2.0, "v_bar": 0.04, "xi": 0.5, "rho": -0.5}
@@ -109,17 +107,12 @@ def euler_step(t, dt, x, dw, theta, quotes):
     return change, rho * shock - rho**2 * v * dt / 2, (1 - rho**2) * v * dt
 
 
-def lognormal_shock(psi, z):
-    return jnp.expm1(jnp.sqrt(jnp.log1p(psi)) * z - jnp.log1p(psi) / 2)
-
-
 def compare_schemes(quotes, key, batches=64, width=8192):
     """At TRUTH, in volatility points, pooled over the quotes."""
     problem, exact = models.heston_calls(*contracts(quotes)), models.heston_exact(TRUTH, *contracts(quotes))
-    steps = {"Euler": euler_step, "log-normal": functools.partial(_heston.step, shock=lognormal_shock)}
+    euler = dataclasses.replace(problem.sampler, increment=euler_step, transition=None, noise="scalar")
     print("step        steps    bias  (noise)  level's spread  spread of d/dxi")
-    for name, step in (steps | {"library": _heston.step}).items():
-        sampler = dataclasses.replace(problem.sampler, increment=step)
+    for name, sampler in {"Euler": euler, "library": problem.sampler}.items():
 
         def draw(key, level, sampler=sampler):
             at = lambda xi: sampler(TRUTH | {"xi": xi}, key, level, *problem.args)

@@ -19,7 +19,7 @@ from ._solvers.solution import Solution
 from ._solvers.solve import minimize, solve
 from ._solvers.tune import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Ball",
     "Box",

@@ -50,6 +50,7 @@ _KINKS = {"abs", "sqrt", "cbrt", "max", "min", "reduce_max", "reduce_min"}
 _BOUNDING = {"atan", "tanh", "erf", "erfc", "logistic", "exp", "max", "min", "clamp"}  # these turn a pole into a jump
 
 
+# These two do nothing but leave their names in a trace.
 @jax.jit
 def _held_for_a_score(value: Array) -> Array:
     return value
@@ -118,9 +119,9 @@ def _outputs(eqn: Any, given: list[_Mark]) -> list[_Mark]:
     name, params, joint = eqn.primitive.name, eqn.params, _union(given)
     if not joint & _DEPENDS:
         return [joint] * len(eqn.outvars)
-    if _held_for_a_score.__name__ in (called := params.get("name") or ""):
+    if "_held_for_a_score" in (called := params.get("name") or ""):
         return [joint & ~_Mark.MOVES | _Mark.NOISY]
-    if _chaotic_in_theta.__name__ in called:
+    if "_chaotic_in_theta" in called:
         return [joint | _Mark.NOISY] * len(eqn.outvars)
     if name == "scan":
         fixed, carried = scan_sizes(eqn)

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from .answer import Answer
-from .draws import TINY
+from .draws import TABLE, TINY
 from .goals import Goal
 from .linear import positive
 
 HEAVY = 2.25  # a tail index at which a variance, if there is one, settles too slowly to be of use
 _SETTLED = 64  # draws that must share in carrying the variance of the estimate
 _APART = 3  # times the large draws of the first level: those of a later one must be larger, to be in doubt
+_PIECES = 32  # tables, at most
 _PEAKED = 30  # a kurtosis that no mere lack of draws explains
 
 
@@ -59,11 +60,15 @@ def heaviest(goal: Goal, answer: Answer, doubted: int) -> tuple[int, float]:
     large = seen.variance * seen.kurtosis * draws.points[: len(shares), None]  # the draws that carry a variance
     parts[1:] *= (large[1:] > _APART**2 * large[0]).any(axis=1, keepdims=True)
     row = int(np.argmax(parts.max(axis=1)))
-    if parts.sum(axis=0).max() < 1 / _SETTLED or seen.kurtosis[row].max() < _PEAKED:
+    # Quantities that share a tolerance count by their part in its variance, and may all be unsettled together.
+    total = noise.sum(axis=0)
+    doubt = goal.pooled(total * np.sqrt(parts.sum(axis=0))) / positive(goal.pooled(total))
+    if doubt.max() ** 2 < 1 / _SETTLED or seen.kurtosis[row].max() < _PEAKED:
         return row + 1, math.inf
     count = min(max(pool.count[row], _PEAKED**2) * (4 if is_doubted[row, 0] else 1), draws.left / 2 / draws.costs[row])
-    table = draws.table(answer.x, row + 1, count)
-    values = (
-        answer.influence(table)[:, np.argmax(parts[row])] if goal.mixes else table[:, np.argmax(pool.kurtosis[row])]
-    )
-    return row + 1, tail_index(values)
+    column = np.argmax(parts[row] if goal.mixes else pool.kurtosis[row])
+    # A table of many outputs is short, and would show a bounded tail as the power law that it starts with.
+    pieces = min(math.ceil(count * draws.size / TABLE), draws.size, _PIECES)
+    tables = (draws.table(answer.x, row + 1, count / pieces) for _ in range(pieces))
+    values = [(answer.influence(table) if goal.mixes else table)[:, column].copy() for table in tables]
+    return row + 1, tail_index(np.concatenate(values))

@@ -20,7 +20,6 @@ from .trust_region import Located, advance, scale_of, wanted_spacing
 
 _GROWTH, _LARGEST = 4, 1 << 16  # of the pilots, and their most points
 _STEPS, _IDLE = 12, 2  # on one pilot: the most, and those in a row that may gain next to nothing
-_ENOUGH = 1.5  # times the tolerance: a pilot with no more noise is the last
 _SPACING = 1 / 16  # of the scale
 
 
@@ -97,12 +96,12 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> tuple[Located, np.
     """A better point than the pilot `found`, the spacing there and the points of the last pilot; or None."""
     draws, goal, best = fit.draws, _Averaged(fit.draws, fit.tol, fit.size, np.asarray(fit.target), fit.weights), None
     points, spacing, top = pilot.count[0] * draws.points[0], pilot.spacing, _useful_levels(goal, found.jacobian)
-    most, enough = np.inf, _ENOUGH * goal.tol[0] * np.sqrt(goal.counted.sum())
+    most, enough = np.inf, goal.tol[0] * np.sqrt(goal.counted.sum())
     with contextlib.suppress(NotFinite):
-        while _is_blurred(goal, found) and (noise := _length(goal, found.at.errors)) > enough > 0:
-            points *= np.clip((noise / enough) ** 2, 2, _GROWTH)
+        while points < _LARGEST and _is_blurred(goal, found) and (noise := _length(goal, found.at.errors)) > enough > 0:
+            points = min(points * np.clip(1.1 * (noise / enough) ** 2, 2, _GROWTH), _LARGEST)
             count, x, scale = draws.counts(points, len(pilot.count)), found.at.x, found.jacobian.scale
-            if points > _LARGEST or 2 * goal.size * _STEPS * draws.cost(count[:top]) > draws.left / 8:
+            if 2 * goal.size * _STEPS * draws.cost(count[:top]) > draws.left / 8:
                 break
             means, errors = summary(draws.sample(x, _GROWTH * count, draws.fresh()), goal)
             residual, doubt = _length(goal, means.sum(axis=0) - goal.target), 3 * _length(goal, errors)

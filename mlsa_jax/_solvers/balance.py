@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def _levels(part: Problem, given: Fitting, weights: np.ndarray, options: Options
     points = getattr(part.sampler, "points", (1,))[0]
     unsaved = copy.copy(options.checkpoint)  # a new one would choose the leader of a cluster again
     unsaved.path, unsaved.is_kept = None, False
-    limits = {"budget": costs[0] * max(_DRAWS / points, 256), "rarest": None, "top_level": None}
+    limits: dict[str, Any] = {"budget": costs[0] * max(_DRAWS / points, 256), "rarest": None, "top_level": None}
     own = dataclasses.replace(options, history=False, resume=None, progress=False, checkpoint=unsaved, **limits)
     value = lambda draws: Value(draws, np.zeros(draws.size), given.x.size)
     search = Searching("estimate", sampler, given.x, _SEED, own, value)

@@ -91,7 +91,7 @@ class JointSampler:
     def traced_from(self) -> int | None:
         starts = []
         for part, share, ends in zip(self.bare, self.shares, self._ends, strict=True):
-            if not ends and (own := getattr(part.sampler, "traced_from", None)) is None:
+            if not (own := getattr(part.sampler, "traced_from", None) or 0) and not ends:
                 return None
             starts.append(len(share.draws) + 1 if ends else own - share.first + 1)
         return max(2, *starts)

@@ -124,8 +124,8 @@ class FitSearch(Searching):
         columns = (np.asarray(a, layout.dtype) for a in (fitted, self.target, *errors, directions))
         fields: dict[str, Any] = vars(solution) | dict(zip(names, columns, strict=True))
         weighting = self.weighting.cast(layout.dtype)
-        rows = {"_outputs": outputs, "_labels": self.given.labels, "_shares": self.given.shares}
-        return Calibration(**fields | rows, _weighting=weighting, _inference=inference)
+        fields |= {"_outputs": outputs, "_labels": self.given.labels, "_shares": self.given.shares}
+        return Calibration(**fields, _weighting=weighting, _inference=inference)
 
     def _local_model(self, x: np.ndarray) -> LocalModel:
         goal, (at, last, _, _), count = self.goal, self.answer.found, self.search.state.slope.count

@@ -136,12 +136,12 @@ class Dynamics:
             return jax.tree.map(lambda a: jnp.asarray(a, form.dtype), transition(t, dt, form.join(x), shaped(x, w)))
 
         w = [t] * motions if motions <= FEW else jax.ShapeDtypeStruct((motions,), form.dtype)
-        driver = transition and Recording(draw, t, t, start, w)
+        driver = Recording(draw, t, t, start, w) if transition else None
         return cls(
             None if custom else trace(slope, t, start),
             diffusion and trace(loads, t, start),
             custom and trace(step, t, t, start, driver.outputs if driver else w),
-            driver and driver.traced(),
+            driver.traced() if driver else None,
             None if correlation is None else _factor(jnp.asarray(correlation, form.dtype), motions),
             start,
             milstein,

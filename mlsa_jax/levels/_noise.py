@@ -21,6 +21,7 @@ __all__ = [
     "exponential",
     "key_words",
     "normal_pair",
+    "stored",
     "stored_apart",
     "stored_exponentials",
     "stored_pairs",
@@ -76,7 +77,7 @@ def normal_pair(words: Words, dtype: Any) -> tuple[jax.Array, jax.Array]:
     return radius * jnp.where(words[1] & np.uint32(1) == 0, cosine, -cosine), radius * (angle * sine)
 
 
-def _stored(make: Callable[[], Any]) -> Any:
+def stored(make: Callable[[], Any]) -> Any:
     """`make()`, in memory. XLA's CPU kernels have one output each, and each would make the noise again for itself.
 
     On a CPU, JAX 0.10 fuses across a barrier, but not across a branch. On a GPU, a kernel of its own makes the noise of
@@ -90,19 +91,19 @@ def _stored(make: Callable[[], Any]) -> Any:
 def stored_pairs(words: Callable[[], Words], dtype: Any) -> tuple[jax.Array]:
     """`normal_pair` of the words, in memory, as complex numbers: so one kernel makes both of a pair."""
     if np.dtype(dtype).itemsize > 4:  # in one kernel with float64, the words would fill half of each vector
-        both = _stored(lambda: jax.lax.complex(*(jax.lax.bitcast_convert_type(word, jnp.float32) for word in words())))
+        both = stored(lambda: jax.lax.complex(*(jax.lax.bitcast_convert_type(word, jnp.float32) for word in words())))
         halves = tuple(jax.lax.bitcast_convert_type(half, jnp.uint32) for half in (both.real, both.imag))
-        return (_stored(lambda: jax.lax.complex(*normal_pair(halves, dtype))),)
-    return (_stored(lambda: jax.lax.complex(*normal_pair(words(), dtype))),)
+        return (stored(lambda: jax.lax.complex(*normal_pair(halves, dtype))),)
+    return (stored(lambda: jax.lax.complex(*normal_pair(words(), dtype))),)
 
 
 def stored_apart(words: Callable[[], Words], dtype: Any) -> tuple[jax.Array, jax.Array]:
     """The same as two real arrays, for twice the work."""
-    return _stored(lambda: normal_pair(words(), dtype))
+    return stored(lambda: normal_pair(words(), dtype))
 
 
 def stored_exponentials(words: Callable[[], Words], dtype: Any) -> tuple[jax.Array]:
-    return (_stored(lambda: exponential(words()[0], dtype)),)
+    return (stored(lambda: exponential(words()[0], dtype)),)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -160,7 +160,7 @@ class Stepper:
             return self._drive(base, moved, parts, t, dt)
         blocks = [parts[i : i + self.block] for i in range(0, len(parts), self.block)]
         routes = [[[part] for part in parts], blocks, [[part] for block in blocks for part in reversed(block)]]
-        return [self._follow(*path, routes[i], t, dt) for *path, i in zip(base, moved, self.routes, strict=True)]
+        return [self._follow(a, b, routes[i], t, dt) for a, b, i in zip(base, moved, self.routes, strict=True)]
 
     def _drive(self, base: list[Path], moved: list[Path], parts: list[Part], t: Any, dt: Any) -> list[Path]:
         """One block, driven by exact transitions from the fine path's states. The coarse step gets their sum."""
@@ -218,7 +218,7 @@ def simulate(stepper: Stepper, grid: Grid, times: jax.Array, level: Any) -> list
     """The paths at the times. The level may be traced."""
     (starts, lengths), blocks = grid.cells(times), stepper.blocks(grid.per_cell, level)
     # The paths at a cell's start are at hand. For those at its end, XLA would take the last steps twice.
-    cell = lambda carry, where: (stepper.cross(carry, *where, blocks), add(*carry))
+    cell = lambda carry, where: (stepper.cross(carry, where[0], where[1], where[2], blocks), add(*carry))
     if len(starts) == 1:
         carry, before = cell(stepper.origin(), (jnp.int32(0), starts[0], lengths[0]))[0], None
     else:

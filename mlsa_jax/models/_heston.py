@@ -24,7 +24,8 @@ State = tuple[jax.Array, jax.Array, jax.Array]  # v; given its path, log(E[S] / 
 
 @jax.jit
 def _variance_change(t: Any, dt: Any, x: State, dw: jax.Array, theta: Any, quotes: Any) -> jax.Array:
-    return transition(x[0], *parameters(theta, NAMES)[1:4], dt, dw * jax.lax.rsqrt(dt))
+    _, kappa, v_bar, xi, _ = parameters(theta, NAMES)
+    return transition(x[0], kappa, v_bar, xi, dt, dw * jax.lax.rsqrt(dt))
 
 
 @jax.jit

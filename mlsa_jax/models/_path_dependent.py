@@ -8,6 +8,7 @@ import numpy as np
 
 from .._problem.domains import Box
 from .._problem.trees import is_traced
+from ..levels._noise import stored
 from ._columns import number, numbers
 
 CAP = 1.5  # of the volatility
@@ -75,8 +76,9 @@ def move(theta: Any, factors: Factors, dt: jax.Array, dw: jax.Array) -> Move:
     middle, root = floor([r + change for r, change in zip(activities, halfway, strict=True)]), jnp.sqrt(dt)
     here = sigma(middle, 0)
     up, down = sigma(middle, here * root), sigma(middle, -here * root)
-    shock = (up + down + 2 * here) / 4 * dw + (up - down) * (dw * dw - dt) * (0.25 / root)
-    square = (here**2 + sigma(middle, shock) ** 2) / 2
+    # Each number of the state would otherwise work these two out again for itself.
+    shock = stored(lambda: (up + down + 2 * here) / 4 * dw + (up - down) * (dw * dw - dt) * (0.25 / root))
+    square = stored(lambda: (here**2 + sigma(middle, shock) ** 2) / 2)
     first, second = (
         r * d * (2 + d) + fast[j] * (1 + d) * shock for j, (r, d) in enumerate(zip(trends, decays, strict=True))
     )

@@ -10,6 +10,7 @@ import numpy as np
 from .. import levels
 from .._engine.smoothness import chaotic
 from .._problem.problem import Problem
+from ..levels._polynomials import polynomial
 from ._columns import FROM_ZERO, surface
 from ._path_dependent import DOMAIN, Factors, mixed, move, start
 from ._quotes import by_quote, normal_cdf, signed
@@ -17,11 +18,11 @@ from ._quotes import by_quote, normal_cdf, signed
 _PER_YEAR, _FEWEST = 128, 32  # steps of level 1, and of those up to any maturity
 _SPREAD = 2.0  # the variance that importance sampling adds to W at the first maturity, over its own
 _HEDGED = 0.2  # the volatility at which deltas are taken
-_RALLY = 0.1  # of log S, at least, by which a hedge has come to hold the whole asset
+_RALLY = 0.1  # the rise of S, at least, by which a hedge has come to hold the whole asset
 _WINDOW = 30 / 365  # of the VIX
 
 Quotes = dict[str, jax.Array]
-# With the factors: log(S / forward), W up to the first maturity, and the gain from holding S while it is high.
+# With the factors: S / forward - 1, W up to the first maturity, and the gain from holding S while it is high.
 State = tuple[Factors, jax.Array, jax.Array, jax.Array]
 
 
@@ -42,9 +43,10 @@ def _index_step(t: Any, dt: Any, x: State, dw: jax.Array, theta: Any, quotes: Qu
     pull = jnp.where(is_tilted, _SPREAD * dt / (first + _SPREAD * t), 0)
     dw = x[2] * pull + jnp.sqrt(1 + pull) * dw
     found = move(theta, x[0], dt, dw)
-    change, highest = found.shock - found.variance / 2, jnp.log(quotes["strike"] / quotes["forward"]).max()
+    log, highest = found.shock - found.variance / 2, (quotes["strike"] / quotes["forward"]).max() - 1
+    change = (1 + x[1]) * log * polynomial(log, (1, 1 / 2, 1 / 6, 1 / 24))  # the series keeps S positive, and is quick
     held = jnp.clip(1.5 * x[1] / jnp.maximum(highest, _RALLY).astype(dt.dtype) - 0.5, 0, 1)
-    return found.factors, change, jnp.where(is_tilted, dw, 0), held * jnp.exp(x[1]) * jnp.expm1(change)
+    return found.factors, change, jnp.where(is_tilted, dw, 0), held * change
 
 
 def _index_prices(x: State, theta: Any, quotes: Quotes) -> jax.Array:
@@ -57,7 +59,7 @@ def _index_prices(x: State, theta: Any, quotes: Quotes) -> jax.Array:
         quotes[k].astype(x[1].dtype) for k in ("strike", "forward", "discount", "times")
     )
     weight = (1 + _SPREAD) ** 0.5 * jnp.exp(-_SPREAD / (1 + _SPREAD) * x[2][0] ** 2 / (2 * times[0]))
-    gain, side = forward * by_quote(jnp.expm1(chaotic(x[1])), quotes), jnp.where(strike < forward, -1, 1)
+    gain, side = forward * by_quote(chaotic(x[1]), quotes), jnp.where(strike < forward, -1, 1)
     hedge = side * normal_cdf(-jnp.abs(jnp.log(forward / strike)) / (_HEDGED * by_quote(jnp.sqrt(times), quotes)))
     rally = forward * by_quote(x[3], quotes)
     outside = (

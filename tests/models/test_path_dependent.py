@@ -1,0 +1,157 @@
+"""Guyon and Lekeufack's model, against Euler's scheme in NumPy and the cases that have a formula."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+from mlsa_jax import MLSAWarning, calibrate, estimate, joint, models
+from mlsa_jax._engine.sampler import Sampler
+from mlsa_jax._engine.smoothness import smoothness
+from mlsa_jax._problem.layout import Layout
+
+KEY = jax.random.key(11)
+PUBLISHED = {  # their fit of 2 June 2021
+    **{"lambda1": (44.42, 33.19), "theta1": 0.398, "lambda2": (4.311, 3.254), "theta2": 0.72},
+    **{"beta0": 0.0254, "beta1": -0.1602, "beta2": 0.6922, "beta12": 0.1639},
+    **{"r1": (0.2689, 0.2375), "r2": (0.0249, 0.02491)},
+}
+MILD = PUBLISHED | {"lambda1": (20.0, 5.0), "lambda2": (15.0, 2.0), "beta12": 0.05, "r2": (0.02, 0.05)}
+SMILE = [0.9, 1.0, 1.05], 0.25, 1.0, 1.0
+
+
+def euler(p, maturity, steps, paths, seed):
+    """The asset, and the mean of sigma**2 over the 30 days after the maturity."""
+    rng, dt = np.random.default_rng(seed), maturity / steps
+    r1, r2, lambda1, lambda2 = (np.array(p[name])[:, None] for name in ("r1", "r2", "lambda1", "lambda2"))
+    log, squares = 0, []
+    for step in range(steps + round(30 / 365 / dt)):
+        trend, activity = (
+            (1 - p["theta1"]) * r1[0] + p["theta1"] * r1[1],
+            (1 - p["theta2"]) * r2[0] + p["theta2"] * r2[1],
+        )
+        sigma = p["beta0"] + p["beta1"] * trend + p["beta2"] * np.sqrt(activity) + p["beta12"] * trend.clip(0) ** 2
+        shock = (sigma := np.minimum(sigma, 1.5)) * np.sqrt(dt) * rng.normal(size=paths)
+        r1, r2 = r1 + lambda1 * (shock - r1 * dt), r2 + lambda2 * (sigma**2 - r2) * dt
+        log, squares = (log + shock - sigma**2 * dt / 2, squares) if step < steps else (log, [*squares, sigma**2])
+    return np.exp(log), np.mean(squares, axis=0)
+
+
+def test_a_constant_volatility_gives_blacks_prices_and_its_own_vix():
+    flat = PUBLISHED | {"beta0": 0.25, "beta1": 0.0, "beta2": 0.0, "beta12": 0.0}
+    contracts, puts = (
+        ([70, 100, 130, 90, 150], [0.1, 0.1, 0.1, 1 / 3, 1 / 3], 101, 0.98),
+        [True, False, True, False, False],
+    )
+    exact = models.black_price(0.25, *contracts, puts=puts)
+    found = estimate(models.path_dependent_calls(*contracts, puts=puts), flat, tol=0.005, key=KEY)
+    assert found.ok
+    np.testing.assert_array_less(np.abs(found.value - exact), 4 * found.stderr + found.bias + 1e-4)
+    vix = models.path_dependent_vix([0, 20, 30], [0.1, 0.2, 0.1], [1, 0.5, 0.5], puts=[False, False, True])
+    np.testing.assert_allclose(jax.jit(vix.level(1))(flat, jax.random.key(0)), [25, 2.5, 2.5], rtol=1e-5)
+
+
+def test_prices_agree_with_a_fine_euler_grid():
+    strikes, (ends, _) = np.array(SMILE[0]), euler(MILD, 0.25, 400, 100_000, 0)
+    draws = np.maximum(ends[:, None] - strikes, 0) - 0.5 * (ends[:, None] - 1)
+    found = estimate(models.path_dependent_calls(*SMILE), MILD, tol=5e-5, key=KEY)
+    assert found.ok
+    np.testing.assert_array_less(
+        np.abs(found.value - draws.mean(axis=0)), 4 * draws.std(axis=0) / len(ends) ** 0.5 + 1e-4
+    )
+
+
+def test_the_vix_has_the_mean_square_of_the_variance_that_follows():
+    """E[VIX**2] is twice the integral of the calls over their strikes, and needs no nesting."""
+    strikes, (_, squares) = np.arange(0.0, 150.0), euler(MILD, 30 / 365, 150, 100_000, 1)
+    found = estimate(models.path_dependent_vix(strikes, 30 / 365, 1), MILD, tol=0.04, key=KEY)
+    assert found.ok and 2 * np.trapezoid(found.value, strikes) == pytest.approx(1e4 * squares.mean(), rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_published_smile_in_the_limit_of_small_steps():
+    """An independent Euler program gave these at 2,000 and 8,000 steps a year, each to 0.03 points."""
+    coarse, fine = np.array([23.21, 15.96, 13.56]), np.array([22.99, 15.82, 13.38])
+    limit, error, vega = fine + (fine - coarse) / 3, 0.03 * 17**0.5 / 3, models.black_vega(fine / 100, *SMILE)
+    found = estimate(models.path_dependent_calls(*SMILE), PUBLISHED, tol=3e-4 * vega, key=KEY)
+    assert found.ok
+    smile = 100 * models.black_volatility(np.asarray(found.value), *SMILE)
+    np.testing.assert_array_less(np.abs(smile - limit), 3 * np.hypot(error, 0.03))
+
+
+@pytest.mark.slow
+def test_a_joint_fit_reprices_index_and_vix_quotes():
+    t = np.repeat([0.1, 0.3], 6)
+    contracts = 100 * np.exp(np.tile(np.linspace(-0.3, 0.2, 6), 2) * np.sqrt(t)), t, 100, 1
+    parts = {
+        "index": models.path_dependent_calls(*contracts),
+        "vix": models.path_dependent_vix([0, 18, 22, 28], 0.1, 1),
+    }
+    weights, tol = {"index": 1 / models.black_vega(0.2, *contracts), "vix": np.full(4, 0.01)}, 1e-3
+    price = lambda theta, seed: {
+        name: estimate(part, theta, tol=tol / 4 / weights[name], key=jax.random.key(seed)).value
+        for name, part in parts.items()
+    }
+    quotes = price(MILD, 1)
+    with pytest.warns(MLSAWarning, match="undetermined"):
+        fit = calibrate(joint(parts), quotes, PUBLISHED, weights=weights, tol=tol, key=KEY)
+    assert fit.ok
+    for name, prices in price(fit.theta, 2).items():
+        assert np.sqrt(np.mean((weights[name] * (prices - quotes[name])) ** 2)) < 2 * tol, name
+
+
+def test_draws_are_finite_all_over_the_domain():
+    index, vix = models.path_dependent_calls(*SMILE), models.path_dependent_vix([0, 20], 0.1, 1)
+    layout, _ = Layout.of(PUBLISHED, "theta")
+    lower, upper = index.domain.flat(layout).bounds
+    corners = np.where(np.random.default_rng(0).random((2048, layout.size)) < 0.5, lower, upper)
+    for problem in index, vix:
+        draw = jax.jit(jax.vmap(lambda x, key, problem=problem: problem.level(2)(layout.unravel(x), key)))
+        assert np.isfinite(draw(corners, jax.random.split(jax.random.key(0), len(corners)))).all()
+
+
+def test_slopes_come_from_differences_and_float32_stays(x64):
+    theta = jax.tree.map(jnp.float32, PUBLISHED)
+    layout, x = Layout.of(theta, "theta")
+    for problem in models.path_dependent_calls(*SMILE), models.path_dependent_vix(20, 0.1, 1):
+        assert smoothness(Sampler(problem, layout, "any").field(), x).noisy
+        assert jax.eval_shape(problem.level(2), theta, KEY).dtype == np.float32
+
+
+def test_factors_follow_their_own_recursion():
+    returns, speeds = 0.01 * np.random.default_rng(0).normal(size=3000), np.array([[44.0, 5.0], [20.0, 3.0]])
+    factors, kept = np.zeros((2, 2)), np.exp(-speeds / 252)
+    for each in returns:
+        factors = kept * factors + (1 - kept) * 252 * np.array([[each], [each**2]])
+    found = models.path_dependent_factors(pd.Series(returns, pd.date_range("2010-01-01", periods=3000)), *speeds)
+    np.testing.assert_allclose([found["r1"], found["r2"]], factors)
+    traced = jax.jit(lambda speeds: models.path_dependent_factors(returns, *speeds))(speeds)
+    np.testing.assert_allclose(traced["r2"], found["r2"], rtol=1e-4)
+
+
+def test_a_short_history_keeps_its_variance():
+    found = models.path_dependent_factors([0.02, -0.02] * 5, (40, 5), (4, 0.5), per_year=52)
+    np.testing.assert_allclose(found["r2"], 52 * 0.02**2)
+
+
+factors = lambda returns, speeds=(40, 5): models.path_dependent_factors(returns, speeds, (4, 1))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: factors(pd.Series([100.0, 101.0]).pct_change()), "nan in row 0"),
+        (lambda: factors([4500.0, 4510.0]), "not prices or per cent"),
+        (lambda: factors(pd.Series([0.01, 0.02], pd.to_datetime(["2021-06-02", "2021-06-01"]))), "sort_index"),
+        (lambda: factors([]), "at least one row"),
+        (lambda: factors([0.01], 40), "two speeds each"),
+        (lambda: factors([0.01], (40, 0)), "lambda1 must be finite and positive"),
+        (lambda: models.path_dependent_vix(-1, 0.1, 1), "strikes must be finite and not negative"),
+        (lambda: models.path_dependent_calls(0, 0.1, 1, 1), "strikes must be finite and positive"),
+        (lambda: models.path_dependent_calls(*SMILE).level(1)(PUBLISHED | {"r1": 0.1}, KEY), "two numbers for each"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
