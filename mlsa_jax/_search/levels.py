@@ -58,8 +58,9 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
         if last == 1 or has_exploded:
             return last
     # A bias that is only feared, as the last means are still noise, is no reason to give up the cheap levels.
-    square, noise = goal.pooled(answer.errors.mean[-1] ** 2), forecast.variance[-1] / answer.pool.count[-1]
-    planned = len(forecast.cheapest(plan.squared, top + 2)[0]) if (square > _EVIDENT**2 * noise).any() else top
+    is_evident = goal.pooled(answer.errors.mean**2) * forecast.count[:, None] > _EVIDENT**2 * forecast.variance
+    needed = np.flatnonzero((is_evident | (forecast.variance >= forecast.variance[0])).any(axis=1)).max(initial=0) + 1
+    planned = min(len(forecast.cheapest(plan.squared, top + 2)[0]), needed + 2)
     variance = (forecast.variances(min(top + 2, len(draws.costs))) / plan.squared).max(axis=1)
     efforts = np.sqrt(variance * draws.costs[: len(variance)])
     # Rare events set a least cost too, if the levels serve at all.

@@ -77,10 +77,10 @@ def _quieter(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> np.ndarra
     return other.spacing if 2 * _noise(goal, other) ** 2 < noise**2 else pilot.spacing
 
 
-def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> tuple[Located, float]:
-    """The point where steps stop gaining more than the pilot's noise would give them, and the gain in all."""
+def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> Located:
+    """The point where steps stop gaining more than the pilot's noise would give them."""
     squares = lambda point: _length(goal, point.value - goal.target) ** 2
-    radius, idle, first = 0.5, 0, squares(at)
+    radius, idle = 0.5, 0
     for _ in range(_STEPS):
         jacobian = pilot.jacobian(at.x, scale := scale_of(goal, np.maximum(scale, np.abs(at.x))))
         new, radius = advance(pilot, at, jacobian, step := goal.step(at, jacobian), min(radius, 1))
@@ -89,7 +89,7 @@ def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> tuple[Loc
         idle, at = idle + 1 if squares(at) - squares(new) < _length(goal, at.errors) ** 2 / 4 else 0, new
         if idle == _IDLE:
             break
-    return Located(at, jacobian, step, True), first - squares(at)
+    return Located(at, jacobian, step, True)
 
 
 def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> tuple[Located, np.ndarray, float] | None:
@@ -110,9 +110,6 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> tuple[Located, np.
             spacing = np.minimum(spacing, np.maximum(wanted_spacing(goal, *found[:3]) / 4, _SPACING * scale))
             model = _Shallow(goal, count[:top], draws.fresh(), spacing, means[top:].sum(axis=0))
             model.spacing = spacing = _quieter(goal, model, model.at(x), scale)
-            found, gain = _descend(goal, model, model.at(x), scale)
-            best, noise = (found, spacing, float(points)), _length(goal, found.at.errors)
-            most = residual + doubt + 2 * noise
-            if gain < noise**2 < residual**2 / 4:
-                break
+            found = _descend(goal, model, model.at(x), scale)
+            best, most = (found, spacing, float(points)), residual + doubt + 2 * _length(goal, found.at.errors)
     return best

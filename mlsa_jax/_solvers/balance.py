@@ -11,12 +11,12 @@ from .._problem.problem import Problem, known_costs
 from .._problem.trees import detach
 from .._runs.session import Options
 from .._search.goals import Value
-from .._search.linear import norms
+from .._search.linear import norms, positive
 from .joint import JointSampler, parts_of, shares_for
 from .targets import Fitting
 from .tolerance import Searching, require_eager
 
-_DRAWS = 1 << 14  # of its first level, that a part's run may cost
+_DRAWS = 1 << 14, 1 << 22  # of its first level, that a part's run may cost: usually, and if its first levels explode
 _SEED = np.array([0x4A4F494E, 0], np.uint32)  # not the caller's: a new key should compile nothing
 
 
@@ -26,14 +26,22 @@ def _levels(part: Problem, given: Fitting, weights: np.ndarray, options: Options
     points = getattr(part.sampler, "points", (1,))[0]
     unsaved = copy.copy(options.checkpoint)  # a new one would choose the leader of a cluster again
     unsaved.path, unsaved.is_kept = None, False
-    limits: dict[str, Any] = {"budget": costs[0] * max(_DRAWS / points, 256), "rarest": None, "top_level": None}
+    budgets = costs[0] * np.maximum(np.divide(_DRAWS, points), 256)
+    limits: dict[str, Any] = {"budget": budgets[0], "rarest": 0.01, "top_level": None}
     own = dataclasses.replace(options, history=False, resume=None, progress=False, checkpoint=unsaved, **limits)
     value = lambda draws: Value(draws, np.zeros(draws.size), given.x.size)
     search = Searching("estimate", sampler, given.x, _SEED, own, value)
 
     def measure() -> tuple[int, np.ndarray, float]:
-        search.search.run(search.search.state)
-        first, answer = search.search.state.first, search.search.answer
+        run = search.search
+        run.run(run.state)
+        if run.answer is None or (run.answer.pool.variance[1:] > 2 * run.answer.pool.variance[:1]).any():
+            # With a tolerance of a small part of a draw, the run looks for a level that resolves the model.
+            search.draws.budget = budgets[1]
+            if run.answer is not None:
+                search.goal.tol = positive(np.sqrt(run.answer.pool.variance[0]) / 32, 1e30)
+            run.run(run.state)
+        first, answer = run.state.first, run.answer
         if answer is None:  # the fit itself will say what is wrong
             return first, np.zeros(len(costs) - first + 1), search.draws.spent
         return first, answer.forecasts[0].variances(len(costs) - first + 1) @ weights**2, search.draws.spent

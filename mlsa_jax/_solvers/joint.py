@@ -18,7 +18,7 @@ from .._problem.layout import Layout
 from .._problem.problem import Coupled, Problem, increment, known_costs
 from .._problem.trees import Fixed, PyTree, namespace
 
-_DEAREST = 8  # times the cost of the dearest single draw: more of one part would save under an eighth
+_LEAST = 1 / 12  # of a level's cost, that any part gets. Less would save little, and make each joint draw far larger
 _MOST = 1 << 12  # draws of a part in one of the whole
 _LANES = 16, 256  # draws of a part that run side by side: fewer would not fill a vector
 
@@ -36,9 +36,8 @@ def shares_for(costs: Sequence[np.ndarray], efforts: Sequence[np.ndarray], first
     for k in range(max(map(len, costs))):
         present = [i for i, each in enumerate(costs) if k < len(each)]
         cost, effort = (np.array([table[i][k] for i in present]) for table in (costs, efforts))
-        effort = np.maximum(effort, 1e-9 * effort.max()) if effort.max() > 0 else 1 / cost
-        most = np.minimum(_DEAREST * cost.max() / cost, _MOST)
-        wanted = np.maximum(effort * min(1 / effort.min(), np.min(most / effort)), 1)
+        effort = np.maximum(effort, _LEAST * (effort @ cost or 1) / cost)
+        wanted = np.maximum(effort * min(1 / effort.min(), _MOST / effort.max()), 1)
         for i, each in zip(present, wanted, strict=True):
             draws[i].append(1 << round(math.log2(each)))
     return tuple(Share(first, tuple(each)) for first, each in zip(firsts, draws, strict=True))

@@ -8,7 +8,7 @@ from mlsa_jax import Status
 from mlsa_jax._search import search as searching
 
 BASIS = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
-SLOPES = BASIS[:, :3] * [30, 3, 0.6] @ np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+SLOPES = BASIS[:, :3] * [30, 3, 0.25] @ np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
 BEST = np.array([1.6, 0.5, 1.4])
 
 
@@ -31,7 +31,7 @@ def test_a_valley_is_followed(seed):
 
 def test_without_growing_pilots_it_is_not(monkeypatch):
     monkeypatch.setattr(searching, "follow_valleys", lambda *_: None)
-    assert np.median([fitted(seed, smooth=False)[1] for seed in range(3)]) > 0.04
+    assert np.median([fitted(seed, smooth=False)[1] for seed in range(3)]) > 0.06
 
 
 def test_slopes_with_heavy_tails_give_way_to_differences():
@@ -45,4 +45,5 @@ def test_levels_whose_means_are_noise_are_not_skipped():
     """Their variance does not fall, and they have no bias: every skip would only raise the cost."""
     apart = lambda x, z, h: x + z[:, :1] + 0.5 * np.sin(z[:, 1:] * 1e3 / h)
     for seed in range(4):
-        assert search(StandIn(apart, 1, seed, normals=2, levels=20), 0.0, 0.003, "value", budget=1e7).state.first <= 2
+        run = search(StandIn(apart, 1, seed, normals=2, levels=20), 0.0, 0.01, "value", rarest=1e-2)
+        assert run.stop.status == Status.OK and run.state.first == 1

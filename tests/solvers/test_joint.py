@@ -38,7 +38,7 @@ def test_shares_cost_little_more_than_the_best(parts):
     costs, variances = np.array(parts).T
     shares = shares_for(costs[:, None], np.sqrt(variances / costs)[:, None], [1] * len(parts))
     draws = np.array([share.draws[0] for share in shares])
-    assert draws.min() == 1 and (draws @ costs <= 12 * len(parts) * costs.max())
+    assert draws.min() == 1 and (draws @ costs <= 18 * len(parts) * costs.max())
     if costs.max() < 256 * costs.min() and variances.max() > 0:
         assert (draws @ costs) * (variances @ (1 / draws)) <= 1.7 * np.sum(np.sqrt(variances * costs)) ** 2
 
@@ -58,7 +58,7 @@ def test_each_part_has_its_own_levels():
         assert found.value[name] == pytest.approx(value, abs=0.02), name
 
 
-@pytest.mark.parametrize(("spread", "ratio"), [(1.0, 8), (0.1, 1), (0.0125, 1 / 8)])
+@pytest.mark.parametrize(("spread", "ratio"), [(4.0, 32), (1.0, 8), (0.01, 4)])
 def test_a_fit_draws_each_part_as_much_as_it_needs(spread, ratio):
     problem = joint([exact_part([1, 0], spread), exact_part([0, 1], cost=64.0)])
     fit = calibrate(problem, [1.0, 2.0], jnp.zeros(2), tol=1e-3, key=key(2))
@@ -103,7 +103,7 @@ def test_a_joint_fit_is_tuned_differentiated_and_resumed(tmp_path):
     build = lambda slope: joint([exact_part([1, 0], cost=16.0), Problem(noisy, args=(slope, 1.0), max_level=1)])
     problem, target, start = build(np.array([0.0, 2.0])), [1.0, 4.0], jnp.zeros(2)
     fit = calibrate(problem, target, start, tol=0.02, key=key(7), checkpoint=tmp_path / "fit")
-    more = calibrate(problem, target, start, tol=0.005, key=key(7), checkpoint=tmp_path / "fit")
+    more = calibrate(problem, target, start, tol=0.002, key=key(7), checkpoint=tmp_path / "fit")
     assert more.ok and more.cost > fit.cost and more._shares == fit._shares
 
     slopes = sensitivity(problem, fit, wrt="target", tol=0.01, key=key(8))
