@@ -45,10 +45,12 @@ class Calibration(Solution):
 
     @property
     def fitted_stderr(self) -> PyTree:
+        """The sampling error of `fitted`."""
         return self._outputs.unravel(self._fitted_stderr)
 
     @property
     def fitted_bias(self) -> PyTree:
+        """The estimated size of its bias."""
         return self._outputs.unravel(self._fitted_bias)
 
     @property

@@ -61,6 +61,7 @@ class Run:
 
     @property
     def cost(self) -> Array:
+        """Of the steps so far."""
         return Tally(self._carry.draws, tuple(self._loop.costs.tolist())).cost
 
     @property
@@ -70,6 +71,7 @@ class Run:
 
     @property
     def ok(self) -> Array:
+        """Whether `status` is `OK`."""
         return self.status == Status.OK
 
 

@@ -85,10 +85,12 @@ class History:
 
     @property
     def theta(self) -> PyTree:
+        """With a first axis for the step."""
         return self._layout.parameters(self._x)
 
     @property
     def cost(self) -> Array:
+        """Up to each step."""
         return self._tally.cost
 
 
@@ -163,6 +165,7 @@ class Result:
 
     @property
     def cost(self) -> Array:
+        """Of all draws, in the units of the problem's `cost`."""
         return self._tally.cost
 
     @property
@@ -187,6 +190,7 @@ class Result:
 
     @property
     def ok(self) -> Any:
+        """Whether `status` is `OK`."""
         return self.status == Status.OK
 
     def _is_single(self) -> bool:
@@ -245,6 +249,7 @@ class Estimate(Result):
 
     @property
     def value(self) -> PyTree:
+        """The estimate."""
         return self._layout.unravel(self._x)
 
 
