@@ -10,7 +10,7 @@ import dataclasses
 
 import numpy as np
 
-from .draws import NotFinite
+from .draws import TABLE, NotFinite
 from .fits import Fit
 from .goals import Point
 from .jacobian import Jacobian
@@ -97,9 +97,10 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> tuple[Located, np.
     draws, goal, best = fit.draws, _Averaged(fit.draws, fit.tol, fit.size, np.asarray(fit.target), fit.weights), None
     points, spacing, top = pilot.count[0] * draws.points[0], pilot.spacing, _useful_levels(goal, found.jacobian)
     most, enough = np.inf, goal.tol[0] * np.sqrt(goal.counted.sum())
+    largest = min(_LARGEST, TABLE / draws.size * draws.points[0])
     with contextlib.suppress(NotFinite):
-        while points < _LARGEST and _is_blurred(goal, found) and (noise := _length(goal, found.at.errors)) > enough > 0:
-            points = min(points * np.clip(1.1 * (noise / enough) ** 2, 2, _GROWTH), _LARGEST)
+        while points < largest and _is_blurred(goal, found) and (noise := _length(goal, found.at.errors)) > enough > 0:
+            points = min(points * np.clip(1.1 * (noise / enough) ** 2, 2, _GROWTH), largest)
             count, x, scale = draws.counts(points, len(pilot.count)), found.at.x, found.jacobian.scale
             if 2 * goal.size * _STEPS * draws.cost(count[:top]) > draws.left / 8:
                 break

@@ -26,7 +26,7 @@ def _levels(part: Problem, given: Fitting, weights: np.ndarray, options: Options
     points = getattr(part.sampler, "points", (1,))[0]
     unsaved = copy.copy(options.checkpoint)  # a new one would choose the leader of a cluster again
     unsaved.path, unsaved.is_kept = None, False
-    budgets = costs[0] * np.maximum(np.divide(_DRAWS, points), 256)
+    budgets = np.minimum(costs[0] * np.maximum(np.divide(_DRAWS, points), 256), options.budget)
     limits: dict[str, Any] = {"budget": budgets[0], "rarest": 0.01, "top_level": None}
     own = dataclasses.replace(options, history=False, resume=None, progress=False, checkpoint=unsaved, **limits)
     value = lambda draws: Value(draws, np.zeros(draws.size), given.x.size)
@@ -57,7 +57,8 @@ def balanced(given: Fitting, options: Options) -> tuple[Fitting, float]:
     require_eager("A joint fit to a tolerance", given.x, given.weighting, problem.args)
     weights = norms(np.atleast_2d(np.asarray(detach(given.weighting.weights), float)))
     parts, _, places = zip(*parts_of(problem, given.sampler.output), strict=True)
-    found = [_levels(part, given, weights[where], options) for part, where in zip(parts, places, strict=True)]
+    each = dataclasses.replace(options, budget=options.budget / 2 / len(parts))
+    found = [_levels(part, given, weights[where], each) for part, where in zip(parts, places, strict=True)]
     firsts, variances, spent = zip(*found, strict=True)
     costs = [np.array(known_costs(part)[first - 1 :]) for part, first in zip(parts, firsts, strict=True)]
     efforts = [np.sqrt(variance / cost) for variance, cost in zip(variances, costs, strict=True)]
