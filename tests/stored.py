@@ -35,6 +35,14 @@ def _fit(**options):
     return mlsa.calibrate(mlsa.Problem(decay, max_level=1), 2 * np.exp(-TIMES), np.ones(2), key=key(0), **options)
 
 
+HESTON = {"v0": 0.04, "kappa": 2.0, "v_bar": 0.05, "xi": 0.9, "rho": -0.6}
+
+
+def heston(**options):
+    """Its file is of a run that ended at tol=0.05."""
+    return mlsa.estimate(mlsa.models.heston_calls([90.0, 105.0], 0.5, 100.0, 0.99), HESTON, key=key(0), **options)
+
+
 # The file's name: how to run it, its tol and its answer.
 STORED = {
     "version-1-tol": (lambda **options: mlsa.solve(three_levels(), 0.0, key=key(0), **options), 1e-3, 2.125),

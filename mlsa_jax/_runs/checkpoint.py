@@ -147,8 +147,8 @@ class Checkpoint:
             with contextlib.suppress(OSError):
                 self._scratch.unlink(missing_ok=True)
 
-    def refuse(self, reason: str) -> ValueError:
-        return ValueError(
+    def refuse(self, reason: str, kind: type[ValueError] = ValueError) -> ValueError:
+        return kind(
             f"The checkpoint {self.path} {reason}. It is untouched: give another path, or delete it to start again."
         )
 

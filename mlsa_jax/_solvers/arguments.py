@@ -11,6 +11,7 @@ from .._engine.hardware import Hardware
 from .._engine.hosts import hosts_of
 from .._problem import checks, meshes
 from .._problem.constraints import flat_projection, start_inside, with_fixed
+from .._problem.editions import OtherDraws, former_schemes
 from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
 from .._problem.trees import Array, PyTree, detach, is_traced
@@ -36,7 +37,13 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
         with heeding_sigterm(options.get("checkpoint"), hosts := hosts_of(devices)), hosts.together():
             derivative = options.get("derivative") or Implicit()
             hosts.agree(lambda: {"call": function.__name__, "derivative": repr(derivative)})
-            return outside_meshes(function, devices, *arguments, **options)
+            try:
+                return outside_meshes(function, devices, *arguments, **options)
+            except OtherDraws:
+                if hosts.are_met:  # only the leader has seen the file
+                    raise
+            with former_schemes():
+                return outside_meshes(function, devices, *arguments, **options)
 
     return call
 

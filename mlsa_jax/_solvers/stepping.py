@@ -14,6 +14,7 @@ from .._engine.field import Field
 from .._engine.hardware import Hardware, launch
 from .._problem import caches
 from .._problem.digests import digest, digest_of_code
+from .._problem.editions import OtherDraws
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .._problem.trees import Array, cast, detach, is_staging, is_traced, namespace
@@ -118,7 +119,7 @@ class Stepping:
             if old.shape != new.shape or not np.allclose(
                 old, new, rtol=0, atol=4e-6 * np.nanmax(np.abs(new)), equal_nan=True
             ):
-                raise checkpoint.refuse("is from a different problem: the sampler now gives other draws")
+                raise checkpoint.refuse("is from a different problem: the sampler now gives other draws", OtherDraws)
         carry, self.start = state._run if self.unrolled else detach(state._run), state._start
         if not is_traced(carry.step) and carry.step > scheme.steps:
             raise ValueError(

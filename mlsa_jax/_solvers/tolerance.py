@@ -13,6 +13,7 @@ from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem import alerts
 from .._problem.digests import digest
+from .._problem.editions import OtherDraws
 from .._problem.layout import Layout
 from .._problem.status import Status
 from .._problem.trees import Array, detach, is_staging, is_traced, resized
@@ -155,9 +156,9 @@ class Searching:
         if not self._recognises():
             reason = "is from a different problem: the sampler now gives other draws"
             raise (
-                ValueError(f"resume {reason}. Start a new run.")
+                OtherDraws(f"resume {reason}. Start a new run.")
                 if self.options.resume
-                else self.options.checkpoint.refuse(reason)
+                else self.options.checkpoint.refuse(reason, OtherDraws)
             )
         if self._starts is not None:
             try:

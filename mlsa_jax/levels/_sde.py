@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.buckets import policy_of
+from .._problem.editions import wants_former
 from .._problem.problem import Coupled
 from . import _noise
 from ._dynamics import Dynamics, Form, PyTree, check_correlation, scale
@@ -43,6 +44,7 @@ class SDESampler:
     track: Any  # the structure in which the payoff gets them
     jumps: Jumps | None = None
     transition: Callable[..., PyTree] | None = None
+    former: "SDESampler | None" = None  # a model's earlier scheme, on the same grid
 
     traced_from = 2
     compact = property(lambda self: self)  # released, and not read by the engine
@@ -90,6 +92,8 @@ class SDESampler:
         self, key: _noise.Words, level: Any, inputs: tuple[Any, ...], routes: tuple[int, ...], normals: Any = None
     ) -> tuple[list[PyTree], jax.Array | None]:
         """The payoffs of these paths of one draw, at `inputs` = (theta, *args), and any weight that they have."""
+        if self.former and wants_former():
+            return dataclasses.replace(self.former, payoff=self.payoff).outcomes(key, level, inputs, routes, normals)
         value = lambda setting: setting(*inputs) if callable(setting) else setting
         bound = lambda function: function and (lambda *first: function(*first, *inputs))
         floats = [leaf for leaf in jax.tree.leaves(inputs[0]) if hasattr(leaf, "dtype") or isinstance(leaf, float)]

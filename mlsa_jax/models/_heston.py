@@ -1,5 +1,6 @@
 """Calls and puts under Heston's model, from exact draws of the variance, which may touch 0."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,6 +12,7 @@ from .. import levels
 from .._engine.smoothness import chaotic
 from .._problem.domains import Box
 from .._problem.problem import Problem
+from . import _heston_former
 from ._columns import parameters, surface
 from ._quotes import conditional_calls, inverse
 from ._square_root import NORMALS, transition
@@ -40,6 +42,12 @@ def _step(t: Any, dt: Any, x: State, change: jax.Array, theta: Any, quotes: Any)
     return change, rho * martingale - known / 2, area - known
 
 
+def _former_step(t: Any, dt: Any, x: State, dw: jax.Array, theta: Any, quotes: Any) -> State:
+    v, (_, kappa, v_bar, xi, _) = jnp.maximum(x[0], 0), parameters(theta, NAMES)
+    change = _heston_former.transition(v, kappa, v_bar, xi, dt, dw * jax.lax.rsqrt(dt))
+    return _step(t, dt, (v, *x[1:]), change, theta, quotes)
+
+
 def _calls(x: State, theta: Any, quotes: dict[str, jax.Array]) -> jax.Array:
     v0, kappa, v_bar, _, _ = parameters(theta, NAMES)
     times = quotes["times"].astype(x[0].dtype)
@@ -50,7 +58,7 @@ def _calls(x: State, theta: Any, quotes: dict[str, jax.Array]) -> jax.Array:
 
 @functools.lru_cache(maxsize=64)
 def _sampler(coarsest: tuple[int, ...]) -> Any:
-    return levels.sde(
+    exact = levels.sde(
         None,
         None,
         _calls,
@@ -61,6 +69,8 @@ def _sampler(coarsest: tuple[int, ...]) -> Any:
         increment=_step,
         coarsest=coarsest,
     )
+    former = dataclasses.replace(exact, noise="scalar", transition=None, increment=_former_step)
+    return dataclasses.replace(exact, former=former)
 
 
 def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any, *, puts: Any = False) -> Problem:

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from stored import STORED
+from stored import HESTON, STORED, heston
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import counts
@@ -46,3 +46,10 @@ def test_a_stored_pool_gives_an_answer_though_the_budget_is_gone(tmp_path):
     with pytest.warns(mlsa.MLSAWarning, match="BUDGET_SPENT"):
         found = run(tol=1e-4, budget=1e3, checkpoint=shutil.copy(FIXTURES / "version-1-tol.npz", tmp_path))
     assert found.stderr < 3e-3 and found.theta == pytest.approx(answer, abs=4 * float(found.stderr))
+
+
+def test_a_heston_run_goes_on_with_the_scheme_that_it_was_stored_with(tmp_path):
+    path = shutil.copy(FIXTURES / "version-1-heston.npz", tmp_path)
+    same, finer, again = (heston(tol=tol, checkpoint=path) for tol in (0.05, 0.005, 0.005))
+    assert finer.ok and same.cost < finer.cost <= again.cost < 1.2 * finer.cost
+    np.testing.assert_allclose(finer.value, mlsa.models.heston_exact(HESTON, [90, 105], 0.5, 100, 0.99), atol=0.02)
