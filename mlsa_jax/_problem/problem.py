@@ -219,11 +219,16 @@ def check_problem(problem: Any) -> None:
 _DATA = ("args", "domain")
 
 
+def settings_of(problem: Problem) -> tuple[tuple[str, Fixed], ...]:
+    """All its fields but the data, in a form that can be compared and hashed."""
+    names = [field.name for field in dataclasses.fields(Problem) if field.name not in _DATA]
+    return tuple((name, Fixed(getattr(problem, name))) for name in names)
+
+
 def _flatten(problem: Problem) -> tuple[tuple[Any, ...], Any]:
     # Functions and settings among the data stay structure, so that a problem can cross `jit` and `vmap`.
     data, skeleton = vars(problem).get("_parts") or split([getattr(problem, name) for name in _DATA])
-    names = [field.name for field in dataclasses.fields(Problem) if field.name not in _DATA]
-    return data, (skeleton, tuple((name, Fixed(getattr(problem, name))) for name in names))
+    return data, (skeleton, settings_of(problem))
 
 
 def _unflatten(structure: Any, data: Any) -> Problem:

@@ -15,7 +15,7 @@ from .._engine.loops import repeat
 from .._problem.constraints import Fixing
 from .._problem.domains import Box
 from .._problem.layout import Layout
-from .._problem.problem import Coupled, Problem, increment, known_costs
+from .._problem.problem import Coupled, Problem, increment, known_costs, settings_of
 from .._problem.trees import Fixed, PyTree, namespace
 
 _LEAST = 1 / 12  # of a level's cost, that any part gets. Less would save little, and make each joint draw far larger
@@ -202,8 +202,7 @@ def joint(problems: dict[Any, Problem] | Sequence[Problem], *, domain: Any = Non
     parts, structure = jax.tree.flatten(problems, lambda node: node is not problems)
     if not isinstance(problems, dict | list | tuple) or not parts or not all(isinstance(p, Problem) for p in parts):
         raise TypeError(f"joint needs a dict or a list of problems, each a Problem, not {problems!r}.")
-    names = [field.name for field in dataclasses.fields(Problem) if field.name not in ("args", "domain")]
-    settings = tuple(tuple((name, Fixed(getattr(part, name))) for name in names) for part in parts)
+    settings = tuple(map(settings_of, parts))
     costs = [np.array(known_costs(part)) for part in parts]
     sampler = JointSampler(structure, settings, shares_for(costs, [1 / each for each in costs], [1] * len(parts)))
     return Problem(

@@ -54,10 +54,8 @@ class Stepper:
         return [*map(jax.lax.complex, numbers[:paired:2], numbers[1:paired:2]), *numbers[paired:], *arrays]
 
     def unpacked(self, packed: list[jax.Array]) -> list[Path]:
-        leaves, like = (
-            [half for a in packed for half in ((a.real, a.imag) if jnp.iscomplexobj(a) else [a])],
-            self.start(),
-        )
+        like = self.start()
+        leaves = [half for a in packed for half in ((a.real, a.imag) if jnp.iscomplexobj(a) else [a])]
         count = sum(not a.ndim for a in jax.tree.leaves(like))
         numbers, arrays = iter(leaves[:count]), iter(leaves[count:])
         return jax.tree.map(lambda a: next(arrays if a.ndim else numbers), like)

@@ -159,16 +159,16 @@ def columns(rules: dict[str, Rule] | None = None, puts: Any = False, **given: An
 
 
 def surface(
-    rules: dict[str, Rule] | None = None, *, maturities: Any, puts: Any, **given: Any
+    rules: dict[str, Rule] | None = None, *, strikes: Any, maturities: Any, puts: Any, **others: Any
 ) -> tuple[dict[str, Any], Labels | None]:
     """Quotes of several maturities, and their labels. `times` are the maturities in order, and `time` each quote's."""
     if is_traced(maturities):
         raise TypeError("maturities shape the time grid, so they cannot be traced. Give them as a NumPy array.")
-    given = {"strikes": given.pop("strikes"), "maturities": maturities, **given}
-    strike, maturity, *others, sign = columns(rules, puts, **given)
+    given = {"strikes": strikes, "maturities": maturities, **others}
+    strike, maturity, *rest, sign = columns(rules, puts, **given)
     times, time = np.unique(maturity, return_inverse=True)
     quotes = {"strike": strike, "times": times, "time": time.astype(np.int32)}
-    quotes |= {name.removesuffix("s"): column for name, column in zip(list(given)[2:], others, strict=True)}
+    quotes |= {name.removesuffix("s"): column for name, column in zip(others, rest, strict=True)}
     return quotes if only_calls(puts) else quotes | {"sign": sign}, row_labels(*given.values(), puts)
 
 
