@@ -50,7 +50,7 @@ class Layout:
             if hasattr(leaf, "to_numpy"):
                 leaf = leaf.to_numpy()
             number = (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.number)) or type(leaf) in (int, float, complex)
-            if number and jnp.iscomplexobj(leaf):
+            if number and np.iscomplexobj(leaf):
                 raise TypeError(f"{name} is complex. Give its real and imaginary parts as separate real numbers.")
             parameter = is_float(leaf) if held else number
             kept.append(None if parameter else Fixed(leaf))
