@@ -23,13 +23,18 @@ def _shape(excesses: np.ndarray) -> float:
     return float(shapes[np.argmax(np.log(rates) - np.log(shapes) - shapes)])
 
 
+def _sizes(values: np.ndarray) -> np.ndarray:
+    """The distances from the median that are not 0, largest first."""
+    return np.trim_zeros(np.sort(np.abs(values - np.median(values))))[::-1]
+
+
 def tail_index(values: np.ndarray) -> float:
     """Hill's (1975) estimate of a, where P(size > s) falls as s**-a.
 
     It is infinite if the tail is bounded, thins out as a lognormal one does, or is light past some threshold: to
     Hill's estimator rare events of any law look heavy, since they stand far above the other draws.
     """
-    sizes = np.trim_zeros(np.sort(np.abs(values - np.median(values))))[::-1]
+    sizes = _sizes(values)
     few = min(math.isqrt(len(values)), len(sizes)) // 2
     if few < 4:
         return math.inf
@@ -42,6 +47,21 @@ def tail_index(values: np.ndarray) -> float:
         if k >= 64 and _shape(sizes[:k] - sizes[k]) < min(1 / HEAVY, min(2 / 3, hill(k)) - 5 / math.sqrt(k)):
             return math.inf
     return float(1 / far)
+
+
+def _is_in_doubt(goal: Goal, variance: np.ndarray, unsettled: np.ndarray) -> bool:
+    """Quantities that share a tolerance count by their part in its variance, and may all be unsettled together."""
+    doubt = goal.pooled(variance * np.sqrt(unsettled.sum(axis=0))) / positive(goal.pooled(variance))
+    return bool(doubt.max() ** 2 >= 1 / _SETTLED)
+
+
+def _fresh(goal: Goal, answer: Answer, row: int, column: int, count: float) -> np.ndarray:
+    """Draws of one quantity. One table of many outputs is short: a bounded tail would show only how it starts."""
+    draws = goal.draws
+    count = min(count, draws.left / 2 / draws.costs[row])
+    pieces = max(1, min(math.ceil(count * draws.size / TABLE), draws.size, _PIECES))
+    tables = (draws.table(answer.x, row + 1, count / pieces) for _ in range(pieces))
+    return np.concatenate([(answer.influence(table) if goal.mixes else table)[:, column].copy() for table in tables])
 
 
 def heaviest(goal: Goal, answer: Answer, doubted: int) -> tuple[int, float]:
@@ -59,16 +79,18 @@ def heaviest(goal: Goal, answer: Answer, doubted: int) -> tuple[int, float]:
     # Halves that now and then come apart make a peaked difference, whose tail yet ends where that of F does.
     large = seen.variance * seen.kurtosis * draws.points[: len(shares), None]  # the draws that carry a variance
     parts[1:] *= (large[1:] > _APART**2 * large[0]).any(axis=1, keepdims=True)
-    row = int(np.argmax(parts.max(axis=1)))
-    # Quantities that share a tolerance count by their part in its variance, and may all be unsettled together.
-    total = noise.sum(axis=0)
-    doubt = goal.pooled(total * np.sqrt(parts.sum(axis=0))) / positive(goal.pooled(total))
-    if doubt.max() ** 2 < 1 / _SETTLED or seen.kurtosis[row].max() < _PEAKED:
-        return row + 1, math.inf
-    count = min(max(pool.count[row], _PEAKED**2) * (4 if is_doubted[row, 0] else 1), draws.left / 2 / draws.costs[row])
-    column = np.argmax(parts[row] if goal.mixes else pool.kurtosis[row])
-    # A table of many outputs is short, and would show a bounded tail as the power law that it starts with.
-    pieces = min(math.ceil(count * draws.size / TABLE), draws.size, _PIECES)
-    tables = (draws.table(answer.x, row + 1, count / pieces) for _ in range(pieces))
-    values = [(answer.influence(table) if goal.mixes else table)[:, column].copy() for table in tables]
-    return row + 1, tail_index(np.concatenate(values))
+    while _is_in_doubt(goal, noise.sum(axis=0), parts):
+        row = int(np.argmax(parts.max(axis=1)))
+        if seen.kurtosis[row].max() < _PEAKED:
+            break
+        count = max(pool.count[row], _PEAKED**2) * (4 if is_doubted[row, 0] else 1)
+        column = int(np.argmax(parts[row] if goal.mixes else pool.kurtosis[row]))
+        values = _fresh(goal, answer, row, column, count)
+        if (index := tail_index(values)) >= HEAVY or not row:
+            return row + 1, index
+        # Moments understate the large draws of F where those are rare, so they are looked for, at the same cost.
+        first = _fresh(goal, answer, 0, column, count * draws.costs[row] / draws.costs[0])
+        if _sizes(values)[0] ** 2 * draws.points[row] > _sizes(first).max(initial=0) ** 2 * draws.points[0]:
+            return row + 1, index
+        parts[row] = 0
+    return 0, math.inf

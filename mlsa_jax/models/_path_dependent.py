@@ -35,6 +35,7 @@ class Move(NamedTuple):
     """What one step does."""
 
     factors: Factors  # their change
+    sigma: jax.Array  # before the shock, and so independent of it
     shock: jax.Array  # the integral of sigma dW, whose mean is exactly 0
     variance: jax.Array  # the integral of sigma**2 dt
     response: jax.Array  # of sigma**2 to W, on average over the step's reach
@@ -82,7 +83,8 @@ def move(theta: Any, factors: Factors, dt: jax.Array, dw: jax.Array) -> Move:
     first, second = (
         r * d * (2 + d) + fast[j] * (1 + d) * shock for j, (r, d) in enumerate(zip(trends, decays, strict=True))
     )
-    return Move(((first, second), tuple(towards(square, dt))), shock, square * dt, (up**2 - down**2) * (0.5 / root))
+    changes = (first, second), tuple(towards(square, dt))
+    return Move(changes, here, shock, square * dt, (up**2 - down**2) * (0.5 / root))
 
 
 def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year: float = 252) -> dict[str, Any]:

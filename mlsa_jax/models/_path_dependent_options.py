@@ -19,6 +19,7 @@ _PER_YEAR, _FEWEST = 128, 32  # steps of level 1, and of those up to any maturit
 _SPREAD = 2.0  # the variance that importance sampling adds to W at the first maturity, over its own
 _HEDGED = 0.2  # the volatility at which deltas are taken
 _RALLY = 0.1  # the rise of S, at least, by which a hedge has come to hold the whole asset
+_REACH = 0.6  # times sigma: the least move of S over which that hedge is built up, or it would lose much in a burst
 _WINDOW = 30 / 365  # of the VIX
 
 Quotes = dict[str, jax.Array]
@@ -45,7 +46,8 @@ def _index_step(t: Any, dt: Any, x: State, dw: jax.Array, theta: Any, quotes: Qu
     found = move(theta, x[0], dt, dw)
     log, highest = found.shock - found.variance / 2, (quotes["strike"] / quotes["forward"]).max() - 1
     change = (1 + x[1]) * log * polynomial(log, (1, 1 / 2, 1 / 6, 1 / 24))  # the series keeps S positive, and is quick
-    held = jnp.clip(1.5 * x[1] / jnp.maximum(highest, _RALLY).astype(dt.dtype) - 0.5, 0, 1)
+    middle = 2 / 3 * jnp.maximum(highest, _RALLY).astype(dt.dtype)
+    held = jnp.clip(0.5 + (x[1] - middle) / jnp.maximum(middle, _REACH * jnp.abs(found.sigma)), 0, 1)
     return found.factors, change, jnp.where(is_tilted, dw, 0), held * change
 
 

@@ -183,6 +183,16 @@ def test_halves_that_now_and_then_come_apart_are_no_heavy_tail():
         assert run.stop.status == Status.OK and abs(run.answer.x[0] - 1) < 0.06
 
 
+def test_rare_bursts_that_the_first_level_has_too_are_no_heavy_tail():
+    """F's are so rare that its moments hardly show them. Those of the difference follow a power law, up to less."""
+    burst = lambda z: 20 * np.sign(z[:, :1]) * (z[:, 1:] > 4)
+    apart = lambda z: np.sign(z[:, :1]) * np.minimum(0.02 * ndtr(z[:, 1:]) ** (-1 / 1.5), 18)
+    draw, costs = lambda x, z, h: 1 - x + z[:, :1] + burst(z) + (h < 0.3) * apart(z), np.array([1, 20])
+    for seed in range(8):
+        run = search(StandIn(draw, seed=seed, normals=2, levels=2, bare=True, costs=costs), 0.0, 0.005, max_level=2)
+        assert run.stop.status == Status.OK and not run.state.setbacks and abs(run.answer.x[0] - 1) < 0.015
+
+
 @pytest.mark.parametrize(
     "error",
     [lambda h: 1 / (h < 0.01) - 1, lambda h: (10 * h) ** (0.5 / h), lambda h: -3.0 * (h > 0.01)],
