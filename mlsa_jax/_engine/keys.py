@@ -73,6 +73,11 @@ def threefry(key: Words, first: Any, second: Any) -> Words:
     return _traced_once(key, jnp.asarray(first, jnp.uint32), jnp.asarray(second, jnp.uint32))
 
 
+def seed_at(key: Words, first: Any, second: Any) -> jax.Array:
+    """The seed of the independent stream that a sampler finds at a counter."""
+    return jnp.stack(threefry(key, first, second))
+
+
 def _hashed(seed: Array, first: Array, second: Array) -> Array:
     """Two words on a new last axis, worked out on the host if they can be."""
     if is_traced((seed, first)):

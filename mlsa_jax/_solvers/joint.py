@@ -106,7 +106,7 @@ class JointSampler:
         count = table[0] if is_known else jnp.asarray(share.draws, jnp.int32)[level - 1]
 
         def one(index: jax.Array) -> Any:
-            key = keys.wrap(jnp.stack(keys.threefry((seed[0], seed[1]), 1, index)))
+            key = keys.wrap(keys.seed_at((seed[0], seed[1]), 1, index))
             found = part.sampler(theta, key, level + share.first - 1, *part.args)
             if is_known and level == 1:
                 found = found.fine if isinstance(found, Coupled) else found
@@ -127,7 +127,7 @@ class JointSampler:
     def __call__(self, theta: PyTree, key: jax.Array, level: Any, args: Any) -> Any:
         seed, draws = keys.seed_of(key), []
         for i, (part, share, ends) in enumerate(zip(self.parts(args), self.shares, self._ends, strict=True)):
-            own = jnp.stack(keys.threefry((seed[0], seed[1]), 0, i))
+            own = keys.seed_at((seed[0], seed[1]), 0, i)
             if ends and (not isinstance(level, int) or level > len(share.draws)):
                 like = jax.eval_shape(functools.partial(self._draw, part, share, theta, level=1), own)
                 draws.append(jax.tree.map(jnp.zeros_like, like))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.keys import wrap
+from .._engine.keys import seed_at, wrap
 from .._engine.loops import repeat_at_least
 from .._engine.smoothness import scored
 from .._problem.tracing import Traced, shared, trace
@@ -96,7 +96,7 @@ def simulate_with_jumps(
             is_left, end = i < cells + count, jnp.where(is_jump, jnp.minimum(arrival / mean, edge), edge)
             length = gap * jnp.maximum(end - place, jnp.finfo(dtype).eps)
             base, moved = own.cross(carry, i, start + gap * place, length, blocks)
-            seed, t = jnp.stack(_noise.threefry(key, _SIZES, jumped)), start + gap * end
+            seed, t = seed_at(key, _SIZES, jumped), start + gap * end
             sizes = [
                 (
                     [jnp.where(is_jump, part, 0) for part in jumper.size(seed, t, x)],

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.keys import wrap
+from .._engine.keys import seed_at, wrap
 from .._engine.loops import repeat
 from .._problem import checks
 from .._problem.problem import Coupled
@@ -30,7 +30,7 @@ _OUTER = np.uint32(2**32 - 1)  # the outer sample's counter, far from the inner 
 def _randomness(key: _noise.Words, counter: Any, shape: Shape | None, samples: int, dtype: Any) -> list[jax.Array]:
     """For each of the samples that share a counter, standard normals of a shape, or with no shape a key."""
     if shape is None:
-        return [jax.random.wrap_key_data(jnp.stack(_noise.threefry(key, counter, 0)), impl="threefry2x32")]
+        return [wrap(seed_at(key, counter, 0))]
     size = math.prod(shape)
     pair = lambda number: _noise.normal_pair(_noise.threefry(key, counter, number), dtype)
     pairs = (samples * size + 1) // 2

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.keys import seed_at, wrap
 from .._problem import checks
 from .._problem.problem import Coupled, Problem
 from .._problem.trees import Fixed, PyTree, is_traced
@@ -95,8 +96,7 @@ class QuasiSampler:
 
         def path(index: jax.Array, normals: jax.Array) -> Coupled:
             # Running extrema draw further noise, which each path takes from a key of its own.
-            own = _noise.threefry(words, np.uint32(_POINT_KEYS), index)
-            own_key = jax.random.wrap_key_data(jnp.stack(own), impl="threefry2x32")
+            own_key = wrap(seed_at(words, np.uint32(_POINT_KEYS), index))
             return plain(theta, own_key, level, *args, normals=lambda dt, motions: normals)
 
         draws = jax.vmap(path, (0, 2))(jnp.arange(size, dtype=np.uint32), normals.reshape(steps, motions, size))
