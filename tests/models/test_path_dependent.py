@@ -98,7 +98,7 @@ def test_a_joint_fit_reprices_index_and_vix_quotes():
         fit = calibrate(joint(parts), quotes, PUBLISHED, weights=weights, tol=tol, key=KEY)
     assert fit.ok
     for name, prices in price(fit.theta, 2).items():
-        assert np.sqrt(np.mean((weights[name] * (prices - quotes[name])) ** 2)) < 2 * tol, name
+        assert np.sqrt(np.mean((weights[name] * (prices - quotes[name])) ** 2)) < tol, name
 
 
 def test_draws_are_finite_all_over_the_domain():

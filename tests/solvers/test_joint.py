@@ -128,7 +128,7 @@ def test_index_and_vix_quotes_under_heston_are_both_repriced():
     fit = calibrate(problem, quotes, start, weights=weights, tol=tol, key=key(11))
     assert fit.ok
     for name, prices in price(fit.theta).items():
-        assert np.sqrt(np.mean((weights[name] * (prices - quotes[name])) ** 2)) < 2 * tol, name
+        assert np.sqrt(np.mean((weights[name] * (prices - quotes[name])) ** 2)) < tol, name
 
 
 def test_domains_are_intersected():
