@@ -140,7 +140,7 @@ def single_grid(quotes, per_year, paths, seed):
     bounds = [
         np.hstack([np.full(np.size(PUBLISHED[k]), side[k]) for k in sorted(side)]) for side in vars(domain).values()
     ]
-    options = {"x_scale": np.abs(START), "diff_step": 0.02, "ftol": 1e-3, "max_nfev": 40}
+    options = {"x_scale": np.abs(START), "jac": "3-point", "diff_step": 0.02, "ftol": 1e-3, "max_nfev": 40}
     found = scipy.optimize.least_squares(residuals, START, bounds=bounds, **options)
     note = f"{found.njev} Jacobians"
     return found.x, np.asarray(prices(found.x, parts), float), time.perf_counter() - started, note
