@@ -15,7 +15,7 @@ import jax.extend.core
 import jax.numpy as jnp
 
 from .._problem.caches import remembered
-from .._problem.jaxprs import has_primitive, scan_sizes
+from .._problem.jaxprs import has_primitive, mark_of, marked, scan_sizes
 from .._problem.tracing import full_precision
 from .._problem.trees import Array
 from . import keys
@@ -50,15 +50,8 @@ _KINKS = {"abs", "sqrt", "cbrt", "max", "min", "reduce_max", "reduce_min"}
 _BOUNDING = {"atan", "tanh", "erf", "erfc", "logistic", "exp", "max", "min", "clamp"}  # these turn a pole into a jump
 
 
-# These two do nothing but leave their names in a trace.
-@jax.jit
-def _held_for_a_score(value: Array) -> Array:
-    return value
-
-
-@jax.jit
-def _chaotic_in_theta(value: Array) -> Array:
-    return value
+_HELD, _CHAOTIC = "held_for_a_score", "chaotic_in_theta"
+_held_for_a_score, _chaotic_in_theta = (marked(lambda value: value, mark) for mark in (_HELD, _CHAOTIC))
 
 
 def scored(value: Array) -> Array:
@@ -119,9 +112,9 @@ def _outputs(eqn: Any, given: list[_Mark]) -> list[_Mark]:
     name, params, joint = eqn.primitive.name, eqn.params, _union(given)
     if not joint & _DEPENDS:
         return [joint] * len(eqn.outvars)
-    if "_held_for_a_score" in (called := params.get("name") or ""):
+    if _HELD in mark_of(eqn):
         return [joint & ~_Mark.MOVES | _Mark.NOISY]
-    if "_chaotic_in_theta" in called:
+    if _CHAOTIC in mark_of(eqn):
         return [joint | _Mark.NOISY] * len(eqn.outvars)
     if name == "scan":
         fixed, carried = scan_sizes(eqn)

@@ -5,9 +5,8 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-
 from .._problem.caches import remembered
+from .._problem.jaxprs import mark_of, marked
 from .._problem.tracing import Program
 from .._problem.versions import jaxprs_in_params
 
@@ -28,10 +27,8 @@ class Workload(NamedTuple):
 
 
 def in_part(function: Callable[..., Any], usual: int, most: int) -> Callable[..., Any]:
-    """A loop that is traced with its `most` rounds, and skips all but the `usual` ones. Its name says so."""
-    named = lambda *inputs: function(*inputs)
-    named.__name__ = f"usually_{usual}_rounds_of_{most}"
-    return jax.jit(named)
+    """A loop that is traced with its `most` rounds, and skips all but the `usual` ones."""
+    return marked(function, f"usually_{usual}_rounds_of_{most}")
 
 
 def _measure(jaxpr: Any) -> Workload:
@@ -47,7 +44,7 @@ def _measure(jaxpr: Any) -> Workload:
             operations = sum(each.operations for each in inner) * (
                 _ROUNDS if name == "while" else eqn.params.get("length", 1)
             )
-            if part := re.search(r"usually_(\d+)_rounds_of_(\d+)", eqn.params.get("name") or ""):
+            if part := re.search(r"usually_(\d+)_rounds_of_(\d+)", mark_of(eqn)):
                 operations *= int(part[1]) / int(part[2])
         elif name == "dot_general":
             operations *= math.prod(eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0])

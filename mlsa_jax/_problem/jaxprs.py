@@ -21,6 +21,7 @@ from . import versions
 from .trees import Fixed, canonical, is_array, is_traced
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_MARK = "mlsa_jax_"
 
 
 class Rules(enum.Flag):
@@ -227,6 +228,17 @@ def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     return result if eqn.primitive.multiple_results else [result]
 
 
+def marked(function: Callable[..., Any], mark: str) -> Callable[..., Any]:
+    """The function, which leaves this mark in a trace, as the name of a `jit`. It stays when a trace is rebuilt."""
+    named = lambda *inputs: function(*inputs)
+    named.__name__ = _MARK + mark
+    return jax.jit(named)
+
+
+def mark_of(eqn: Any) -> str:
+    return (eqn.params.get("name") or "").partition(_MARK)[2] if eqn.primitive.name == "jit" else ""
+
+
 def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> list[Any]:
     """The operation of `eqn`, with other bodies."""
     name, params = eqn.primitive.name, eqn.params
@@ -250,7 +262,7 @@ def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> l
     if name == "cond":
         return jax.lax.switch(operands[0], bodies, *operands[1:])
     if name == "jit":
-        return bodies[0](*operands)
+        return (marked(bodies[0], mark) if (mark := mark_of(eqn)) else bodies[0])(*operands)
     return jax.checkpoint(bodies[0], prevent_cse=bool(np.any(params["prevent_cse"])), policy=params["policy"])(
         *operands
     )
