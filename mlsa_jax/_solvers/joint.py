@@ -189,7 +189,7 @@ def joint(problems: dict[Any, Problem] | Sequence[Problem], *, domain: Any = Non
     solvers give all parts about the same cost. Costs should therefore be in one unit, such as time steps.
 
     Args:
-        problems: A dict or a list of them. Targets, weights and variances are then given in the same form.
+        problems: A dict or a list of them. Targets, weights and covariances are then given in the same form.
         domain: By default, what the problems' domains have in common. Unless those are equal or boxes, give it.
 
     >>> line = Problem(lambda theta, key, level: theta[0] + theta[1] + jax.random.normal(key), max_level=1)
@@ -201,7 +201,8 @@ def joint(problems: dict[Any, Problem] | Sequence[Problem], *, domain: Any = Non
     """
     parts, structure = jax.tree.flatten(problems, lambda node: node is not problems)
     if not isinstance(problems, dict | list | tuple) or not parts or not all(isinstance(p, Problem) for p in parts):
-        raise TypeError(f"joint needs a dict or a list of problems, each a Problem, not {problems!r}.")
+        kinds = structure.unflatten(type(each).__name__ for each in parts)
+        raise TypeError(f"joint needs a dict or a list of problems, not {kinds}. Wrap a sampler in Problem.")
     settings = tuple(map(settings_of, parts))
     costs = [np.array(known_costs(part)) for part in parts]
     sampler = JointSampler(structure, settings, shares_for(costs, [1 / each for each in costs], [1] * len(parts)))

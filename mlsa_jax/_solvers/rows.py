@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from .._problem.labels import (
     Labels,
@@ -96,6 +97,8 @@ class Rows:
 
     def is_matrix(self, values: Any) -> bool:
         """Whether `values` has two axes, and is not simply shaped like the outputs."""
+        if self.parts and (split := _by_part(list(self.parts), values)):
+            return any(rows.is_matrix(own) for rows, own in zip(self.parts.values(), split, strict=True))
         try:
             shape = (len(values), len(values[0])) if isinstance(values, list) else getattr(values, "shape", ())
         except (TypeError, IndexError):
@@ -103,17 +106,36 @@ class Rows:
         is_nested = isinstance(values, list) and self.outputs.paths != ("",)
         return len(shape) == 2 and (shape,) != self.outputs.shapes and not is_nested
 
+    def _joined(self, split: list[Any], name: str, dtype: Any, matrix: bool) -> Array:
+        found = []
+        for (part, rows), own in zip(self.parts.items(), split, strict=True):
+            try:
+                found.append(rows.read(own, name, dtype, matrix and rows.is_matrix(own)))
+            except (TypeError, ValueError) as error:
+                error.add_note(f"This was in {name}[{part!r}].")
+                raise
+        xp = namespace(found)
+        if not matrix:
+            return xp.concatenate(found)
+        blocks = (each if each.ndim == 2 else xp.diag(each) for each in found)
+        return (jax.scipy.linalg if xp is jnp else scipy.linalg).block_diag(*blocks)
+
+    def _refuse_positions(self, values: Any, name: str) -> None:
+        """JAX sorts a dict's keys, so the order in which the user wrote the parts is not that of the rows."""
+        is_flat = isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
+        is_aligned = is_labelled(values) and set(values.index) == set(self.labels or ())
+        if is_flat and not is_aligned and len(self.parts) > 1 and isinstance(self.outputs.places(), dict):
+            raise ValueError(
+                f"{name} does not say which of its rows belong to which part. Give a dict with the keys "
+                f"{list(self.parts)}. For one matrix across the parts, join a list, which settles their order."
+            )
+
     def read(self, values: Any, name: str, dtype: Any, matrix: bool = False) -> Array:
         """A flat vector or a square matrix, from an array, a list, a pandas object or a pytree like the outputs."""
-        if self.parts and not matrix and (split := _by_part(list(self.parts), values)):
-            found = []
-            for (part, rows), own in zip(self.parts.items(), split, strict=True):
-                try:
-                    found.append(rows.read(own, name, dtype))
-                except (TypeError, ValueError) as error:
-                    error.add_note(f"This was in {name}[{part!r}].")
-                    raise
-            return namespace(found).concatenate(found)
+        if self.parts and (split := _by_part(list(self.parts), values)):
+            return self._joined(split, name, dtype, matrix)
+        if self.parts:
+            self._refuse_positions(values, name)
         values = self._numbers(values, name, matrix)
         outputs = self.outputs if is_traced(values) else dataclasses.replace(self.outputs, dtype=np.dtype(dtype))
         is_array = jax.tree_util.all_leaves([values])

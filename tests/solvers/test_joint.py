@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from toys import HESTON, heston_vix, heston_vix_exact, key
@@ -97,6 +98,34 @@ def test_columns_are_aligned_part_by_part():
     with pytest.raises(ValueError, match="'x'") as error:
         calibrate(problem, target | {"rows": pd.Series({"y": 2.0, "z": 1.0})}, jnp.zeros(2), tol=0.1, key=key(6))
     assert "target['rows']" in error.value.__notes__[0]
+
+
+def test_rows_are_never_matched_to_sorted_keys_by_position():
+    problem, target = joint({"z": exact_part([1, 0]), "a": exact_part([0, 1])}), {"z": 1.0, "a": 2.0}
+    fit = lambda target, **options: calibrate(problem, target, jnp.zeros(2), tol=0.05, key=key(6), **options)
+    for flat, options in [
+        (np.array([1.0, 2.0]), {}),
+        (pd.Series([1.0, 2.0]), {}),
+        (target, {"weights": [1, 2]}),
+        (target, {"target_covariance": np.diag([0.01, 100])}),
+    ]:
+        with pytest.raises(ValueError, match=r"Give a dict with the keys \['a', 'z'\]"):
+            fit(flat, **options)
+    stacked = pd.concat({name: pd.Series([value]) for name, value in target.items()})
+    np.testing.assert_allclose(fit(stacked).theta, [1, 2], atol=0.05)
+
+
+def test_a_part_may_have_a_covariance_matrix():
+    pair = Problem(lambda theta, key, level: theta + 0.1 * jax.random.normal(key, (2,)), max_level=1)
+    block, rows = np.array([[1.0, 0.6], [0.6, 0.5]]), np.array([[1, 0], [0, 1], [1, 1]])
+    whole = scipy.linalg.block_diag(block, 0.25)
+    exact = np.linalg.inv(rows.T @ np.linalg.solve(whole, rows))
+    for problem, target, covariance in [
+        ({"z": pair, "a": exact_part([1, 1], 0.1)}, {"z": [1, 2], "a": 3}, {"z": block, "a": 0.25}),
+        ([pair, exact_part([1, 1], 0.1)], [[1, 2], 3], whole),
+    ]:
+        fit = calibrate(joint(problem), target, jnp.zeros(2), target_covariance=covariance, tol=0.01, key=key(6))
+        np.testing.assert_allclose(fit.inference.covariance, exact, atol=2e-3)
 
 
 def test_a_joint_fit_is_tuned_differentiated_and_resumed(tmp_path):
