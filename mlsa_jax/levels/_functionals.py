@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from .._problem.tracing import Traced, trace
 from .._problem.trees import pytree, static
+from . import _calls
 from ._dynamics import Form, State
 
 
@@ -92,7 +93,7 @@ class _Survival(Functional):
     sign: int
 
     def tracker(self, form: Form, x0: State, inputs: tuple[Any, ...]) -> Tracker:
-        barrier = self.barrier(*inputs) if callable(self.barrier) else self.barrier
+        barrier = _calls.value(self.barrier, "barrier", inputs)
         return Tracker(self._observer(form, x0), jnp.asarray(barrier), _Survival(None, None, self.sign))
 
     def start(self, first: jax.Array) -> jax.Array:

@@ -18,6 +18,7 @@ from .._engine.smoothness import scored
 from .._problem.tracing import Traced, shared, trace
 from .._problem.trees import is_traced, pytree
 from . import _noise
+from ._calls import bound, value
 from ._dynamics import Form, PyTree, State, add
 from ._grid import Grid
 from ._paths import Carry, Path, Stepper
@@ -34,13 +35,14 @@ class Jumps:
 
     def at(self, form: Form, x0: State, inputs: tuple[Any, ...]) -> "Jumper":
         """At this theta and these args."""
-        rate = jnp.asarray(self.rate(*inputs) if callable(self.rate) else self.rate, form.dtype)
+        rate = jnp.asarray(value(self.rate, "rate", inputs), form.dtype)
         if rate.ndim:
             raise ValueError(
                 f"The rate of the jumps must be one number, but has shape {rate.shape}. For several kinds of jump, add "
                 "their rates, and let size choose among them."
             )
-        size = lambda seed, t, x: form.split(self.size(wrap(seed), t, form.join(x), *inputs), "size of a jump")
+        change = bound(self.size, "size", "key, t, x", inputs)
+        size = lambda seed, t, x: form.split(change(wrap(seed), t, form.join(x)), "size of a jump")
         return Jumper(rate, trace(size, np.zeros(2, np.uint32), jax.ShapeDtypeStruct((), form.dtype), x0))
 
 

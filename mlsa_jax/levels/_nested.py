@@ -13,9 +13,10 @@ import numpy as np
 from .._engine.keys import seed_at, wrap
 from .._engine.loops import repeat
 from .._problem import checks
-from .._problem.problem import Coupled
+from .._problem.problem import Coupled, Problem
 from .._problem.tracing import Recording, Traced, shared, trace
 from . import _noise
+from ._calls import bound, within
 from ._paths import COARSE, FINE
 from ._sde import SDESampler, coupled, weighted
 
@@ -144,8 +145,10 @@ class NestedSampler:
         routes = max((each.routes(level) for each in self._equations), key=len, default=(FINE,))
         if not isinstance(self.outer, SDESampler):
             (source,) = _randomness(key, _OUTER, self.outer_normals, 1, _working_dtype(inputs[0]))
-            return [self.outer(source, *inputs)] * len(routes), None
-        found, weight = self.outer.outcomes(_noise.threefry(key, _OUTER, 0), level, inputs, self.outer.routes(level))
+            return [bound(self.outer, "outer", "key", inputs)(source)] * len(routes), None
+        with within("the outer SDE"):
+            own = _noise.threefry(key, _OUTER, 0)
+            found, weight = self.outer.outcomes(own, level, inputs, self.outer.routes(level))
         return [found[route if route < len(found) else FINE] for route in routes], weight
 
     def _sample(self, source: jax.Array, y: PyTree, route: int, level: Any, inputs: tuple[Any, ...]) -> PyTree:
@@ -153,9 +156,10 @@ class NestedSampler:
 
         def one(source: jax.Array, y: PyTree) -> PyTree:
             if not isinstance(self.inner, SDESampler):
-                return self.inner(source, y, *inputs)
+                return bound(self.inner, "inner", "key, y", inputs)(source, y)
             own = route if route in self.inner.routes(level) else FINE
-            (h,), weight = self.inner.outcomes(_noise.key_words(source), level, (*inputs, y), (own,))
+            with within("the inner SDE, whose functions get y last, after theta and the args"):
+                (h,), weight = self.inner.outcomes(_noise.key_words(source), level, (*inputs, y), (own,))
             return weighted(weight, h)
 
         if not (isinstance(self.outer, SDESampler) and self.outer.has_several_times(inputs)):
@@ -168,7 +172,7 @@ class NestedSampler:
         if self.inner_normals is not None:
             return jax.lax.map(functools.partial(one, source), y)
         words = _noise.key_words(source)
-        at_date = lambda date: one(wrap(jnp.stack(_noise.threefry(words, _OUTER, date[0]))), date[1])
+        at_date = lambda date: one(wrap(seed_at(words, _OUTER, date[0])), date[1])
         return jax.lax.map(at_date, (jnp.arange(self._dates), jax.tree.map(jnp.asarray, y)))
 
     def __call__(self, theta: PyTree, key: jax.Array, level: Any, *args: Any) -> Coupled:
@@ -190,7 +194,8 @@ class NestedSampler:
         )
 
         def payoff(y: PyTree, means: PyTree) -> PyTree:
-            return floats(self.payoff(self._pooled(means), *([means] if self.batches else []), y, *inputs))
+            function = bound(self.payoff, "payoff", "mean, means, y" if self.batches else "mean, y", inputs)
+            return floats(function(self._pooled(means), *([means] if self.batches else []), y))
 
         payoffs = [trace(functools.partial(payoff, y), by_batch) for y in ys]
         settings = dataclasses.replace(self, outer=None, inner=None, payoff=None)  # type: ignore[arg-type]
@@ -246,7 +251,7 @@ def nested(
     `outer`, `inner` or both may be a sampler from `sde`. Each level then refines their time steps as well, and the
     coarse half takes the coarse paths. The cost counts steps, and with an inner SDE it grows by M**2 a level.
 
-    Every function takes theta and the problem's `args` last.
+    Every function takes theta and the problem's `args` last, except that those of an inner SDE then take y as well.
 
     Args:
         outer: `outer(key, theta, *args)` draws Y, which is any pytree. Or an SDE whose payoff is Y. If that has several
@@ -273,6 +278,8 @@ def nested(
     64.0
     """
     for name, function in {"outer": outer, "inner": inner, "payoff": payoff}.items():
+        if isinstance(function, Problem):
+            raise TypeError(f"{name} is a Problem. Give its sampler, and give its args to the nested problem.")
         if not callable(function):
             raise TypeError(
                 f"{name} must be a function that takes theta and the problem's args last, not {function!r}."

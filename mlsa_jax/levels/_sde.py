@@ -13,6 +13,7 @@ from .._engine.buckets import policy_of
 from .._problem.editions import wants_former
 from .._problem.problem import Coupled
 from . import _noise
+from ._calls import bound, value
 from ._dynamics import Dynamics, Form, PyTree, check_correlation, scale
 from ._functionals import Functional
 from ._grid import Grid
@@ -68,7 +69,7 @@ class SDESampler:
 
     def has_several_times(self, inputs: tuple[Any, ...]) -> bool:
         """Whether the payoff's inputs have a first axis for them."""
-        return jnp.ndim(jnp.asarray(self.times(*inputs) if callable(self.times) else self.times)) > 0
+        return jnp.ndim(jnp.asarray(value(self.times, "times", inputs))) > 0
 
     def _rounds(self, dynamics: Dynamics, size: int, level: Any) -> tuple[bool, int, int, bool, int]:
         """A level's `Stepper`, from `is_coupled` on. Only that and `block` have a say in the draws.
@@ -94,16 +95,21 @@ class SDESampler:
         """The payoffs of these paths of one draw, at `inputs` = (theta, *args), and any weight that they have."""
         if self.former and wants_former():
             return dataclasses.replace(self.former, payoff=self.payoff).outcomes(key, level, inputs, routes, normals)
-        value = lambda setting: setting(*inputs) if callable(setting) else setting
-        bound = lambda function: function and (lambda *first: function(*first, *inputs))
         floats = [leaf for leaf in jax.tree.leaves(inputs[0]) if hasattr(leaf, "dtype") or isinstance(leaf, float)]
         dtype = jnp.promote_types(jnp.result_type(1.0, *floats), jnp.float32) if floats else jnp.result_type(float)
         dtype = jnp.result_type(float) if all(getattr(a, "weak_type", type(a) is float) for a in floats) else dtype
-        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), value(self.x0), is_leaf=lambda a: isinstance(a, list))
+        x0 = value(self.x0, "x0", inputs)
+        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x0, is_leaf=lambda a: isinstance(a, list))
         diffusion = self.diffusion if self.increment is None or any(each.bridged for each in self.functionals) else None
-        form, functions = Form.of(x0), map(bound, (self.drift, diffusion, self.increment, self.transition))
-        dynamics = Dynamics.of(functions, value(self.correlation), x0, self.scheme != "euler", self.noise)
-        times = jnp.asarray(value(self.times), dtype)
+        functions = (
+            bound(self.drift, "drift", "t, x", inputs),
+            bound(diffusion, "diffusion", "t, x", inputs),
+            bound(self.increment, "increment", "t, dt, x, dW", inputs),
+            bound(self.transition, "transition", "t, dt, x, dW", inputs),
+        )
+        form, correlation = Form.of(x0), value(self.correlation, "correlation", inputs)
+        dynamics = Dynamics.of(functions, correlation, x0, self.scheme != "euler", self.noise)
+        times = jnp.asarray(value(self.times, "times", inputs), dtype)
 
         given = None
         if normals is not None:
@@ -122,9 +128,9 @@ class SDESampler:
             parts, values = path
             x = form.join(parts)
             if self.track is None:
-                return self.payoff(x, *inputs)
-            finished = [each.finish(value, times) for each, value in zip(self.functionals, values, strict=True)]
-            return self.payoff(x, self.track.unflatten(finished), *inputs)
+                return bound(self.payoff, "payoff", "x", inputs)(x)
+            finished = [each.finish(kept, times) for each, kept in zip(self.functionals, values, strict=True)]
+            return bound(self.payoff, "payoff", "x, tracked", inputs)(x, self.track.unflatten(finished))
 
         return [outcome(paths[taken.index(route)]) for route in routes], weight
 

@@ -109,7 +109,7 @@ def value_at_risk(loss: Any, confidence: Any = 0.975, *, args: tuple[Any, ...] =
     Args:
         loss: A function `loss(key, *args)` that draws L exactly; or a sampler from `levels.sde` or `levels.nested`
             whose payoff is L; or a `Problem` whose sampler returns `Coupled` losses, each half with the law of one
-            level's loss, and so not an average of several.
+            level's loss, and so not an average of several. A sampler's functions take theta, and need not use it.
         confidence: A probability, such as 0.99.
         args: Further inputs of the loss. A `Problem` brings its own.
         smooth: For `levels.nested` with a `coarsest` that 4, 5, 6, 7 or 8 divides: whether to smooth the indicator over

@@ -134,3 +134,25 @@ drawn = lambda key, y, theta: y
 def test_mistakes_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def equation(**changes):
+    settings = {"drift": growing, "diffusion": diffusion, "payoff": lambda s, *_: s, "x0": 100.0, "times": 1.0}
+    return levels.sde(**settings | changes)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "notes"),
+    [
+        (equation(drift=lambda x, theta: x), "drift(t, x, theta, *args)"),
+        (equation(track=levels.mean(), payoff=lambda x, theta: x), "payoff(x, tracked, theta, *args)"),
+        (equation(jumps=levels.jumps(lambda t, x, theta: 1.0, still)), "rate(theta, *args)"),
+        (equation(jumps=levels.jumps(1.0, lambda t, x, theta: 1.0)), "size(key, t, x, theta, *args)"),
+        (levels.nested(equation(), equation(x0=lambda y: y), still), "x0(theta, *args). This was in the inner SDE"),
+        (levels.nested(equation(), equation(), lambda mean, theta: mean), "payoff(mean, y, theta, *args)"),
+    ],
+)
+def test_a_function_with_other_arguments_is_named(sampler, notes):
+    with pytest.raises(TypeError, match="positional argument") as error:
+        estimate(Problem(sampler), 0.0, tol=1.0, key=KEY)
+    assert notes in " ".join(error.value.__notes__)
