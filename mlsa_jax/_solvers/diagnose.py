@@ -116,11 +116,12 @@ def _warnings(found: Diagnosis, problem: Problem, halves: np.ndarray | None) -> 
     variance, kurtosis, consistency, mean = (
         a.reshape(top, -1) for a in (found.variance, found.kurtosis, found.consistency, found.mean)
     )
+    rounding = 1e-5 * np.sqrt(variance[0] + mean[0] ** 2)  # at most, between the halves of an exact scheme
     named = lambda flags: ", ".join(str(k + 1) for k in np.flatnonzero(flags))
     whole, remedy = problem.max_level == top, "Draw both from the same random numbers."
     if top > 1 and halves is not None and ((variance[-1] > 0.6 * halves[-1]) & (halves[-1] > 0)).any():
         yield f"Fine and coarse are not coupled: their difference varies as if they had different noise. {remedy}"
-    elif found.beta + 2 * found.beta_stderr < 0.08:
+    elif found.beta + 2 * found.beta_stderr < 0.08 and (variance[-1] > rounding**2).any():
         yield f"The variance does not fall with the level, so fine and coarse seem to have different noise. {remedy}"
     if (flags := (np.nan_to_num(consistency) > 4 + 0.3 * math.log(consistency.size)).any(axis=1)).any():
         yield (
@@ -130,7 +131,7 @@ def _warnings(found: Diagnosis, problem: Problem, halves: np.ndarray | None) -> 
     if not whole and found.alpha + 2 * found.alpha_stderr < 0.1:
         yield "The means do not fall with the level. A level must be the difference from the one before."
     size, margin = np.abs(mean), 4 * np.sqrt(variance / found.draws[:, None])
-    before = np.maximum.accumulate((size + margin)[1:-1]) + 1e-4 * np.sqrt(variance[0] + mean[0] ** 2)
+    before = np.maximum.accumulate((size + margin)[1:-1]) + 10 * rounding
     if (flags := np.r_[False, False, ((size - margin)[2:] > 4 * before).any(axis=1)]).any():
         yield (
             f"The mean of level {named(flags)} is far larger than those before it, so the first levels miss part of "

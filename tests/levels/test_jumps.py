@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 from test_sde import KEY, assert_mean, beta, drawer, state, still, unit
 
-from mlsa_jax import Box, Problem, calibrate, estimate, estimator, levels, minimize, models, sensitivity
+from mlsa_jax import Box, Problem, calibrate, diagnose, estimate, estimator, levels, minimize, models, sensitivity
+from mlsa_jax._engine.sampler import Sampler
+from mlsa_jax._problem.layout import Layout
 
 STRIKES, MATURITY, VOLATILITY = np.array([70.0, 80, 90, 95, 100, 105, 110, 120, 130]), 0.5, 0.15
 MERTON = {"rate": 1.0, "mean": -0.12, "sd": 0.15}
@@ -149,6 +151,22 @@ def test_mertons_parameters_are_recovered_from_a_smile(start):
     assert fit.ok
     for name, value in MERTON.items():
         assert abs(fit.theta[name] - value) < 4 * fit.stderr[name] + fit.bias[name] < 0.1 * abs(value), name
+
+
+def test_a_closed_over_array_does_not_make_a_draw_seem_dear():
+    """The engine cuts its calls by the operations that it reads from a trace, in which the loop has 9,261 rounds."""
+
+    def operations(sizes):
+        jumps = levels.jumps(1.0, lambda key, t, x, theta: jnp.sum(sizes * x))
+        problem = Problem(levels.sde(still, unit, state, x0=0.0, times=1.0, jumps=jumps))
+        return Sampler(problem, Layout.of(0.0, "theta")[0], "any").operations(1)
+
+    assert operations(np.array([0.1, 0.2])) < 2 * operations(0.3)
+
+
+def test_an_exact_scheme_is_not_taken_for_an_uncoupled_one():
+    problem = Problem(levels.sde(still, unit, state, x0=0.0, times=1.0, jumps=levels.jumps(0.7, one)))
+    assert not any("different noise" in each for each in diagnose(problem, 0.0, key=KEY, draws=4096).warnings)
 
 
 def test_a_rate_that_is_not_valid_gives_no_number():
