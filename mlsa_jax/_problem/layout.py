@@ -122,6 +122,9 @@ class Layout:
         """The places and the values of a nested dict, whose keys are the pytree's keys, fields, labels or indices."""
 
         def walk(places: Any, value: Any, path: str) -> Iterator[tuple[np.ndarray, Any]]:
+            if isinstance(places, list | tuple) and not isinstance(value, dict):
+                given = value if isinstance(value, list | tuple) or np.ndim(value) else [value] * len(places)
+                value = dict(enumerate(given)) if len(given) == len(places) else value
             if not isinstance(value, dict):
                 if not isinstance(places, np.ndarray | np.integer):
                     raise ValueError(
@@ -182,9 +185,13 @@ class Layout:
             xp = namespace(found)
             return self.join([xp.broadcast_to(found[p], s) for p, s in zip(self.paths, self.shapes, strict=True)])
         except (KeyError, ValueError, TypeError):
+            alone = {"first": found.keys() - set(self.paths), "second": set(self.paths) - found.keys()}
+            differences = (
+                f"Only the {which} has {', '.join(sorted(paths)[:8])}. " for which, paths in alone.items() if any(paths)
+            )
             raise ValueError(
-                f"{name} is {describe(tree)}, which does not fit {self.describe()}. "
-                "Give one number, or a pytree of the same structure."
+                f"{name} is {describe(tree)}, which does not fit {self.describe()}. {''.join(differences)}"
+                "Give both the same structure, or give one number for the first."
             ) from None
 
     def describe(self) -> str:

@@ -87,6 +87,16 @@ def move(theta: Any, factors: Factors, dt: jax.Array, dw: jax.Array) -> Move:
     return Move(changes, here, shock, square * dt, (up**2 - down**2) * (0.5 / root))
 
 
+def _check_dates(index: Any, per_year: float) -> None:
+    if getattr(getattr(index, "dtype", None), "kind", None) != "M":
+        return
+    if not index.is_monotonic_increasing:
+        raise ValueError("returns must run from the oldest to the newest, but their dates do not. Use .sort_index().")
+    years = (index[-1] - index[0]).days / 365.25 if len(index) else 0
+    if years > 0.1 and not 0.5 < (found := (len(index) - 1) / years) / per_year < 2:
+        raise ValueError(f"By their dates there are {found:.0f} returns a year, not {per_year:g}. Give per_year=.")
+
+
 def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year: float = 252) -> dict[str, Any]:
     """`r1` and `r2` for `path_dependent_calls`, from the asset's history: means of its returns and of their squares.
 
@@ -102,16 +112,14 @@ def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year
     >>> factors["r1"].round(3), factors["r2"].round(4)
     (array([-0.222, -0.166]), array([0.0252, 0.0252]))
     """
-    index = getattr(returns, "index", None)
-    if getattr(getattr(index, "dtype", None), "kind", None) == "M" and not index.is_monotonic_increasing:  # type: ignore[union-attr]
-        raise ValueError("returns must run from the oldest to the newest, but their dates do not. Use .sort_index().")
+    _check_dates(getattr(returns, "index", None), per_year := number(per_year, "per_year"))
     returns = numbers(returns, "returns", ("fractions between -1 and 1, not prices or per cent", lambda a: abs(a) < 1))
     if returns.ndim != 1 or not returns.size:
         raise ValueError(f"returns must be one column with at least one row, but has shape {returns.shape}.")
     speeds = [numbers(each, name) for each, name in ((lambda1, "lambda1"), (lambda2, "lambda2"))]
     if any(each.shape != (2,) for each in speeds):
         raise ValueError(f"lambda1 and lambda2 must hold two speeds each, not {lambda1} and {lambda2}.")
-    xp, per_year = jnp if is_traced((returns, speeds)) else np, number(per_year, "per_year")
+    xp = jnp if is_traced((returns, speeds)) else np
     ages = np.arange(len(returns))[None, ::-1] / per_year
     first, second = (xp.exp(-each[:, None] * ages) * -xp.expm1(-each[:, None] / per_year) for each in speeds)
     return {

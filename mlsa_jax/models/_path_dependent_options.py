@@ -142,7 +142,6 @@ def path_dependent_vix(strikes: Any, maturities: Any, discounts: Any, *, puts: A
     >>> problem.cost(1), problem.cost(2)
     (128.0, 448.0)
     """
-    quotes, labels = surface(
-        {"strikes": FROM_ZERO}, strikes=strikes, maturities=maturities, discounts=discounts, puts=puts
-    )
+    rules = {"strikes": FROM_ZERO, "discounts": ("discount factors, not forwards", lambda a: (a > 0) & (a < 2))}
+    quotes, labels = surface(rules, strikes=strikes, maturities=maturities, discounts=discounts, puts=puts)
     return Problem(_vix_sampler(_grid(quotes["times"])), args=(quotes,), domain=DOMAIN, labels=labels)

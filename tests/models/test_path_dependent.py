@@ -18,6 +18,7 @@ PUBLISHED = {  # their fit of 2 June 2021
     **{"r1": (0.2689, 0.2375), "r2": (0.0249, 0.02491)},
 }
 MILD = PUBLISHED | {"lambda1": (20.0, 5.0), "lambda2": (15.0, 2.0), "beta12": 0.05, "r2": (0.02, 0.05)}
+NO_FACTORS = {name: value for name, value in PUBLISHED.items() if name not in ("r1", "r2")}
 SMILE = [0.9, 1.0, 1.05], 0.25, 1.0, 1.0
 
 
@@ -119,6 +120,12 @@ def test_slopes_come_from_differences_and_float32_stays(x64):
         assert jax.eval_shape(problem.level(2), theta, KEY).dtype == np.float32
 
 
+def test_pairs_are_fixed_as_they_are_written():
+    problem = models.path_dependent_calls(*SMILE).fix(lambda1=(35, 10), r1=np.array([0.1, 0.2]), r2=0.03)
+    held = problem.domain(PUBLISHED)
+    np.testing.assert_allclose([held["lambda1"], held["r1"], held["r2"]], [[35, 10], [0.1, 0.2], [0.03, 0.03]])
+
+
 def test_factors_follow_their_own_recursion():
     returns, speeds = 0.01 * np.random.default_rng(0).normal(size=3000), np.array([[44.0, 5.0], [20.0, 3.0]])
     factors, kept = np.zeros((2, 2)), np.exp(-speeds / 252)
@@ -144,6 +151,9 @@ factors = lambda returns, speeds=(40, 5): models.path_dependent_factors(returns,
         (lambda: factors(pd.Series([100.0, 101.0]).pct_change()), "nan in row 0"),
         (lambda: factors([4500.0, 4510.0]), "not prices or per cent"),
         (lambda: factors(pd.Series([0.01, 0.02], pd.to_datetime(["2021-06-02", "2021-06-01"]))), "sort_index"),
+        (lambda: factors(pd.Series(0.01, pd.date_range("2021-01-01", periods=99, freq="W"))), "52 returns a year"),
+        (lambda: models.path_dependent_vix(20, 0.1, 18.0), "discount factors, not forwards"),
+        (lambda: estimate(models.path_dependent_calls(*SMILE), NO_FACTORS, tol=1, key=KEY), r"has \['r1'\], \['r2'\]"),
         (lambda: factors([]), "at least one row"),
         (lambda: factors([0.01], 40), "two speeds each"),
         (lambda: factors([0.01], (40, 0)), "lambda1 must be finite and positive"),
