@@ -93,6 +93,17 @@ def _sabr():
     return _deep("estimator", problem, {"alpha": 0.2, "nu": 1.0, "rho": -0.5}, 8)
 
 
+def _jumps():
+    jumps = mlsa.levels.jumps(lambda rate: rate, lambda key, t, s, rate: s * jnp.expm1(0.1 * jax.random.normal(key)))
+    drift, diffusion = lambda t, s, rate: 0.05 * s, lambda t, s, rate: 0.2 * s
+    sampler = mlsa.levels.sde(drift, diffusion, lambda s, rate: s, x0=100.0, times=1.0, jumps=jumps)
+    return _deep("estimator", mlsa.Problem(sampler), 1.0, 8)
+
+
+def _vix():
+    return _deep("estimator", models.path_dependent_vix([0, 20, 30], 0.1, 1.0), _notebook(7, "start").start, 5)
+
+
 def _risk():
     drift, diffusion = lambda t, s, theta, vol: 0.05 * s, lambda t, s, theta, vol: vol * s
     loss = mlsa.levels.sde(drift, diffusion, lambda s, theta, vol: 100 - s, x0=100.0, times=1.0, scheme="milstein")
@@ -152,6 +163,11 @@ def _tuned():
     return Case("solve", book.call(), book.tuned.theta0, book.tuned.method, book.tuned.steps, book.RUNS)
 
 
+def _path_dependent():
+    book = _notebook(7, "curves svi rows quotes start contracts problem")
+    return _deep("estimator", book.problem, book.start, 6)
+
+
 def cases() -> dict[str, Callable[[], Case]]:
     """Each is built when it is called."""
     return {
@@ -163,6 +179,8 @@ def cases() -> dict[str, Callable[[], Case]]:
         "black_scholes down_and_out": lambda: _option("down_and_out", strike=100.0, barrier=85.0),
         "heston_calls": _heston,
         "sabr_calls": _sabr,
+        "jumps": _jumps,
+        "path_dependent_vix": _vix,
         "value_at_risk": _risk,
         "nested_option_risk": lambda: _deep("solve", models.nested_option_risk(), {"var": 2.0, "es": 3.0}, 9),
         "information_gain": _information,
@@ -180,6 +198,7 @@ def cases() -> dict[str, Callable[[], Case]]:
         "notebook 5 risk": _nested,
         "notebook 5 design": lambda: _deep("minimize", _notebook(5, "gains design").design, 1.5, 8),
         "notebook 6 tuned, 2000 keys": _tuned,
+        "notebook 7 path_dependent_calls": _path_dependent,
     }
 
 
