@@ -108,7 +108,10 @@ def multilevel(quotes, tol, seed):
 
 
 def single_grid(quotes, per_year, paths, seed):
-    """It stops once a step gains under a thousandth of the sum of squares, or after 40 evaluations."""
+    """With forward differences SciPy stalls.
+
+    It stops once a step gains under a thousandth of the sum of squares, or after 40 evaluations.
+    """
     started, (dt, ends) = time.perf_counter(), grid_of(quotes, per_year)
     kept, row = np.unique(ends, return_inverse=True)
     rng = np.random.default_rng(seed)
