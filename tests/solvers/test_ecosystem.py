@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from toys import key, monro, power
 
 import mlsa_jax as mlsa
@@ -41,11 +40,17 @@ def test_an_optax_schedule_starts_at_its_step_zero():
     assert [float((run := mlsa.step(run)).theta) for _ in range(3)] == [0, 1, 3]
 
 
+def nnx_layer():
+    # NNX imports private names of JAX, so the newest JAX may have no Flax yet with which it imports at all.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    return nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+
+
 LINEN = nn.Sequential([nn.Dense(8), jnp.tanh, nn.Dense(1)])
 NETWORKS = {
     "equinox": (lambda: eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.PRNGKey(0)), lambda model, x: model(x)),
     "linen": (lambda: jax.jit(LINEN.init)(key(0), jnp.ones(1)), LINEN.apply),
-    "nnx": (lambda: nnx.Linear(1, 1, rngs=nnx.Rngs(0)), lambda model, x: model(x)),
+    "nnx": (nnx_layer, lambda model, x: model(x)),
 }
 
 
