@@ -66,11 +66,13 @@ def cheapest_start(goal: Goal, answer: Answer, plan: Plan) -> int:
     # Rare events set a least cost too, if the levels serve at all.
     fewest = np.ravel(plan.forecast.fewest)[0] * draws.points[0] * draws.point_costs
     fewest *= answer.found.solved and answer.jacobian_error <= USABLE and not answer.errors.is_stalled
+    slope_price = goal.moves * np.nan_to_num(plan.slope_price, posinf=draws.budget)
 
     def total(level: int, own: float) -> float:
-        effort = math.sqrt(own * draws.costs[level - 1]) + efforts[level : max(planned, level + 2)].sum()
-        slopes = goal.moves * plan.slope_price * draws.point_costs[level - 1] / draws.point_costs[0]
-        return max(effort**2, fewest[level - 1]) + slopes
+        effort = lambda last: math.sqrt(own * draws.costs[level - 1]) + efforts[level:last].sum()
+        # The Jacobian is a multilevel estimate too, on the first three levels, and is taken to vary as f does.
+        slopes = slope_price * (effort(level + 2) / max(efforts[:3].sum(), TINY)) ** 2
+        return max(effort(max(planned, level + 2)) ** 2, fewest[level - 1]) + slopes
 
     # Only the most promising fine half is drawn: the best, were they all to vary as level 1 does.
     hoped = lambda level: total(level, variance[0] * draws.points[0] / draws.points[level - 1])

@@ -218,6 +218,16 @@ def test_a_first_level_that_costs_more_than_it_saves(wild, bare, first):
     assert levels.cheapest_start(run.goal, answer, Plan.of(run.goal, run.settings, state, answer)) == first
 
 
+@pytest.mark.parametrize("price", [1e13, math.inf])
+@pytest.mark.parametrize("wild, first", [(0.0, 1), (100.0, 2)])
+def test_a_dear_jacobian_keeps_the_first_level_unless_its_noise_comes_from_there(wild, first, price):
+    draw = lambda x, z, h: 1 - x + z * (1 + h + wild * (h == 0.5))
+    run = prepared(StandIn(draw, levels=20), 1.0, 1e-3)
+    answer = run.assess(state := run.step(run.step(run.state)))
+    plan = Plan.of(run.goal, run.settings, state, answer)
+    assert levels.cheapest_start(run.goal, answer, dataclasses.replace(plan, slope_price=price)) == first
+
+
 def test_fresh_draws_refute_a_wrong_point_and_a_wrong_slope():
     run = search(StandIn(cubic), 1.0, 1e-3)
     test = lambda **changes: Verification(
