@@ -75,13 +75,13 @@ def threefry(key: Words, first: Any, second: Any) -> Words:
 
 def seed_at(key: Words, first: Any, second: Any) -> jax.Array:
     """The seed of the independent stream that a sampler finds at a counter."""
-    return jnp.stack(threefry(key, first, second))
+    return jnp.stack(threefry(key, first, second), axis=-1)
 
 
 def _hashed(seed: Array, first: Array, second: Array) -> Array:
     """Two words on a new last axis, worked out on the host if they can be."""
     if is_traced((seed, first)):
-        return jnp.stack(threefry((seed[0], seed[1]), first, second), axis=-1)
+        return seed_at((seed[0], seed[1]), first, second)
     words = np.asarray(seed)[:, None]  # NumPy warns of overflow in scalars, but not in arrays
     counters = np.broadcast_arrays(np.asarray(first).astype(np.uint32), np.asarray(second, np.uint32))
     return np.stack(_threefry((words[0], words[1]), *map(np.ravel, counters)), axis=-1).reshape(*counters[0].shape, 2)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._problem.checks import within
 from .._problem.constraints import flat_projection
 from .._problem.digests import digest, digest_of_code
 from .._problem.jaxprs import common
@@ -91,11 +92,8 @@ class _Flat:
 
     def draw(self, level: int, where: str, x: Array, seed: Array, traced_level: Array, args: Any) -> Array:
         key = keys.wrap(seed)
-        try:
+        with within(f"sampler(theta, key, level, *args), with theta and key traced, {where}"):
             found = self.sampler(self.layout.unravel(x), key, level or abs(traced_level), *self.skeleton.fill(args))
-        except Exception as error:
-            error.add_note(f"This was in sampler(theta, key, level, *args), with theta and key traced, {where}.")
-            raise
         difference = self._ravel(change := increment(found), where)
         fine = difference
         if isinstance(found, Coupled) and change is not found.fine:

@@ -1,12 +1,24 @@
 """Checks of plain arguments, shared by the entry points."""
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .trees import is_traced
+
+
+@contextlib.contextmanager
+def within(place: str) -> Iterator[None]:
+    """An error gets a note of where in the user's input it arose."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"This was in {place}.")
+        raise
 
 
 def positive(value: Any, name: str, *, above: float = 0.0, infinite: bool = False) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .checks import within
 from .domains import Domain
 from .layout import Layout
 from .polytopes import Planes, onto_polytope, require_points
@@ -128,11 +129,8 @@ def _of_parts(domain: Any, layout: Layout) -> Projection:
     bounds, blocks, fixed = _taken_apart(flat_projection(None, layout), layout)
     for each, places, path in _parts(domain, layout.places(), "theta"):
         own, where = layout.part(places)
-        try:
+        with within(f"the domain of {path}"):
             own_bounds, own_blocks, own_fixed = _taken_apart(flat_projection(each, own), own)
-        except (TypeError, ValueError) as error:
-            error.add_note(f"This was in the domain of {path}.")
-            raise
         bounds = put(bounds[0], where, own_bounds[0]), put(bounds[1], where, own_bounds[1])
         blocks, fixed = blocks + [(where[i], part) for i, part in own_blocks], np.append(fixed, where[own_fixed])
     return _product(bounds, blocks, fixed)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from .._problem.checks import within
 from .._problem.labels import (
     Labels,
     are_positions,
@@ -109,11 +110,8 @@ class Rows:
     def _joined(self, split: list[Any], name: str, dtype: Any, matrix: bool) -> Array:
         found = []
         for (part, rows), own in zip(self.parts.items(), split, strict=True):
-            try:
+            with within(f"{name}[{part!r}]"):
                 found.append(rows.read(own, name, dtype, matrix and rows.is_matrix(own)))
-            except (TypeError, ValueError) as error:
-                error.add_note(f"This was in {name}[{part!r}].")
-                raise
         xp = namespace(found)
         if not matrix:
             return xp.concatenate(found)

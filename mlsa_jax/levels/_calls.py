@@ -1,17 +1,8 @@
 """Calls of the functions that a user gives a builder. An error says which it was, and what that is given."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
-
-@contextlib.contextmanager
-def within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        error.add_note(f"This was in {place}.")
-        raise
+from .._problem.checks import within
 
 
 def bound(function: Any, name: str, first: str, inputs: tuple[Any, ...]) -> Any:

@@ -16,7 +16,7 @@ from .._problem import checks
 from .._problem.problem import Coupled, Problem
 from .._problem.tracing import Recording, Traced, shared, trace
 from . import _noise
-from ._calls import bound, within
+from ._calls import bound
 from ._paths import COARSE, FINE
 from ._sde import SDESampler, coupled, weighted
 
@@ -146,7 +146,7 @@ class NestedSampler:
         if not isinstance(self.outer, SDESampler):
             (source,) = _randomness(key, _OUTER, self.outer_normals, 1, _working_dtype(inputs[0]))
             return [bound(self.outer, "outer", "key", inputs)(source)] * len(routes), None
-        with within("the outer SDE"):
+        with checks.within("the outer SDE"):
             own = _noise.threefry(key, _OUTER, 0)
             found, weight = self.outer.outcomes(own, level, inputs, self.outer.routes(level))
         return [found[route if route < len(found) else FINE] for route in routes], weight
@@ -158,7 +158,7 @@ class NestedSampler:
             if not isinstance(self.inner, SDESampler):
                 return bound(self.inner, "inner", "key, y", inputs)(source, y)
             own = route if route in self.inner.routes(level) else FINE
-            with within("the inner SDE, whose functions get y last, after theta and the args"):
+            with checks.within("the inner SDE, whose functions get y last, after theta and the args"):
                 (h,), weight = self.inner.outcomes(_noise.key_words(source), level, (*inputs, y), (own,))
             return weighted(weight, h)
 
