@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from .._problem.alerts import warn
 from .._problem.checks import within
 from .._problem.labels import (
     Labels,
@@ -118,22 +119,21 @@ class Rows:
         blocks = (each if each.ndim == 2 else xp.diag(each) for each in found)
         return (jax.scipy.linalg if xp is jnp else scipy.linalg).block_diag(*blocks)
 
-    def _refuse_positions(self, values: Any, name: str) -> None:
-        """JAX sorts a dict's keys, so the order in which the user wrote the parts is not that of the rows."""
+    def _is_ambiguous(self, values: Any) -> bool:
+        """JAX sorts a dict's keys, so the order in which the user wrote the outputs need not be that of the rows."""
         is_flat = isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
         is_aligned = is_labelled(values) and set(values.index) == set(self.labels or ())
-        if is_flat and not is_aligned and len(self.parts) > 1 and isinstance(self.outputs.places(), dict):
-            raise ValueError(
-                f"{name} does not say which of its rows belong to which part. Give a dict with the keys "
-                f"{list(self.parts)}. For one matrix across the parts, join a list, which settles their order."
-            )
+        return is_flat and not is_aligned and type(places := self.outputs.places()) is dict and len(places) > 1
 
     def read(self, values: Any, name: str, dtype: Any, matrix: bool = False) -> Array:
         """A flat vector or a square matrix, from an array, a list, a pandas object or a pytree like the outputs."""
         if self.parts and (split := _by_part(list(self.parts), values)):
             return self._joined(split, name, dtype, matrix)
-        if self.parts:
-            self._refuse_positions(values, name)
+        if (is_ambiguous := self._is_ambiguous(values)) and self.parts:
+            raise ValueError(
+                f"{name} does not say which of its rows belong to which part. Give a dict with the keys "
+                f"{list(self.parts)}. For one matrix across the parts, join a list, which settles their order."
+            )
         values = self._numbers(values, name, matrix)
         outputs = self.outputs if is_traced(values) else dataclasses.replace(self.outputs, dtype=np.dtype(dtype))
         is_array = jax.tree_util.all_leaves([values])
@@ -149,6 +149,11 @@ class Rows:
                 raise ValueError(
                     f"{name} has {has}, but the sampler gives {outputs.size} outputs, so row {first} has no "
                     f"partner. Give one {'row and one column ' * matrix}for each output, in the same order."
+                )
+            if is_ambiguous and not matrix:
+                warn(
+                    f"{name} is one array, but the sampler gives a dict. Its rows are taken in the sorted order of "
+                    f"the keys, {sorted(outputs.places())}, however they were written. Give a dict to be sure."
                 )
             return namespace(values).asarray(values, outputs.dtype)
         if name != "target" and is_array and np.ndim(values) == 0:
