@@ -8,8 +8,8 @@ from scipy import stats
 from test_sde import KEY, assert_mean, beta, drawer, state, still, unit
 
 from mlsa_jax import Box, Problem, calibrate, diagnose, estimate, estimator, levels, minimize, models, sensitivity
-from mlsa_jax._engine.sampler import Sampler
-from mlsa_jax._problem.layout import Layout
+from mlsa_jax._engine.workload import in_part, workload
+from mlsa_jax._problem.tracing import trace
 
 STRIKES, MATURITY, VOLATILITY = np.array([70.0, 80, 90, 95, 100, 105, 110, 120, 130]), 0.5, 0.15
 MERTON = {"rate": 1.0, "mean": -0.12, "sd": 0.15}
@@ -153,15 +153,18 @@ def test_mertons_parameters_are_recovered_from_a_smile(start):
         assert abs(fit.theta[name] - value) < 4 * fit.stderr[name] + fit.bias[name] < 0.1 * abs(value), name
 
 
-def test_a_closed_over_array_does_not_make_a_draw_seem_dear():
-    """The engine cuts its calls by the operations that it reads from a trace, in which the loop has 9,261 rounds."""
+def test_a_loop_that_skips_most_rounds_does_not_seem_dear():
+    """The engine cuts its calls by the operations that it reads from a trace, in which a jump loop has 9,261 rounds.
 
-    def operations(sizes):
-        jumps = levels.jumps(1.0, lambda key, t, x, theta: jnp.sum(sizes * x))
-        problem = Problem(levels.sde(still, unit, state, x0=0.0, times=1.0, jumps=jumps))
-        return Sampler(problem, Layout.of(0.0, "theta")[0], "any").operations(1)
+    A trace that closes over an array is rebuilt, and must keep the mark of how few are usually run.
+    """
 
-    assert operations(np.array([0.1, 0.2])) < 2 * operations(0.3)
+    def operations(sizes, usual):
+        loop = lambda x: jax.lax.scan(lambda x, _: (jnp.sum(sizes * x), None), x, length=1000)[0]
+        return workload(trace(in_part(loop, usual, 1000), jnp.float32(0)).program).operations
+
+    for sizes in 0.3, np.array([0.1, 0.2]):
+        assert operations(sizes, 10) == pytest.approx(operations(sizes, 1000) / 100, rel=0.1)
 
 
 def test_an_exact_scheme_is_not_taken_for_an_uncoupled_one():
