@@ -145,26 +145,23 @@ def readme():
         print(f"{title}: {new[column]:.3f} s, against {old[column]:.3f} s for 0.1: {new[column] / old[column]:.2f}")
 
 
-def _heston():
-    path = os.environ.get("QUOTES")
-    quotes = np.genfromtxt(path, delimiter=",", names=True) if path else calibration.synthetic_quotes()
+def _heston(quotes, vega):
     contracts, prices, fits = calibration.contracts(quotes), quotes["call_price"], []
-    options = {"weights": 1 / calibration.vega(quotes), "tol": 5e-4, "key": jax.random.split(jax.random.key(0), 3)[0]}
+    options = {"weights": 1 / vega, "tol": 5e-4, "key": jax.random.split(jax.random.key(0), 3)[0]}
     fit = lambda: fits.append(
         mlsa.calibrate(mlsa.models.heston_calls(*contracts), prices, calibration.START, **options)
     )
     cold, warm = seconds(fit), seconds(fit)
-    return (
-        cold,
-        warm,
-        fits[0].ok,
-        calibration.points(mlsa.models.heston_exact(fits[0].theta, *contracts) - prices, quotes),
-    )
+    errors = (mlsa.models.heston_exact(fits[0].theta, *contracts) - prices) / vega
+    return cold, warm, fits[0].ok, 100 * np.sqrt(np.mean(errors**2))
 
 
 def heston():
     """The Heston fit of calibration.py: the better of two processes"""
-    old, new = map(min, zip(*((_old(_heston), fresh(_heston)) for _ in range(2)), strict=True))
+    path = os.environ.get("QUOTES")
+    quotes = np.genfromtxt(path, delimiter=",", names=True) if path else calibration.synthetic_quotes()
+    data = quotes, np.asarray(calibration.vega(quotes))  # made here, as 0.1 lacks Black's formulas
+    old, new = map(min, zip(*((_old(_heston, *data), fresh(_heston, *data)) for _ in range(2)), strict=True))
     for title, (cold, warm, ok, points) in (("0.1", old), ("now", new)):
         print(
             f"{title}: cold {cold:.1f} s ({cold / old[0]:.2f} of 0.1), warm {warm:.1f} s, ok {ok}, {points:.3f} points"

@@ -258,15 +258,15 @@ def main() -> int:
     chosen = [[name for name in every if name.startswith(prefix)] for prefix in options.prefixes or [""]]
     if not all(chosen):
         parser.error(f"each prefix must start one of these: {'; '.join(every)}")
-    print(f"{'case':<29}{'form':<10}{'levels':>6}" + "".join(f"{each:>11}" for each in COLUMNS))
+    print(f"{'case':<33}{'form':<10}{'levels':>6}" + "".join(f"{each:>11}" for each in COLUMNS))
     for name in dict.fromkeys(sum(chosen, [])):
         try:
             figures = measure(case := every[name](), options.limit).values()
         except Exception:  # the other cases are still worth having
-            print(f"{name:<29}failed\n{traceback.format_exc()}", flush=True)
+            print(f"{name:<33}failed\n{traceback.format_exc()}", flush=True)
             failed = True
             continue
-        row = f"{name:<29}{case.form:<10}{len(case.counts):>6}" + "".join(f"{n / 2**20:>11.1f}" for n in figures)
+        row = f"{name:<33}{case.form:<10}{len(case.counts):>6}" + "".join(f"{n / 2**20:>11.1f}" for n in figures)
         failed |= (over := max(figures) > options.limit)
         print(row + "  over the limit" * over, flush=True)
         jax.clear_caches()
