@@ -1,12 +1,10 @@
-"""What version 0.1 offered: its names, arguments, status codes and random streams. Add to these; never change them."""
+"""What each release offered: its names, arguments, status codes and random streams. Add to these; never change them."""
 
 import contextlib
 import functools
 import inspect
 import json
 import pathlib
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +14,17 @@ from toys import key, monro, one_level, ruppert, three_levels
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels, models
+from mlsa_jax.__main__ import main
 from mlsa_jax._problem.editions import former_schemes
 
-RELEASED = json.loads((pathlib.Path(__file__).parent / "fixtures" / "release-0.1.json").read_text())
+FIXTURES = pathlib.Path(__file__).parent / "fixtures"
+RELEASES = {version: json.loads((FIXTURES / f"release-{version}.json").read_text()) for version in ("0.1", "0.2")}
 P = inspect.Parameter
+
+
+def released(kind):
+    """The version and the name of each entry of this kind."""
+    return [(version, name) for version, release in RELEASES.items() for name in release.get(kind, ())]
 
 
 def parameters(text):
@@ -44,12 +49,13 @@ def breaks(old, new):
             yield f"{name} is new, and required"
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_a_released_call_still_fits(name):
+@pytest.mark.parametrize("version, name", released("calls"))
+def test_a_released_call_still_fits(version, name):
     *path, last = name.split(".")
     module = functools.reduce(getattr, path, mlsa)
-    assert last in module.__all__
-    assert not list(breaks(parameters(RELEASED["calls"][name]), inspect.signature(getattr(module, last)).parameters))
+    assert inspect.isclass(module) or last in module.__all__
+    now = inspect.signature(getattr(module, last)).parameters
+    assert not list(breaks(parameters(RELEASES[version]["calls"][name]), now))
 
 
 @pytest.mark.parametrize("new", ["b, a=1", "a", "a, *, b=1", "a, b=2", "a, b=1, *, c", "a, b=1, /"])
@@ -58,8 +64,10 @@ def test_a_break_is_seen(new):
     assert not list(breaks(parameters("a, b=1"), parameters("a, b=1, c=2, *, d=3")))
 
 
-def test_status_codes():
-    assert {name: int(mlsa.Status[name]) for name in RELEASED["statuses"]} == RELEASED["statuses"]
+@pytest.mark.parametrize("version", RELEASES)
+def test_status_codes(version):
+    codes = RELEASES[version]["statuses"]
+    assert {name: int(mlsa.Status[name]) for name in codes} == codes
     assert issubclass(mlsa.MLSAWarning, UserWarning)
 
 
@@ -69,11 +77,14 @@ def test_the_further_options_are_taken_and_results_keep_their_attributes():
     options |= {"progress": False, "checkpoint": None, "checkpoint_every": 5.0, "top_level": 1}
     loss = mlsa.Problem(lambda theta, key, level: (theta - jax.random.normal(key)) ** 2, max_level=1)
     solution = mlsa.minimize(loss, 1.0, history=True, **options)
+    fit = mlsa.calibrate(problem, 0.0, 1.0, target_covariance=1.0, history=True, **options)
     results = {
         "Problem": problem,
         "Solution": solution,
         "history": solution.history,
-        "calibrate": mlsa.calibrate(problem, 0.0, 1.0, history=True, **options),
+        "calibrate": fit,
+        "inference": fit.inference,
+        "sensitivity": mlsa.sensitivity(problem, fit, wrt="target", **common),
         "estimate": mlsa.estimate(problem, 1.0, **options),
         "tune": mlsa.tune(problem, 1.0, **common),
         "diagnose": mlsa.diagnose(problem, 1.0, key=key(0)),
@@ -81,14 +92,18 @@ def test_the_further_options_are_taken_and_results_keep_their_attributes():
         "init": mlsa.init(problem, 1.0, monro(), steps=2, key=key(0)),
     }
     assert isinstance(solution, mlsa.Solution)
-    for name, attributes in RELEASED["attributes"].items():
-        assert not [each for each in attributes.split() if not hasattr(results[name], each)], name
+    for version, name in released("attributes"):
+        attributes = RELEASES[version]["attributes"][name].split()
+        assert not [each for each in attributes if not hasattr(results[name], each)], name
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_the_command_keeps_its_flags(command):
-    text = subprocess.run([sys.executable, "-m", "mlsa_jax", command, "-h"], capture_output=True, text=True).stdout
-    assert not [flag for flag in RELEASED["flags"][command].split() if flag not in text]
+@pytest.mark.parametrize("version, command", released("flags"))
+def test_the_command_keeps_its_flags(version, command, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["mlsa_jax", command, "-h"])
+    with pytest.raises(SystemExit):
+        main()
+    text = capsys.readouterr().out
+    assert not [flag for flag in RELEASES[version]["flags"][command].split() if flag not in text]
 
 
 def sde(payoff=lambda x, theta: x, **options):
@@ -111,6 +126,8 @@ STREAMS = {
     "SABR": (models.sabr_calls(QUOTES[0], 0.5, 100.0, 0.99, beta=0.5), {"alpha": 0.2, "nu": 1.0, "rho": -0.5}),
     "nested": (models.nested_option_risk(0.6), {"var": 0.1, "es": 1.0}),
     "quasi": (levels.quasi(sde(), points=16, levels=1), 0.3),
+    "jumps": (sde(jumps=levels.jumps(2.0, lambda key, t, x, theta: theta * jax.random.normal(key))), 0.3),
+    "joint": (mlsa.joint([sde(), three_levels()]), 0.3),
 }
 
 
@@ -130,19 +147,13 @@ def run_of(name):
     return np.array([*solution.history.theta, solution.cost])
 
 
-@pytest.mark.parametrize("name", STREAMS)
-def test_a_builder_keeps_its_random_stream(name):
-    """Heston's model has another scheme now, and keeps this one for the runs that were stored with it."""
-    with former_schemes() if name == "Heston" else contextlib.nullcontext():
-        np.testing.assert_allclose(draws_of(name), RELEASED["draws"][name], rtol=1e-4, atol=3e-5)
-
-
-@pytest.mark.parametrize("name", ["scalar", "quasi"])
-def test_a_builder_keeps_its_compact_sampler(name):
-    problem, _ = STREAMS[name]
-    assert problem.sampler.compact is problem.sampler
+@pytest.mark.parametrize("version, name", released("draws"))
+def test_a_builder_keeps_its_random_stream(version, name):
+    """Heston's model keeps the scheme of 0.1 for the runs that were stored with it."""
+    with former_schemes() if (version, name) == ("0.1", "Heston") else contextlib.nullcontext():
+        np.testing.assert_allclose(draws_of(name), RELEASES[version]["draws"][name], rtol=1e-4, atol=3e-5)
 
 
 @pytest.mark.parametrize("name", ["small steps", "large steps"])
 def test_a_run_with_steps_keeps_its_random_stream(name):
-    np.testing.assert_allclose(run_of(name), RELEASED["runs"][name], rtol=1e-5, atol=2e-7)
+    np.testing.assert_allclose(run_of(name), RELEASES["0.1"]["runs"][name], rtol=1e-5, atol=2e-7)

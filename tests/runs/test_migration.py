@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from stored import HESTON, STORED, heston
+from stored import HESTON, STORED, heston, stepped
 
 import mlsa_jax as mlsa
 from mlsa_jax._engine import counts
@@ -34,7 +34,7 @@ def test_a_migration_keeps_theta_the_pool_and_the_cost(name, tmp_path):
 def test_a_stored_search_goes_on_to_its_tolerance(name, tmp_path):
     (run, tol, answer), path = STORED[name], shutil.copy(FIXTURES / f"{name}.npz", tmp_path)
     before, found = Checkpoint(path, 60, hosts_of(None)).load()._run, run(tol=tol, checkpoint=path)
-    np.testing.assert_allclose(found.value if "estimate" in name else found.theta, answer, atol=5 * tol)
+    np.testing.assert_allclose(found.theta if isinstance(found, mlsa.Solution) else found.value, answer, atol=5 * tol)
     after = Checkpoint(path, 60, hosts_of(None)).load()._run
     with np.load(path) as file:
         assert found.ok and after.taken.sum() >= before.taken.sum() and file["version"] == VERSION
@@ -53,3 +53,10 @@ def test_a_heston_run_goes_on_with_the_scheme_that_it_was_stored_with(tmp_path):
     same, finer, again = (heston(tol=tol, checkpoint=path) for tol in (0.05, 0.005, 0.005))
     assert finer.ok and same.cost < finer.cost <= again.cost < 1.2 * finer.cost
     np.testing.assert_allclose(finer.value, mlsa.models.heston_exact(HESTON, [90, 105], 0.5, 100, 0.99), atol=0.02)
+
+
+def test_a_stored_run_with_steps_goes_on_as_an_unbroken_one(tmp_path):
+    resumed = stepped(steps=30, checkpoint=shutil.copy(FIXTURES / "version-2-steps.npz", tmp_path), history=True)
+    unbroken = stepped(steps=30)
+    assert np.isnan(resumed.history.theta[:20]).all() and resumed.cost == unbroken.cost
+    np.testing.assert_allclose(resumed.theta, unbroken.theta, rtol=1e-5)
