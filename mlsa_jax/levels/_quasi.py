@@ -49,8 +49,6 @@ class QuasiSampler:
     plain: SDESampler
     points: tuple[int, ...]
 
-    compact = property(lambda self: self)  # released, and not read by the engine
-
     def __hash__(self) -> int:  # the plain sampler may hold arrays, which have no hash
         return hash((Fixed(self.plain), self.points))
 

@@ -48,7 +48,6 @@ class SDESampler:
     former: "SDESampler | None" = None  # a model's earlier scheme, on the same grid
 
     traced_from = 2
-    compact = property(lambda self: self)  # released, and not read by the engine
 
     @property
     def deepest(self) -> int:

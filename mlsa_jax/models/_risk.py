@@ -74,7 +74,6 @@ class _Risk:
     # Where the loss lacks one of these, so does this sampler.
     deepest = property(lambda self: self.loss.deepest)
     traced_from = property(lambda self: self.loss.traced_from)
-    compact = property(lambda self: _Risk(self.loss.compact, self.smooth))
 
     def __call__(self, theta: Any, key: jax.Array, level: Any, tail: Any, *args: Any) -> Any:
         if not isinstance(theta, dict) or set(theta) != {"var", "es"} or any(map(np.ndim, theta.values())):
