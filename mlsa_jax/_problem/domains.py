@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .data import as_array, plain_leaf, real_array
 from .labels import are_positions, are_shuffled, is_labelled, labels_of, order
 from .layout import Layout
 from .polytopes import Planes, onto_polytope, require_points
@@ -35,6 +36,7 @@ class Domain:
 
 
 def _check_size(value: Any, name: str) -> None:
+    value = plain_leaf(value, name)
     if np.ndim(value) != 0 or (not is_traced(value) and not 0 < value < np.inf):
         raise ValueError(f"{name} must be one positive, finite number, not {value}.")
 
@@ -42,6 +44,13 @@ def _check_size(value: Any, name: str) -> None:
 def _check_order(lower: Any, upper: Any) -> None:
     if not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
         raise ValueError(f"The Box is empty: lower = {lower} is not at or below upper = {upper}. Swap or widen them.")
+
+
+def _aligned(lower: Any, upper: Any) -> Any:
+    """Return an upper bound in the order of the lower one, if both are pandas columns with the same labels."""
+    if not (is_labelled(lower) and is_labelled(upper) and are_shuffled(tuple(lower.index), tuple(upper.index))):
+        return upper
+    return upper.iloc[order(upper, tuple(lower.index), "The Box's upper bound", "its lower bound")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +68,13 @@ class Box(Domain):
         lower, upper = (jax.tree.leaves(bound) for bound in (self.lower, self.upper))
         if not lower or not upper:
             raise TypeError("A Box needs both bounds. Use -inf or inf for an open side.")
-        if jax.tree.structure(self.lower) == jax.tree.structure(self.upper):
-            for low, high in zip(lower, upper, strict=True):
-                if not callable(low):
-                    _check_order(low, high)
+        if jax.tree.structure(self.lower) != jax.tree.structure(self.upper):
+            return
+        if any(map(is_labelled, upper)):
+            vars(self)["upper"] = jax.tree.map(_aligned, self.lower, self.upper)
+        for low, high in zip(lower, jax.tree.leaves(self.upper), strict=True):
+            if not callable(low) and not (is_labelled(low) and is_labelled(high) and set(low.index) != set(high.index)):
+                _check_order(as_array(low, "The Box's lower bound"), as_array(high, "The Box's upper bound"))
 
     def flat(self, layout: Layout) -> Projection:
         bounds = layout.spread(self.lower, "The Box's lower bound"), layout.spread(self.upper, "The Box's upper bound")
@@ -97,6 +109,11 @@ class Simplex(Domain):
         return Projection(cast(self.total, layout.dtype), onto_simplex)
 
 
+def _columns(table: Any) -> dict[Any, np.ndarray]:
+    """Return a pandas table's columns, or the entries of its one row, by their labels."""
+    return {label: real_array(column, "The Polytope's matrix") for label, column in table.items()}
+
+
 def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None) -> tuple[Array, Array]:
     """A matrix with a column for each number of theta, and its right-hand sides. Without a layout, any columns do."""
     name, other = names
@@ -104,17 +121,16 @@ def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None
         raise TypeError(f"A Polytope needs {name} and {other} together, or None for both.")
     if matrix is None:
         return np.zeros((0, layout.size if layout else 0)), np.zeros(0)
-    as_array = lambda value: namespace(value).asarray(value, None if is_traced(value) else float)
     if is_labelled(matrix) and is_labelled(sides) and matrix.ndim == 2:
-        sides = sides.to_numpy()[order(sides, tuple(matrix.index), other, name)]
-    sides = as_array(sides).reshape(-1)
+        sides = sides.iloc[order(sides, tuple(matrix.index), other, name)]
+    sides = real_array(sides, f"The Polytope's {other}").reshape(-1)
     if layout and layout.names and labels_of(matrix.T if is_labelled(matrix) else None):
         named = tuple(matrix.T.index)
-        matrix = matrix if are_positions(named) and not are_shuffled(named, layout.names) else dict(matrix.items())
+        matrix = matrix if are_positions(named) and not are_shuffled(named, layout.names) else _columns(matrix)
     if layout and isinstance(matrix, dict):
-        columns = as_array(np.zeros((len(sides), layout.size)))
+        columns = np.zeros((len(sides), layout.size))
         for where, values in layout.entries(matrix, f"The Polytope's {name}"):
-            if (values := as_array(values)).size != len(sides) * where.size:
+            if (values := real_array(values, name)).size != len(sides) * where.size:
                 raise ValueError(
                     f"The Polytope's {name} has {values.size} numbers for {layout.label(where.flat[0])}, where the "
                     f"{len(sides)} rows of {other} need {len(sides) * where.size}. Give a row for each."
@@ -123,7 +139,12 @@ def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None
         matrix = columns
     elif isinstance(matrix, dict):
         return np.zeros((0, 0)), sides
-    matrix = as_array(matrix)
+    elif layout and layout.is_reordered:
+        raise ValueError(
+            f"The Polytope's {name} does not name its columns, and JAX sorts the keys of theta, which are written in "
+            f"another order: {layout.describe()}. Give a dict of columns by name, or write the keys in that order."
+        )
+    matrix = real_array(matrix, f"The Polytope's {name}")
     matrix = matrix[None] if matrix.ndim == 1 and matrix.size else matrix
     if not matrix.size and not sides.size:
         return _rows(None, None, names, layout)
@@ -149,8 +170,8 @@ def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None
 class Polytope(Domain):
     """A @ theta <= b and A_eq @ theta = b_eq. Either pair may be None.
 
-    A matrix has a column for each number of theta, in the order of `jax.tree.leaves`, which sorts a dict's keys. Or it
-    is a dict of columns by name, in which those left out are zeros.
+    A matrix has a column for each number of theta. Or it is a dict of columns by name, in which those left out are
+    zeros. JAX sorts a dict's keys, so a theta whose keys are written in another order needs the names.
 
     >>> stationary = Polytope({"arch": [1, -1, 0], "garch": [1, 0, -1]}, [1, 0, 0])
     >>> round(stationary({"arch": 0.5, "garch": 1.0, "level": 3.0})["garch"].item(), 4)

@@ -1,18 +1,18 @@
 """The labels of pandas objects. They are known by their attributes, so pandas need not be installed."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
-
-from . import alerts
 
 Labels = tuple[Any, ...]
 _REMEDY = "Give both the same labels, or pass .to_numpy() to match them by position."
 
 
 def is_labelled(value: Any) -> bool:
-    return hasattr(value, "index") and hasattr(value, "to_numpy")
+    return hasattr(value, "iloc")
 
 
 def are_positions(labels: Labels) -> bool:
@@ -35,29 +35,40 @@ def are_shuffled(labels: Labels, others: Labels) -> bool:
     return labels != others and Counter(labels) == Counter(others)
 
 
-def warn_of_positions(name: str, other: str) -> None:
-    alerts.warn(f"{name} and {other} have different labels, and are matched by position. {_REMEDY}")
+def sorted_dicts(tree: Any) -> Iterator[dict[Any, Any]]:
+    """Yield the dicts of several keys in a pytree. JAX sorts those, whatever the order in which they were written."""
+    is_sorted = lambda node: type(node) in (dict, defaultdict)
+    for node in filter(is_sorted, jax.tree.leaves(tree, is_sorted)):
+        if len(node) > 1:
+            yield node
+        yield from sorted_dicts(list(node.values()))
 
 
-def order(
-    value: Any, wanted: Labels, name: str, owner: str, *, header: bool = False, strict: bool = True
-) -> np.ndarray:
+def is_reordered(tree: Any) -> bool:
+    """Say whether JAX takes a pytree's leaves in another order than the one in which they were written."""
+    return any(list(each) != sorted(each) for each in sorted_dicts(tree))
+
+
+def ambiguous_numbers(name: str, other: str) -> ValueError:
+    """Return the error for rows that are just numbered, beside the same numbers in another order."""
+    return ValueError(
+        f"{name} and {other} have the same row numbers in different orders, so they may be meant by label or by "
+        "position. Put them in one order with .loc, or pass .to_numpy() to match them by position."
+    )
+
+
+def order(value: Any, wanted: Labels, name: str, owner: str, *, header: bool = False) -> np.ndarray:
     """Where each of the `wanted` labels, which are `owner`'s, lies among the rows of `value`, or in its header.
 
-    Mere numbering goes by position. Unless `strict`, so do labels of another kind, of which most are not wanted.
+    Mere numbering goes by position.
     """
     labels = tuple(value.columns if header else value.index)
     places = {label: i for i, label in enumerate(labels)}
-    missing, is_as_long = [i for i, label in enumerate(wanted) if label not in places], len(labels) == len(wanted)
-    is_numbering = is_as_long and bool(missing) and any(map(are_positions, (labels, wanted)))
-    if (
-        labels == wanted
-        or is_numbering
-        or is_bare(value)
-        or (is_as_long and not strict and 2 * len(missing) > len(wanted))
-    ):
-        if is_as_long and labels != wanted and not is_numbering:
-            warn_of_positions(name, owner)
+    missing = [i for i, label in enumerate(wanted) if label not in places]
+    is_numbering = len(labels) == len(wanted) and bool(missing) and any(map(are_positions, (labels, wanted)))
+    if is_bare(value) and are_shuffled(labels, wanted):
+        raise ambiguous_numbers(name, owner)
+    if labels == wanted or is_numbering or is_bare(value):
         return np.arange(len(labels))
     if missing:
         raise ValueError(

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .labels import Labels, is_labelled, labels_of, order
+from .data import as_array, plain_leaf
+from .labels import Labels, is_labelled, is_reordered, labels_of, order, sorted_dicts
 from .trees import (
     Array,
     Fixed,
@@ -23,7 +24,6 @@ from .trees import (
     is_array,
     is_float,
     namespace,
-    numbers,
 )
 
 
@@ -37,6 +37,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
     dtype: np.dtype
     labels: tuple[tuple[str, Labels], ...] = ()  # by path, of the leaves that were pandas columns
+    is_reordered: bool = dataclasses.field(default=False, compare=False)  # from how its dicts' keys were written
 
     @classmethod
     def of(cls, tree: PyTree, name: str) -> tuple["Layout", Array]:
@@ -47,11 +48,8 @@ class Layout:
         for (path, leaf), held in zip(entries, inside_modules(tree), strict=True):
             if (own := labels_of(leaf)) and leaf.ndim == 1:
                 labels.append((jax.tree_util.keystr(path), own))
-            if hasattr(leaf, "to_numpy"):
-                leaf = leaf.to_numpy()
-            number = (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.number)) or type(leaf) in (int, float, complex)
-            if number and np.iscomplexobj(leaf):
-                raise TypeError(f"{name} is complex. Give its real and imaginary parts as separate real numbers.")
+            leaf = plain_leaf(leaf, name)
+            number = (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.number)) or type(leaf) in (int, float)
             parameter = is_float(leaf) if held else number
             kept.append(None if parameter else Fixed(leaf))
             if parameter:
@@ -66,7 +64,8 @@ class Layout:
         )
         dtype = default if default.itemsize >= 4 else np.dtype(np.float32)
         shapes = tuple(np.shape(leaf) for leaf in found.values())
-        layout = cls(Skeleton(treedef, tuple(kept)), tuple(found), shapes, dtypes, dtype, tuple(labels))
+        skeleton = Skeleton(treedef, tuple(kept))
+        layout = cls(skeleton, tuple(found), shapes, dtypes, dtype, tuple(labels), is_reordered(tree))
         return layout, layout.join(list(found.values()))
 
     @property
@@ -116,12 +115,17 @@ class Layout:
         where = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(places) if is_place(leaf)])
         own, first = Layout.of(example, "theta")[0], self.label(int(where[0]), "")
         labels = [(p, each) for path, each in self.labels for p in own.paths[:1] if first.startswith(f"{path}[")]
-        return dataclasses.replace(own, labels=tuple(labels)), where
+        is_reordered = self.is_reordered and any(sorted_dicts(places))
+        return dataclasses.replace(own, labels=tuple(labels), is_reordered=is_reordered), where
 
     def entries(self, given: dict[Any, Any], name: str) -> Iterator[tuple[np.ndarray, Any]]:
         """The places and the values of a nested dict, whose keys are the pytree's keys, fields, labels or indices."""
 
         def walk(places: Any, value: Any, path: str) -> Iterator[tuple[np.ndarray, Any]]:
+            if labels_of(value) and value.ndim == 1 and (isinstance(places, dict) or path in dict(self.labels)):
+                value = dict(value.items())
+            if not isinstance(value, dict | list | tuple) and not is_labelled(value):
+                value = plain_leaf(value, name)
             if isinstance(places, list | tuple) and not isinstance(value, dict):
                 given = value if isinstance(value, list | tuple) or np.ndim(value) else [value] * len(places)
                 value = dict(enumerate(given)) if len(given) == len(places) else value
@@ -130,7 +134,7 @@ class Layout:
                     raise ValueError(
                         f"{name} has a value for theta{path}, which is no array. Name its parts in a dict."
                     )
-                yield np.asarray(places), value
+                yield np.asarray(places), as_array(value, name)
                 return
             for key, each in value.items():
                 labels = dict(self.labels).get(path, ())
@@ -148,12 +152,18 @@ class Layout:
 
     def _by_path(self, tree: PyTree, name: str) -> dict[str, Any]:
         """The numbers of `tree`, with any pandas column in the order of this layout's labels."""
-        if labels_of(tree) and tree.ndim == 1 and self.paths != ("",) and (names := self.names):
-            return dict(zip(self.paths, tree.to_numpy()[order(tree, names, name, self.describe())], strict=False))
-        found = {jax.tree_util.keystr(path): leaf for path, leaf in numbers(tree)}
-        for path, wanted in self.labels:
-            if is_labelled(leaf := found.get(path)):
-                found[path] = leaf.to_numpy()[order(leaf, wanted, name, f"theta{path}", strict=False)]  # type: ignore[union-attr]
+        names = self.names if isinstance(tree, dict) or is_labelled(tree) else None
+        if names and labels_of(tree) and tree.ndim == 1 and self.paths != ("",):
+            return dict(zip(self.paths, as_array(tree, name)[order(tree, names, name, self.describe())], strict=False))
+        if names and isinstance(tree, dict) and self.paths == ("",) and set(tree) == set(names):
+            return {"": as_array([tree[label] for label in names], name)}
+        found, wanted = {}, dict(self.labels)
+        for place, given in jax.tree.flatten_with_path(tree)[0]:
+            path, leaf = jax.tree_util.keystr(place), plain_leaf(given, name)
+            if path in wanted and is_labelled(given):
+                leaf = leaf[order(given, wanted[path], name, f"theta{path}")]
+            if hasattr(leaf, "shape") or isinstance(leaf, int | float):
+                found[path] = leaf
         return found
 
     def leaves(self, tree: PyTree, name: str) -> list[Any] | None:
@@ -175,7 +185,7 @@ class Layout:
         """A flat vector from a number, or from a pytree like this one in which a number may stand for any part."""
         found = self._by_path(tree, name)
         if isinstance(tree, list | tuple) and self.paths == ("",):
-            found = {"": namespace(tree).asarray(tree)}
+            found = {"": as_array(tree, name)}
         for path in [path for path, value in found.items() if path not in self.paths and np.ndim(value) == 0]:
             if below := [each for each in self.paths if each.startswith((f"{path}[", f"{path}."))]:
                 found |= dict.fromkeys(below, found.pop(path))

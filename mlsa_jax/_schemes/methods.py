@@ -120,7 +120,8 @@ class Tuned(Measured):
     floor: float
     remainder: Array  # the bias of the deepest level, in the units of theta
     first: int = 1
-    _planned = ("draws", "floor", "first")
+    minimizes: bool = False  # whether f is minus the gradient of the problem's loss
+    _planned = ("draws", "floor", "first", "minimizes")
 
     def effort(self, n: Any) -> Any:
         return n**2 + self.floor

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._problem import meshes
+from .._problem.data import plain_leaf
 from .._problem.trees import Array, is_traced, namespace, pytree
 
 Schedule = Callable[[Any], Any]
@@ -30,6 +31,7 @@ def power(scale: Any, exponent: Any) -> Power:
     0.125
     """
     for name, value in (("scale", scale), ("exponent", exponent)):
+        plain_leaf(value, f"The {name} of a power schedule")
         if np.ndim(value) != 0 or isinstance(value, str) or not hasattr(value, "__float__"):
             raise TypeError(f"The {name} of a power schedule must be one number, not {value!r}.")
         if not is_traced(value) and not np.isfinite(value):

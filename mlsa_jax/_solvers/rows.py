@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._problem.alerts import warn
 from .._problem.checks import within
+from .._problem.data import plain_but_labelled, plain_leaf, real_array
 from .._problem.labels import (
     Labels,
+    ambiguous_numbers,
     are_positions,
     are_shuffled,
     is_bare,
     is_labelled,
     labels_of,
     order,
-    warn_of_positions,
+    sorted_dicts,
 )
 from .._problem.layout import Layout
 from .._problem.problem import Problem
@@ -44,6 +45,13 @@ class Rows:
             )
         if isinstance(problem.sampler, JointSampler):
             return cls._of_parts(problem, outputs, given)
+        if problem.labels and any(sorted_dicts(outputs.places())):
+            if set(problem.labels) != set(outputs.names or ()):
+                raise ValueError(
+                    "The problem has labels, but its sampler gives a dict, whose keys JAX sorts. So they do not say "
+                    "which output is which. Leave labels out, or let the sampler return an array or a tuple."
+                )
+            return cls(outputs, outputs.names, "the sampler's output")
         if outputs.paths != ("",) or len(outputs.shapes[0]) != 1:
             return cls(outputs, problem.labels or outputs.names, "the sampler's output")
         if problem.labels and not are_positions(problem.labels):
@@ -79,7 +87,7 @@ class Rows:
     def _order(self, values: Any, name: str, header: bool = False) -> Any:
         if self.labels is None:
             return slice(None)
-        return order(values, self.labels, name, self.owner, header=header, strict=name == "target_covariance")
+        return order(values, self.labels, name, self.owner, header=header)
 
     def _numbers(self, values: Any, name: str, matrix: bool) -> Any:
         """With pandas objects as arrays, in the order of the outputs."""
@@ -88,14 +96,9 @@ class Rows:
                 values = values[list(values.index)]
             values = values.iloc[self._order(values, name)]
             values = values.iloc[:, self._order(values, name, header=True)] if matrix else values
-        plain = lambda leaf: leaf.to_numpy(float, na_value=np.nan) if hasattr(leaf, "to_numpy") else leaf
-        try:
-            values = jax.tree.map(plain, values)
-            if matrix or self.outputs.paths == ("",):
-                return jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must hold one number for each output: {error}") from None
-        return values
+        if matrix or self.outputs.paths == ("",):
+            return real_array(values, name)
+        return jax.tree.map(lambda leaf: plain_leaf(leaf, name), values)
 
     def is_matrix(self, values: Any) -> bool:
         """Whether `values` has two axes, and is not simply shaped like the outputs."""
@@ -119,21 +122,30 @@ class Rows:
         blocks = (each if each.ndim == 2 else xp.diag(each) for each in found)
         return (jax.scipy.linalg if xp is jnp else scipy.linalg).block_diag(*blocks)
 
-    def _is_ambiguous(self, values: Any) -> bool:
-        """JAX sorts a dict's keys, so the order in which the user wrote the outputs need not be that of the rows."""
-        is_flat = isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
-        is_aligned = is_labelled(values) and set(values.index) == set(self.labels or ())
-        return is_flat and not is_aligned and type(places := self.outputs.places()) is dict and len(places) > 1
+    def _require_names(self, values: Any, name: str) -> None:
+        """Refuse rows that go by position beside a dict of outputs. JAX sorts its keys, however they were written."""
+        places = self.outputs.places()
+        is_flat = getattr(values, "ndim", 0) > 0 or (isinstance(values, list | tuple) and isinstance(places, dict))
+        axes = values.axes if is_labelled(values) else ()
+        is_named = bool(axes and self.labels) and all(set(self.labels or ()) <= set(axis) for axis in axes)
+        if not is_flat or is_named or not any(sorted_dicts(places)):
+            return
+        if self.parts and isinstance(places, dict):
+            raise ValueError(
+                f"{name} does not say which of its rows belong to which part. Give a dict with the keys "
+                f"{list(self.parts)}. For one matrix across the parts, join a list, which settles their order."
+            )
+        raise ValueError(
+            f"{name} does not say which of its rows is which output, since the sampler gives a dict, whose keys JAX "
+            f"sorts: {self.outputs.describe()}. Give a dict with the same keys, or a pandas object labelled by them. "
+            "Or let the sampler return an array or a tuple, which keep their order."
+        )
 
     def read(self, values: Any, name: str, dtype: Any, matrix: bool = False) -> Array:
         """A flat vector or a square matrix, from an array, a list, a pandas object or a pytree like the outputs."""
         if self.parts and (split := _by_part(list(self.parts), values)):
             return self._joined(split, name, dtype, matrix)
-        if (is_ambiguous := self._is_ambiguous(values)) and self.parts:
-            raise ValueError(
-                f"{name} does not say which of its rows belong to which part. Give a dict with the keys "
-                f"{list(self.parts)}. For one matrix across the parts, join a list, which settles their order."
-            )
+        self._require_names(values, name)
         values = self._numbers(values, name, matrix)
         outputs = self.outputs if is_traced(values) else dataclasses.replace(self.outputs, dtype=np.dtype(dtype))
         is_array = jax.tree_util.all_leaves([values])
@@ -149,11 +161,6 @@ class Rows:
                 raise ValueError(
                     f"{name} has {has}, but the sampler gives {outputs.size} outputs, so row {first} has no "
                     f"partner. Give one {'row and one column ' * matrix}for each output, in the same order."
-                )
-            if is_ambiguous and not matrix:
-                warn(
-                    f"{name} is one array, but the sampler gives a dict. Its rows are taken in the sorted order of "
-                    f"the keys, {sorted(outputs.places())}, however they were written. Give a dict to be sure."
                 )
             return namespace(values).asarray(values, outputs.dtype)
         if name != "target" and is_array and np.ndim(values) == 0:
@@ -174,6 +181,21 @@ class Rows:
             raise ValueError(f"{entry} is {np.asarray(known[1])[row, *column]} ({place}). {remedy}")
 
 
+def plain_rows(values: Any, name: str, size: int) -> Any:
+    """Return `values` with its columns as arrays, unless they have labels, and a square nested list as one matrix."""
+    values = plain_but_labelled(values, name)
+    has_rows = isinstance(values, list | tuple) and len(values) == size > 1
+    if has_rows and all(_is_plain_row(row, size) for row in values):
+        return real_array(values, name)
+    return values
+
+
+def _is_plain_row(row: Any, size: int) -> bool:
+    if isinstance(row, list | tuple):
+        return len(row) == size and all(np.ndim(entry) == 0 for entry in row)
+    return not is_labelled(row) and np.shape(row) == (size,)
+
+
 def _by_part(names: list[Any], values: Any) -> list[Any] | None:
     """If `values` has an entry for each part of a joint problem, those."""
     own = values if isinstance(values, dict) else range(len(values)) if isinstance(values, list | tuple) else ()
@@ -190,7 +212,7 @@ def _check_order(name: str, value: Any, inputs: list[Any]) -> None:
         if not are_shuffled(ours := tuple(value.index), theirs := tuple(other.index)):
             continue
         if is_bare(value) or is_bare(other):
-            return warn_of_positions(name, "target" if other is inputs[-1] else "a pandas object in args")
+            raise ambiguous_numbers(name, "target" if other is inputs[-1] else "a pandas object in args")
         row = next(i for i, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)
         raise ValueError(
             f"{name} has the labels of a pandas object in args, but in another order: row {row} is labelled "

@@ -10,13 +10,14 @@ import scipy.linalg
 
 from .._engine.sampler import Sampler
 from .._problem import alerts
+from .._problem.data import filled, has_masked
 from .._problem.labels import Labels
 from .._problem.problem import Problem
 from .._problem.trees import Array, detach, is_traced, namespace, pytree, static
 from .._problem.weights import rank, used, weighed
 from .arguments import point_of
 from .joint import Share, with_shares
-from .rows import Rows
+from .rows import Rows, plain_rows
 
 _SINGULAR = 1e-12  # a correlation matrix's least eigenvalue over its largest, at which it is not inverted
 _DOUBTFUL = 1e-6  # at which it is, with a warning
@@ -86,12 +87,13 @@ def _check_correlation(rows: Rows, correlation: np.ndarray, eps: float, inverted
         )
 
 
-def _with_covariance(rows: Rows, weights: Array, given: Any) -> Weighting:
+def _with_covariance(rows: Rows, weights: Array, given: Any, is_masked: Array) -> Weighting:
     """Without weights, they are the inverse of the covariance's Cholesky factor."""
     name, eps = "target_covariance", _precision(given)
     covariance = rows.read(given, name, float, rows.is_matrix(given))
-    xp = namespace(covariance, weights)
+    xp = namespace(covariance, weights, is_masked)
     variances = covariance if covariance.ndim == 1 else xp.diagonal(covariance)
+    variances = xp.where(is_masked, np.inf, variances)
     is_used = variances != np.inf if weights is None else used(weights)
     faults = is_used & ~((variances >= 0) & (variances < np.inf))
     rows.refuse(
@@ -144,17 +146,35 @@ def _check_squaring(weighting: Weighting) -> None:
         )
 
 
-def weighting_of(rows: Rows, weights: Any, covariance: Any, free: int) -> Weighting:
-    """For a fit of so many `free` parameters."""
+def _without(is_masked: Array, weights: Array) -> Array:
+    """Return a vector or a matrix of weights with zeros for the masked targets."""
+    xp = namespace(is_masked, weights)
+    return xp.where(xp.broadcast_to(is_masked, weights.shape), 0, weights)
+
+
+def _masked_rows(rows: Rows, target: Any) -> Array:
+    """Return which outputs have a masked target: those that follow the value that the mask is filled with."""
+    if not has_masked(target):
+        return np.zeros(rows.outputs.size, bool)
+    size = rows.outputs.size
+    low, high = (
+        rows.read(plain_rows(filled(target, fill, "target"), "target", size), "target", float) for fill in (0, 1)
+    )
+    return low < high
+
+
+def weighting_of(rows: Rows, weights: Any, covariance: Any, free: int, is_masked: Array) -> Weighting:
+    """For a fit of so many `free` parameters. A row whose target `is_masked` gets no weight."""
     if isinstance(covariance, str) and covariance != "residuals":
         raise ValueError(f'target_covariance must be a matrix, variances or "residuals", not {covariance!r}.')
     is_given = covariance is not None and not isinstance(covariance, str)
     if weights is not None or not is_given:
         weights = rows.read(1.0 if weights is None else weights, "weights", rows.outputs.dtype, rows.is_matrix(weights))
+        weights = _without(is_masked, weights)
         faults = ~namespace(weights).isfinite(weights) | ((weights < 0) & (weights.ndim == 1))
         rows.refuse(faults, weights, "weights", f"A weight must be finite{' and not negative' * (weights.ndim == 1)}.")
     if is_given:
-        weighting = _with_covariance(rows, weights, covariance)
+        weighting = _with_covariance(rows, weights, covariance, is_masked)
         if weights is not None:
             _check_squaring(weighting)
     else:
@@ -203,10 +223,24 @@ class Fitting:
         """With neither weights nor a covariance, a `tuned` weighting applies."""
         layout, x, seed = point_of(problem, theta0, key)
         sampler = Sampler(problem, layout, "any")
-        rows = Rows.of(problem, sampler.output, {"target": target, "weights": weights, "target_covariance": covariance})
+        given = {
+            "target": filled(target, np.nan, "target"),
+            "weights": filled(weights, 0, "weights"),
+            "target_covariance": covariance,
+        }
+        given = {name: plain_rows(values, name, sampler.size) for name, values in given.items()}
+        rows = Rows.of(problem, sampler.output, given)
+        is_masked = _masked_rows(rows, target)
         if tuned is None or weights is not None or covariance is not None or len(tuned.weights) != sampler.size:
-            tuned = weighting_of(rows, weights, covariance, detach(sampler.domain).dimension(layout.size))
-        return cls(sampler, x, seed, target_of(rows, target, tuned), tuned, rows.labels)
+            free = detach(sampler.domain).dimension(layout.size)
+            weighting = weighting_of(rows, given["weights"], given["target_covariance"], free, is_masked)
+        elif tuned.deviations is None:
+            weighting = dataclasses.replace(tuned, weights=_without(is_masked, tuned.weights))
+        else:
+            weighting = tuned
+            remedy = "It is masked, but the method was tuned with its variance. Give target_covariance here too."
+            rows.refuse(is_masked & used(tuned.weights), np.full(sampler.size, np.nan), "target", remedy)
+        return cls(sampler, x, seed, target_of(rows, given["target"], weighting), weighting, rows.labels)
 
     def drawn_with(self, shares: tuple[Share, ...] | None) -> "Fitting":
         """For a joint problem. None leaves any as it is."""

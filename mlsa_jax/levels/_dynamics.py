@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.workload import workload
+from .._problem.data import plain_leaf
 from .._problem.tracing import Recording, Traced, trace
-from .._problem.trees import pytree, static
+from .._problem.trees import is_traced, pytree, static
+from ._correlation import factor_of
 
 PyTree = Any
 State = list[jax.Array]  # in parts: see Form
@@ -35,24 +37,17 @@ def dot(a: Noise, b: Noise) -> Any:
     return sum(jnp.sum(u * v) for u, v in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
 
 
-def _factor(matrix: jax.Array, size: int) -> Any:
-    """Cholesky's factor of a correlation.
-
-    It is written out for a few motions, where a library call would cost more than a path and refuse a correlation of 1.
-    """
-    if matrix.ndim == 0 and size == 2:
-        return [[jnp.ones_like(matrix)], [matrix, jnp.sqrt(1 - matrix * matrix)]]
-    if matrix.shape != (size, size):
-        raise ValueError(f"correlation has shape {matrix.shape}, but there are {size} Brownian motions.")
-    if size > FEW:
-        return jnp.linalg.cholesky(matrix)
-    rows: list[list[jax.Array]] = []
-    for i in range(size):
-        rows.append([])
-        for j in range(i + 1):
-            rest = matrix[i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
-            rows[i].append(jnp.sqrt(rest) if i == j else rest / rows[j][j])
-    return rows
+def _factor(correlation: Any, motions: int, dtype: Any) -> Any:
+    """Return the correlation's factor. For a few motions it is a list of rows, without the zeros known to end them."""
+    if correlation.ndim == 0 and motions == 2:
+        rho = jnp.asarray(correlation, dtype)
+        return [[jnp.ones_like(rho)], [rho, jnp.sqrt(1 - rho * rho)]]
+    factor = factor_of(correlation, motions, dtype)
+    if motions > FEW:
+        return jnp.asarray(factor)
+    if is_traced(factor):
+        return [list(row) for row in factor]
+    return [[jnp.asarray(entry) for entry in row[: i + 1]] for i, row in enumerate(factor)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +70,7 @@ class Form:
     def split(self, value: PyTree, name: str, columns: tuple[int, ...] = (), remedy: str = "") -> State:
         """The parts of a value like the state, whose leaves may have a last axis of `columns`."""
         shapes = [shape + columns for shape in self.shapes]
+        value = jax.tree.map(lambda leaf: plain_leaf(leaf, f"The {name}"), value)
         try:
             found = [jnp.asarray(leaf, self.dtype) for leaf in self.structure.flatten_up_to(value)]
         except (ValueError, TypeError):
@@ -133,7 +129,8 @@ class Dynamics:
             return form.split(custom(t, dt, form.join(x), w if transition else shaped(x, w)), "increment")
 
         def draw(t: Any, dt: Any, x: State, w: Noise) -> PyTree:
-            return jax.tree.map(lambda a: jnp.asarray(a, form.dtype), transition(t, dt, form.join(x), shaped(x, w)))
+            change = transition(t, dt, form.join(x), shaped(x, w))
+            return jax.tree.map(lambda leaf: jnp.asarray(plain_leaf(leaf, "The transition"), form.dtype), change)
 
         w = [t] * motions if motions <= FEW else jax.ShapeDtypeStruct((motions,), form.dtype)
         driver = Recording(draw, t, t, start, w) if transition else None
@@ -142,7 +139,7 @@ class Dynamics:
             diffusion and trace(loads, t, start),
             custom and trace(step, t, t, start, driver.outputs if driver else w),
             driver.traced() if driver else None,
-            None if correlation is None else _factor(jnp.asarray(correlation, form.dtype), motions),
+            None if correlation is None else _factor(correlation, motions, form.dtype),
             start,
             milstein,
             noise,
@@ -217,17 +214,3 @@ def _like(x: State, w: Noise) -> State:
         return w
     ends = np.cumsum([part.size for part in x])
     return [w[end - part.size : end].reshape(part.shape) for end, part in zip(ends, x, strict=True)]
-
-
-def check_correlation(correlation: Any) -> None:
-    if correlation is None or callable(correlation) or isinstance(correlation, jax.core.Tracer):
-        return
-    matrix = np.asarray(correlation, float)
-    matrix = np.where(np.eye(2), 1, matrix) if matrix.ndim == 0 else matrix
-    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
-    unit = square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
-    if not unit or np.linalg.eigvalsh(matrix)[0] < -math.sqrt(np.finfo(float).eps):
-        raise ValueError(
-            "correlation must be a number in [-1, 1], or a positive definite matrix with a unit diagonal, "
-            f"not {correlation}."
-        )

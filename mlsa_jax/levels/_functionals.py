@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._problem.data import plain_leaf
 from .._problem.tracing import Traced, trace
 from .._problem.trees import pytree, static
 from . import _calls
@@ -93,7 +94,7 @@ class _Survival(Functional):
     sign: int
 
     def tracker(self, form: Form, x0: State, inputs: tuple[Any, ...]) -> Tracker:
-        barrier = _calls.value(self.barrier, "barrier", inputs)
+        barrier = plain_leaf(_calls.value(self.barrier, "barrier", inputs), "barrier")
         return Tracker(self._observer(form, x0), jnp.asarray(barrier), _Survival(None, None, self.sign))
 
     def start(self, first: jax.Array) -> jax.Array:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._problem.data import as_array
+
 _FEW = 8  # times that are picked one by one, which a CPU vectorises better than a gather
 
 
@@ -22,7 +24,7 @@ class Grid:
 
     @classmethod
     def of(cls, times: Any, coarsest: Any) -> "Grid":
-        counts = np.atleast_1d(coarsest)
+        counts = np.atleast_1d(as_array(coarsest, "coarsest"))
         if counts.ndim != 1 or counts.dtype.kind not in "iu" or not counts.size or counts.min() < 1:
             raise ValueError(f"coarsest must be a whole number of steps, or one for each time, not {coarsest!r}.")
         if callable(times) or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
@@ -31,7 +33,7 @@ class Grid:
         if gaps.ndim != 1 or not gaps.size or not (np.isfinite(gaps) & (gaps > 0)).all():
             raise ValueError(f"times must be positive and increasing, but are {times}. Sort them and drop repeats.")
         if np.ndim(coarsest) == 0:
-            counts = np.ceil(coarsest * gaps / gaps.sum() - 1e-9).clip(1).astype(int)
+            counts = np.ceil(counts * gaps / gaps.sum() - 1e-9).clip(1).astype(int)
         return cls(tuple(counts.tolist()))
 
     @property

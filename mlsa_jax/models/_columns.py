@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.labels import Labels, are_shuffled, is_bare, labels_of, warn_of_positions
+from .._problem.data import has_masked, real_array
+from .._problem.labels import Labels, ambiguous_numbers, are_shuffled, is_bare, is_labelled, labels_of
 from .._problem.trees import Array, is_traced
 
 # What a column may hold: in words, and as a test.
@@ -19,23 +20,26 @@ FROM_ZERO: Rule = "finite and not negative", lambda a: np.isfinite(a) & (a >= 0)
 _SIGNS = {"call": 1.0, "calls": 1.0, "c": 1.0, "put": -1.0, "puts": -1.0, "p": -1.0}
 
 
+def one_number(value: Any, name: str) -> Any:
+    """Return one number as a float, unless it is traced."""
+    array = real_array(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}. For many, use jax.vmap.")
+    return array if is_traced(array) else float(array)
+
+
 def number(value: Any, name: str, positive: bool = True) -> Any:
     """One finite number, as a float unless it is traced."""
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}.")
+    value = one_number(value, name)
     if is_traced(value):
         return value
-    try:
-        value = float(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a number, not {value!r}.") from None
     if not math.isfinite(value) or (positive and value <= 0):
         raise ValueError(f"{name} must be finite{' and positive' * positive}, not {value}.")
     return value
 
 
 def _is_series(values: Any) -> bool:
-    return hasattr(values, "iloc") and values.ndim == 1
+    return is_labelled(values) and values.ndim == 1
 
 
 def _place(values: Any, shape: tuple[int, ...], position: int) -> str:
@@ -47,14 +51,10 @@ def _place(values: Any, shape: tuple[int, ...], position: int) -> str:
 
 def numbers(values: Any, name: str, rule: Rule | None = POSITIVE) -> Array:
     """An array of any shape. Unless it is traced it is in float64, and has been checked."""
-    if is_traced(values):
-        return jnp.asarray(values, float)
-    if getattr(getattr(values, "dtype", None), "kind", None) in ("m", "M"):  # as floats they would count ticks
-        raise TypeError(f"{name} holds dates or durations. Give years, such as (expiry - today).dt.days / 365.")
-    try:
-        array = np.array(values.to_numpy(float, na_value=np.nan) if hasattr(values, "to_numpy") else values, float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold one number for each quote: {error}") from None
+    array = real_array(values, name)
+    if is_traced(array):
+        return jnp.asarray(array, float)
+    array = array.copy()  # so that a later edit of the user's column changes no problem
     if rule:
         for row in np.flatnonzero(~rule[1](array))[:1].tolist():
             raise ValueError(
@@ -79,9 +79,11 @@ def signs(puts: Any) -> Array:
         if flags.dtype != bool:
             raise TypeError(f"puts is traced, so it must hold bools, not {flags.dtype}. Give a comparison.")
         return jnp.where(flags, -1.0, 1.0)
+    if has_masked(puts):
+        raise ValueError(f"puts has masked entries. Drop those quotes. {remedy}")
     if isinstance(getattr(puts, "dtype", None), np.dtype) and puts.dtype == bool:
         return np.where(np.asarray(puts), -1.0, 1.0)
-    entries = np.asarray(puts, object)
+    entries = np.asarray(puts, object if isinstance(puts, list | tuple) else None).astype(object)
     found = np.array([_sign(entry) for entry in entries.flat], float).reshape(entries.shape)
     for row in np.flatnonzero(np.isnan(found))[:1].tolist():
         where = f" in {_place(puts, found.shape, row)}" if found.ndim else ""
@@ -121,8 +123,7 @@ def labelled(given: dict[str, Any]) -> Any:
         if not are_shuffled(ours := tuple(values.index), theirs := tuple(model.index)):
             continue
         if is_bare(values):
-            warn_of_positions(name, first)
-            continue
+            raise ambiguous_numbers(name, first)
         row = next(row for row, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)
         raise ValueError(
             f"{name} and {first} have different labels: row {row} is labelled {ours[row]!r} in {name}, but "

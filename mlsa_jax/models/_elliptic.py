@@ -10,6 +10,7 @@ import numpy as np
 
 from .._problem import checks
 from .._problem.problem import Coupled, Problem
+from ._columns import one_number
 
 _HIGHEST = jax.lax.Precision.HIGHEST
 _ITERATIONS = 200
@@ -94,11 +95,9 @@ class _Meshes:
 
 def _setting(**numbers: Any) -> dict[str, Any]:
     limits = {"sigma": " and not negative", "length": " and positive", "slope": " and above -1", "target": ""}
+    numbers = {name: one_number(value, name) for name, value in numbers.items()}
     for name, value in numbers.items():
-        if np.ndim(value) != 0:
-            raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}. For many, use jax.vmap.")
         if not isinstance(value, jax.core.Tracer):
-            numbers[name] = value = float(value)
             allowed = {"sigma": value >= 0, "length": value > 0, "slope": value > -1, "target": True}[name]
             if not (math.isfinite(value) and allowed):
                 raise ValueError(f"{name} must be finite{limits[name]}, not {value}.")

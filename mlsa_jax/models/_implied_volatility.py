@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .. import levels
 from .._problem.domains import Box
 from .._problem.problem import Problem
-from ._columns import one_sign
+from ._columns import number, one_sign
 from ._quotes import signed
 
 
@@ -64,13 +63,5 @@ def implied_volatility(
     0.2
     """
     call = {"price": price, "spot": spot, "strike": strike, "maturity": maturity, "rate": rate}
-    for name, value in call.items():
-        if np.ndim(value) != 0:
-            raise ValueError(
-                f"{name} must be one number, but has shape {np.shape(value)}. For many calls, use jax.vmap."
-            )
-        if not isinstance(value, jax.core.Tracer):
-            call[name] = float(value)
-            if not math.isfinite(value) or (name != "rate" and value <= 0):
-                raise ValueError(f"{name} must be finite{'' if name == 'rate' else ' and positive'}, not {value}.")
+    call = {name: number(value, name, positive=name != "rate") for name, value in call.items()}
     return Problem(_SAMPLER, args=(call | one_sign(puts),), alpha=1.0, beta=1.0, domain=Box(*bounds), hint=_arbitrage)

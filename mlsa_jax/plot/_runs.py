@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from .._problem.data import real_array
 from ._common import GUIDE, MOST, axes_or_new, flat, require, require_single
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def _error_curve(solution: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, str
     cost, theta = _history(solution)
     try:  # by structure, so that a dict cannot be paired with the wrong components
         structure = jax.tree.structure(solution.theta)
-        parts = [np.asarray(part, float) for part in structure.flatten_up_to(truth)]
+        parts = [real_array(part, "The true theta") for part in structure.flatten_up_to(truth)]
         leaves = zip(parts, jax.tree.leaves(solution.theta), strict=True)
         target = flat([np.broadcast_to(part, np.shape(leaf)) for part, leaf in leaves], cost.ndim - 1)
     except (ValueError, TypeError):
@@ -96,9 +97,11 @@ def error(
         cost, size, name = _error_curve(source, reference)
     else:
         try:
-            cost, size, name = np.asarray(source, float), np.abs(np.asarray(reference, float)), "error"
-        except (TypeError, ValueError):
-            raise TypeError("Call error(solution, true_theta), or error(costs, errors) with two arrays.") from None
+            cost, size, name = real_array(source, "costs"), np.abs(real_array(reference, "errors")), "error"
+        except TypeError as cause:
+            raise TypeError(
+                f"Call error(solution, true_theta), or error(costs, errors) with two arrays. {cause}"
+            ) from None
         if cost.ndim != 1 or cost.shape != size.shape:
             raise ValueError(f"costs and errors must be vectors of one length, not {cost.shape} and {size.shape}.")
     shown = (cost > 0) & (size > 0) & np.isfinite(cost + size)

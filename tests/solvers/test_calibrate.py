@@ -104,10 +104,11 @@ def test_bad_rows_are_named(options, message):
         fit(**options)
 
 
-def test_an_array_beside_a_dict_of_outputs_goes_by_the_sorted_keys_and_says_so():
+def test_an_array_beside_a_dict_of_outputs_is_refused():
     both = mlsa.Problem(lambda theta, key, level: {"put": theta[0], "call": theta[1]}, max_level=1)
     fit = lambda target: mlsa.calibrate(both, target, jnp.ones(2), tol=1e-3, key=key(0)).theta
-    with pytest.warns(mlsa.MLSAWarning, match=r"sorted order of the keys, \['call', 'put'\]"):
-        np.testing.assert_allclose(fit(np.array([2.0, 3.0])), [3, 2], atol=1e-3)
+    for target in np.array([2.0, 3.0]), [2.0, 3.0], pd.Series([2.0, 3.0]):
+        with pytest.raises(ValueError, match="Give a dict with the same keys"):
+            fit(target)
     for target in {"put": 2.0, "call": 3.0}, pd.Series({"put": 2.0, "call": 3.0}):
         np.testing.assert_allclose(fit(target), [2, 3], atol=1e-3)

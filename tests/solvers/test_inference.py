@@ -246,11 +246,12 @@ def test_a_parameter_that_only_an_equation_determines_has_its_error():
     assert not found.marks and abs(found.stderr[0] / found.stderr[1] - 1) < 0.01
 
 
-def test_columns_that_were_made_from_arrays_or_looked_up_elsewhere_keep_their_positions():
+def test_columns_that_were_made_from_arrays_or_looked_up_elsewhere_need_their_order_stated():
     target, weights = pd.Series(Y, [3, 1, 0, 2, 5, 4], name="y"), np.arange(1.0, 7)
     expected = fit(weights=weights).theta
     for given in pd.Series(weights), pd.Series(weights, [0.5, 0.5, 1, 1, 1.5, 1.5], name="by maturity"):
-        with pytest.warns(mlsa.MLSAWarning, match="matched by position"):
-            np.testing.assert_array_equal(fit(target, weights=given).theta, expected)
+        with pytest.raises(ValueError, match=r"to_numpy\(\) to match them by position"):
+            fit(target, weights=given)
+        np.testing.assert_array_equal(fit(target, weights=given.to_numpy()).theta, expected)
     column = pd.Series(weights, target.index, name="w").sort_index()
     np.testing.assert_array_equal(fit(target, weights=column).theta, expected)
