@@ -4,19 +4,32 @@ from typing import Any
 
 import numpy as np
 import scipy.integrate
+import scipy.special
 
-from ._columns import columns, parameters
+from ._columns import columns, one_number, parameters
 from ._heston import NAMES
 
 
 def _log_transform(u: float, t: np.ndarray, v0: float, kappa: float, v_bar: float, xi: float, rho: float) -> np.ndarray:
     """log E[(S / forward)**(1/2 + iu)], in the form whose logarithm stays on one branch."""
-    b, square = kappa - rho * xi * (0.5 + 1j * u), u**2 + 0.25
+    square = u**2 + 0.25
+    b = kappa - rho * xi * (0.5 + 1j * u)
     d = np.sqrt(b**2 + xi**2 * square)
+    if d == 0:  # the variance stays where it starts
+        return -square * v0 * t / 2
     root = -square / (b + d)  # (b - d) / xi**2, without the cancellation
-    g, decay = xi**2 * root / (b + d), np.exp(-d * t)
-    logarithm = np.log((1 - g * decay) / (1 - g))
-    return v0 * root * (1 - decay) / (1 - g * decay) + kappa * v_bar * (root * t - 2 * logarithm / xi**2)
+    g = xi**2 * root / (b + d)
+    decayed = -np.expm1(-d * t)
+    # The logarithm of (1 - g exp(-d t)) / (1 - g) is log(1 + xi**2 * excess), and is wanted over xi**2.
+    excess = root / (b + d) * decayed / (1 - g)
+    logarithm = excess * _log1p_over(xi**2 * excess)
+    return v0 * root * decayed / (1 - g + g * decayed) + kappa * v_bar * (root * t - 2 * logarithm)
+
+
+def _log1p_over(z: np.ndarray) -> np.ndarray:
+    """Return log(1 + z) / z for complex z, to full precision near 0, where NumPy's complex `log1p` loses it."""
+    is_tiny = np.abs(z) < np.finfo(float).eps
+    return np.where(is_tiny, 1, scipy.special.log1p(z) / np.where(is_tiny, 1, z))
 
 
 def heston_exact(
@@ -28,9 +41,9 @@ def heston_exact(
     >>> models.heston_exact(theta, [100], 1, 100, 1).round(4)
     array([4.8134])
     """
-    values = [float(value) for value in parameters(theta, NAMES)]
-    if not (np.isfinite(values).all() and min(values[:3]) >= 0 and values[3] > 0 and abs(values[4]) <= 1):
-        raise ValueError(f"theta needs v0, kappa and v_bar from 0 up, xi above 0 and rho in [-1, 1], not {theta}.")
+    values = [one_number(value, name) for name, value in zip(NAMES, parameters(theta, NAMES), strict=True)]
+    if not (np.isfinite(values).all() and min(values[:4]) >= 0 and abs(values[4]) <= 1):
+        raise ValueError(f"theta needs v0, kappa, v_bar and xi from 0 up, and rho in [-1, 1], not {theta}.")
     strike, t, forward, discount, sign = columns(
         strikes=strikes, maturities=maturities, forwards=forwards, discounts=discounts, puts=puts
     )

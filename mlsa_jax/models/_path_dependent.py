@@ -100,8 +100,10 @@ def _check_dates(index: Any, per_year: float) -> None:
 def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year: float = 252) -> dict[str, Any]:
     """`r1` and `r2` for `path_dependent_calls`, from the asset's history: means of its returns and of their squares.
 
-    Each return counts with the mean of lambda exp(-lambda age) over its period. For `r2`, the time before the history
-    is taken to have been like the history itself. The speeds may be traced, which ties the factors to them in a fit.
+    The convention is that of Guyon and Lekeufack's own code, for which their parameters hold. A return is taken over
+    the new price, as 1 - S_before / S, and has the weight lambda exp(-lambda age), where the latest has the age 0. For
+    `r2`, the time before the history is taken to have been like the history itself. The speeds may be traced, which
+    ties the factors to them in a fit.
 
     Args:
         returns: Simple returns as fractions, oldest first, such as `closes.pct_change().dropna()`.
@@ -121,8 +123,10 @@ def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year
         raise ValueError(f"lambda1 and lambda2 must hold two speeds each, not {lambda1} and {lambda2}.")
     xp = jnp if is_traced((returns, speeds)) else np
     ages = np.arange(len(returns))[None, ::-1] / per_year
-    first, second = (xp.exp(-each[:, None] * ages) * -xp.expm1(-each[:, None] / per_year) for each in speeds)
+    trend_weights, activity_weights = (each[:, None] * xp.exp(-each[:, None] * ages) for each in speeds)
+    over_new_price = (returns / (1 + returns))[None]
+    covered = -xp.expm1(-speeds[1] * len(returns) / per_year)  # the history's share of all the past's weight
     return {
-        "r1": per_year * (first * returns[None]).sum(axis=1),
-        "r2": per_year * (second * returns[None] ** 2).sum(axis=1) / second.sum(axis=1),
+        "r1": (trend_weights * over_new_price).sum(axis=1),
+        "r2": (activity_weights * over_new_price**2).sum(axis=1) / covered,
     }

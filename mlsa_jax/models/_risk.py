@@ -12,18 +12,18 @@ import numpy as np
 
 from .. import levels
 from .._problem.problem import Coupled, Problem
+from ._columns import one_number
 
 _WIDTH = 2.0  # of the smoothing, in inner standard errors. Wider gives the levels less variance and more bias.
 
 
 def _fraction(value: Any, name: str) -> Any:
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}. For many, use jax.vmap.")
+    value = one_number(value, name)
     if isinstance(value, jax.core.Tracer):
         return value
     if not 0 < value < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}.")
-    return float(value)
+    return value
 
 
 def _deconvolved(gap: jax.Array, error: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -73,6 +73,7 @@ class _Risk:
 
     # Where the loss lacks one of these, so does this sampler.
     deepest = property(lambda self: self.loss.deepest)
+    is_consistent = property(lambda self: self.loss.is_consistent)
     traced_from = property(lambda self: self.loss.traced_from)
 
     def __call__(self, theta: Any, key: jax.Array, level: Any, tail: Any, *args: Any) -> Any:
@@ -130,6 +131,10 @@ def value_at_risk(loss: Any, confidence: Any = 0.975, *, args: tuple[Any, ...] =
         loss = Problem(_Plain(loss), args=args, max_level=1)
     settings: dict[str, Any] = {"refinement": loss.refinement, "max_level": loss.max_level, "cost": loss.cost}
     sampler: Any = loss.sampler
+    if getattr(sampler, "points", ()):
+        raise ValueError(
+            "The loss draws Sobol blocks, whose means have other quantiles than the loss. Give the plain problem."
+        )
     free = smooth and dataclasses.is_dataclass(sampler) and getattr(sampler, "batches", 0) is None
     batches = max((size for size in range(4, 9) if free and sampler.coarsest % size == 0), default=None)
     if batches:

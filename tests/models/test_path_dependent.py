@@ -130,7 +130,8 @@ def test_factors_follow_their_own_recursion():
     returns, speeds = 0.01 * np.random.default_rng(0).normal(size=3000), np.array([[44.0, 5.0], [20.0, 3.0]])
     factors, kept = np.zeros((2, 2)), np.exp(-speeds / 252)
     for each in returns:
-        factors = kept * factors + (1 - kept) * 252 * np.array([[each], [each**2]])
+        over_new_price = 1 - 1 / (1 + each)
+        factors = kept * factors + speeds * np.array([[over_new_price], [over_new_price**2]])
     found = models.path_dependent_factors(pd.Series(returns, pd.date_range("2010-01-01", periods=3000)), *speeds)
     np.testing.assert_allclose([found["r1"], found["r2"]], factors)
     traced = jax.jit(lambda speeds: models.path_dependent_factors(returns, *speeds))(speeds)
@@ -138,8 +139,14 @@ def test_factors_follow_their_own_recursion():
 
 
 def test_a_short_history_keeps_its_variance():
-    found = models.path_dependent_factors([0.02, -0.02] * 5, (40, 5), (4, 0.5), per_year=52)
-    np.testing.assert_allclose(found["r2"], 52 * 0.02**2)
+    short, long = (models.path_dependent_factors([0.02] * n, (40, 5), (4, 0.5), per_year=52) for n in (10, 10_000))
+    np.testing.assert_allclose(short["r2"], long["r2"])
+    np.testing.assert_allclose(short["r2"], 52 * 0.02**2, rtol=0.04)
+
+
+def test_the_latest_return_of_a_sell_off_has_the_whole_speed_as_its_weight():
+    found = models.path_dependent_factors([0.0] * 999 + [-0.2], (55, 10), (20, 3))
+    np.testing.assert_allclose(found["r1"], np.array([55, 10]) * (1 - 100 / 80))
 
 
 factors = lambda returns, speeds=(40, 5): models.path_dependent_factors(returns, speeds, (4, 1))
