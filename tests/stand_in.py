@@ -22,6 +22,7 @@ class StandIn:
     """
 
     has_covariances = shares_code = smooth = True
+    calls_back, jumps = False, 1.0
     bare, first, operations, dtype = False, 1, 1e3, np.dtype(float)
 
     def __init__(self, draw, size=1, seed=0, *, normals=None, levels=1, bounds=None, **traits):
@@ -30,25 +31,31 @@ class StandIn:
         self.costs, self.points = 2.0 ** np.arange(levels), np.ones(levels)
         vars(self).update(traits)
 
-    def _table(self, x, row, n, count):
+    def coarse(self, x, z, h):
+        return self.draw(x, z, h)
+
+    def _table(self, x, row, n, count, fine=False):
         z, h = np.random.default_rng([*self.stream, n, row]).normal(size=(int(count), self.normals)), 0.5**self.first
         with np.errstate(all="ignore"):
-            table = self.draw(x, z, h / 2**row) - (self.draw(x, z, 2 * h / 2**row) if row else 0)
+            table = self.draw(x, z, h / 2**row) - (self.coarse(x, z, 2 * h / 2**row) if row and not fine else 0)
         return np.broadcast_to(table, (len(z), self.size))
 
     def sample(self, x, count, n, report):
         report(0 * count, None, False)
         return [self._table(x, row, n, each) for row, each in enumerate(count)]
 
-    def moments(self, x, count, n, gain, start, report):
+    def moments(self, x, count, n, gain, start, report, fine=False):
         rows = []
-        for table in (self._table(x, row, n, each) for row, each in enumerate(count)):
+        for table in (self._table(x, row, n, each, fine) for row, each in enumerate(count)):
             table = table if gain is None else table @ gain.T if gain.ndim == 2 else table * gain
             centred = table - (mean := table.sum(axis=0) / max(len(table), 1))
             rows.append((mean, centred.T @ centred, np.sum((centred**2) ** 2, axis=0)))
         mean, square, fourth = map(np.array, zip(*rows, strict=True))
         report(count, found := SimpleNamespace(count=count, mean=mean, square=square, fourth=fourth), False)
         return found
+
+    def fine_moments(self, *arguments):
+        return self.moments(*arguments, fine=True)
 
     def changes(self, x, ahead, behind, count, n, replicates, report):
         def change(j, row, each):
@@ -64,6 +71,12 @@ class StandIn:
 
     def has_halves(self, level):
         return not self.bare
+
+    def testable(self, level):
+        return np.full(self.size, not self.bare)
+
+    def jump_probability(self, x):
+        return self.jumps
 
     def starting_at(self, first):
         other = copy.copy(self)

@@ -13,11 +13,14 @@ import numpy as np
 
 from .._problem.checks import within
 from .._problem.constraints import flat_projection
-from .._problem.digests import digest, digest_of_code
-from .._problem.jaxprs import common
+from .._problem.data import plain_args
+from .._problem.digests import digest, digest_of_code, exact_digest_of_code
+from .._problem.inspection import Inspection, inspecting
+from .._problem.jaxprs import Rules, common, has_primitive, holds_arrays
 from .._problem.layout import Layout
 from .._problem.meshes import on_host
-from .._problem.problem import Coupled, Problem, increment, known_costs
+from .._problem.problem import Problem, fine_half, increment, is_halved, known_costs
+from .._problem.randomness import require_own_key, require_repeatable
 from .._problem.tracing import Program, Recording, Traced
 from .._problem.trees import Array, Fixed, Skeleton, canonical, cast, describe, detach, is_float, is_traced, split
 from . import keys
@@ -54,18 +57,6 @@ class _Levels:
         return (jax.vmap(draw) if key.ndim else draw)(jax.random.key_data(key))
 
 
-def _uses_key(recording: Recording) -> bool:
-    """The key is the one result of the first operation on the seed."""
-    jaxpr = recording.closed.jaxpr
-    users = lambda var: [eqn for eqn in jaxpr.eqns if any(var is each for each in eqn.invars)]
-    return any(users(eqn.outvars[0]) for eqn in users(jaxpr.invars[1]))
-
-
-def _numbers(recording: Recording) -> list[bytes]:
-    constants = recording.traced(0).constants
-    return [np.asarray(each).tobytes() for each in constants if is_float(each) and not is_traced(each)]
-
-
 class _Flat:
     """The user's sampler as a function of flat vectors. It holds no trace, so a call's traces go when the call ends."""
 
@@ -74,7 +65,7 @@ class _Flat:
     def __init__(self, problem: Problem, skeleton: Skeleton, layout: Layout, output: str, halves: bool) -> None:
         self.sampler, self.skeleton, self.layout = problem.sampler, skeleton, layout
         self.scalar, self.halves = output == "scalar", halves
-        self.bare: set[int] = set()  # the traces so far that do not return their halves
+        self.halved: dict[int, np.ndarray] = {}  # for each trace so far, which outputs come with their halves
         if output == "theta":
             self.output = layout
 
@@ -85,8 +76,6 @@ class _Flat:
             if self.scalar and self.output.shapes != ((),):
                 raise ValueError(f"minimize needs a scalar loss, but the sampler gives {describe(draw)}. Sum it.")
         remedy = "It must match theta" if self.output is self.layout else "All levels must match"
-        if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(draw) if hasattr(leaf, "dtype")):
-            raise TypeError("The sampler's output is complex. Return its real and imaginary parts separately.")
         name = f"The sampler's output {where}"
         return jnp.asarray(self.output.ravel(draw, name, f"{remedy} in structure and shape; nothing is broadcast."))
 
@@ -94,12 +83,10 @@ class _Flat:
         key = keys.wrap(seed)
         with within(f"sampler(theta, key, level, *args), with theta and key traced, {where}"):
             found = self.sampler(self.layout.unravel(x), key, level or abs(traced_level), *self.skeleton.fill(args))
-        difference = self._ravel(change := increment(found), where)
-        fine = difference
-        if isinstance(found, Coupled) and change is not found.fine:
-            fine = self._ravel(found.fine, where)
-        elif level != 1:
-            self.bare.add(level)
+        difference = self._ravel(increment(found), where)
+        halved = np.asarray(self.output.ravel(is_halved(found), "The halves")) > 0
+        self.halved[level] = halved | (level == 1)
+        fine = self._ravel(fine_half(found), where) if halved.any() else difference
         if self.halves:
             return jnp.concatenate([difference, fine, fine - difference])
         return difference if fine is difference or level == 1 else jax.lax.select(traced_level < 0, fine, difference)
@@ -117,8 +104,7 @@ class Sampler:
                 return cast(leaf, layout.dtype)
             return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, canonical(leaf.dtype))
 
-        plain = lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
-        self.plain_args = jax.tree.map(plain, problem.args)
+        self.plain_args = plain_args(problem.args)
         leaves, skeleton = split(self.plain_args)
         self.problem, self.layout, self.args = problem, layout, tuple(map(settled, leaves))
         self._flat, self._orders = _Flat(problem, skeleton, layout, output, halves), 0
@@ -127,6 +113,7 @@ class Sampler:
         self.loss: Sampler | None = None  # of which this is minus the gradient
         self._recordings: dict[int, Recording] = {}
         self._traces: dict[tuple[int, int], Traced] = {}
+        self._inspection = Inspection()  # of level 1
         self._large: list[np.ndarray] = []
         self._costs, self.first, self.domain = known_costs(problem), 1, flat_projection(problem.domain, layout)
         self.traced_from: int | None = getattr(problem.sampler, "traced_from", None)
@@ -143,11 +130,20 @@ class Sampler:
     @property
     def coupled(self) -> bool:
         """Whether the levels traced so far return their halves."""
-        return not self._flat.bare
+        return all(halved.all() for halved in self._flat.halved.values())
 
     def has_halves(self, level: int) -> bool:
+        return bool(self._halved(level).all())
+
+    def _halved(self, level: int) -> np.ndarray:
         self._traced(self.variant(level), 0)
-        return self.variant(level) not in self._flat.bare
+        return self._flat.halved[self.variant(level)]
+
+    def testable(self, level: int) -> np.ndarray:
+        """Return, for each number of a draw, whether its halves on this level are given and might not be consistent."""
+        if getattr(self.problem.sampler, "is_consistent", False):
+            return np.zeros(self.size, bool)
+        return np.full(self.size, self.has_halves(level)) if self._derivations else self._halved(level)
 
     def starting_at(self, first: int) -> "Sampler":
         """The same f, with this level's fine half as level 1, and the levels after it renumbered. Traces are shared."""
@@ -186,18 +182,34 @@ class Sampler:
         return known
 
     def _traced(self, variant: int, orders: int) -> Traced:
-        if variant not in self._recordings:
-            self._recordings[variant] = new = self._record(variant)
-            if not _uses_key(new) and _numbers(new) != _numbers(self._record(variant)):
-                raise ValueError(
-                    "The sampler ignores its key, yet gives other numbers on each call. It is compiled once, so "
-                    "NumPy's or Python's random numbers would be drawn once. Draw them from the key, with jax.random."
-                )
+        is_new = variant not in self._recordings
+        if is_new:
+            with inspecting(self._inspection if variant == 1 else Inspection()):
+                self._recordings[variant] = self._record(variant)
+        recording = self._recordings[variant]
         if (variant, orders) not in self._traces:
-            self._traces[variant, orders] = jax.tree.map(
-                self._once, self._recordings[variant].traced(orders, lasting=True)
-            )
+            self._traces[variant, orders] = jax.tree.map(self._once, recording.traced(orders, lasting=True))
+        if is_new:
+            self._require_keyed(variant, self._traces[variant, orders])
         return self._traces[variant, orders]
+
+    def _require_keyed(self, variant: int, traced: Traced) -> None:
+        """Refuse a new trace whose randomness is not from its key, and forget it, so that later uses fail too."""
+        recording = self._recordings.pop(variant)
+        require_own_key(recording, 1, "The sampler")
+        owner = self.problem.sampler, self.problem.args
+        require_repeatable(recording, traced, functools.partial(self._record, variant), owner)
+        self._recordings[variant] = recording
+
+    def inspect(self, x: np.ndarray) -> Inspection:
+        """Return what the builders in the sampler say of their settings at x. They raise an error for a bad one."""
+        if not self._inspection.wants_numbers:
+            return self._inspection
+        theta = self.layout.unravel(x[: self.layout.size].astype(self.layout.dtype))
+        args = self._flat.skeleton.fill(jax.device_put(detach(self.args)))
+        with inspecting(inspection := Inspection(has_numbers=True)):
+            Recording(lambda seed: self.problem.sampler(theta, keys.wrap(seed), 1, *args), np.zeros(2, np.uint32))
+        return inspection
 
     def variant(self, level: int) -> int:
         """Equal for the levels that share a trace."""
@@ -305,6 +317,20 @@ class Sampler:
         """Equal in processes that have the same args and the same sampler on these levels."""
         variants = dict.fromkeys(self.variant(level) for level in levels)
         return f"args {digest(detach(self.args))}, code {digest_of_code([self._traced(each, 0) for each in variants])}"
+
+    def exact_digest(self, levels: Sequence[int]) -> str:
+        """Return a digest that any edit of these levels' code or constants changes, unless `hides_code`."""
+        return exact_digest_of_code([self._traced(each, 0) for each in dict.fromkeys(map(self.variant, levels))])
+
+    def hides_code(self, levels: Sequence[int]) -> bool:
+        """Say whether the draws of these levels depend on something that the text of their traces does not show."""
+        for variant in dict.fromkeys(map(self.variant, levels)):
+            program = self._traced(variant, 0).program
+            is_foreign = workload(program).calls_back or has_primitive(program.jaxpr, "ffi_call")
+            uses_rules = Rules.LIVE in program.rules or (program.rules and self._orders)
+            if is_foreign or uses_rules or holds_arrays(program.jaxpr):
+                return True
+        return False
 
     @property
     def stated(self) -> Any:

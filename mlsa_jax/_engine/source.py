@@ -79,6 +79,8 @@ class Source:
         self.has_covariances, self.shares_code = self.size <= COVARIANCES, sampler.traced_from is not None
         self._hosts, self._local, self._home = hardware.hosts, own(hardware.devices), home_of(self._first.data)
         self._members = [hardware.devices.index(each) for each in self._local or ()] if hardware.devices else [0]
+        self.calls_back = self._first.hierarchy.calls_back
+        self._inspected: tuple[np.ndarray, float] | None = None  # the last point, and its probability of a jump
         self._uploads: dict[int, tuple[Any, Any]] = {}
         # A search returns to the same few steps, and hashing takes as long as a small call.
         self._step_seeds = functools.lru_cache(8)(lambda n, top: keys.level_seeds(stream, np.int64(n), top))
@@ -94,6 +96,7 @@ class Source:
         self.costs, self.points = np.array(sampler.costs[:top]), self._first.hierarchy.points[:top]
         self.operations = self._first.hierarchy.operations[0]
         self._loss: Source | None = None
+        self._draws_fine_halves = False
 
     def starting_at(self, first: int) -> "Source":
         """With this level's fine half as level 1. The two sources share their compiled code."""
@@ -103,6 +106,14 @@ class Source:
 
     def has_halves(self, level: int) -> bool:
         return self.sampler.has_halves(level)
+
+    def testable(self, level: int) -> np.ndarray:
+        return self.sampler.testable(level)
+
+    def jump_probability(self, x: np.ndarray) -> float:
+        if self._inspected is None or (self._inspected[0] != x).any():
+            self._inspected = x, self.sampler.inspect(x).jump_probability
+        return self._inspected[1]
 
     def deepest_within(self, level: int, known: int, operations: float) -> int:
         return self.sampler.deepest_within(level, known, operations / self.sampler.work)
@@ -126,7 +137,8 @@ class Source:
                 traces[variant, *kind] = Code(jax.tree.map(self._upload, detach(field)), inputs, self.hardware)
             code, operations = traces[variant, *kind], self.sampler.operations(number) * self.sampler.work
             levels[signed, *kind] = code.level(signed, operations, self.sampler.is_shared(number))
-        return levels[signed, *kind]
+        level = levels[signed, *kind]
+        return level._replace(number=-abs(signed)) if self._draws_fine_halves else level
 
     def _reader(self, kind: Callable[..., T], *settings: Any) -> T:
         if (kind, *settings) not in (readers := self._kernels.readers):
@@ -235,6 +247,12 @@ class Source:
             return sums
 
         return self._narrowing(rest)
+
+    def fine_moments(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any, start: Any, report: Report) -> Moments:
+        """Return the same of F_k itself, for each level k. The level's own kernel draws it, so nothing is compiled."""
+        other = copy.copy(self)
+        other._draws_fine_halves = True
+        return other.moments(x, count, n, gain, start, report)
 
     def _means(self, inputs: Inputs, count: np.ndarray, n: int, replicates: int, report: Report) -> np.ndarray:
         """By replicate and level. Each is finished even if another is not finite."""

@@ -22,15 +22,24 @@ def digest(tree: PyTree) -> str:
     return summary.hexdigest()[:16]
 
 
+def _text_of_code(tree: PyTree) -> str:
+    """Return the jaxprs of the traced functions in a tree, without the addresses that differ between processes."""
+    is_function = lambda node: isinstance(node, Traced)
+    functions = filter(is_function, jax.tree.leaves(tree, is_function))
+    return re.sub(r"0x[0-9a-f]+", "", "".join(str(each.program.jaxpr) for each in functions))
+
+
+def exact_digest_of_code(tree: PyTree) -> str:
+    """Return a digest of the traced functions in a tree, and of every bit of its numbers."""
+    return digest((np.frombuffer(_text_of_code(tree).encode(), np.uint8), detach(tree)))
+
+
 def digest_of_code(tree: PyTree) -> str:
     """Of the traced functions in a tree, and of its numbers.
 
     Those count to the precision of float32, since another processor may round them differently.
     """
-    is_function = lambda node: isinstance(node, Traced)
-    functions = filter(is_function, jax.tree.leaves(tree, is_function))
-    text = re.sub(r"0x[0-9a-f]+", "", "".join(str(each.program.jaxpr) for each in functions))
-    text = re.sub(r"\d+\.\d{7,}", lambda number: f"{float(number[0]):.6g}", text)
+    text = re.sub(r"\d+\.\d{7,}", lambda number: f"{float(number[0]):.6g}", _text_of_code(tree))
     with np.errstate(all="ignore"):
         rounded = lambda leaf: np.asarray(leaf, np.float32) if is_float(leaf) and not is_traced(leaf) else leaf
         return digest((np.frombuffer(text.encode(), np.uint8), jax.tree.map(rounded, detach(tree))))

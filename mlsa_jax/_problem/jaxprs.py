@@ -85,12 +85,13 @@ def _is_constant(atom: Any, eqn: Any = None, position: int = 0) -> bool:
     return is_float and not (position == 1 and eqn.primitive.name == "pow")
 
 
-def _holds_arrays(closed: Any) -> bool:
+def holds_arrays(closed: Any) -> bool:
+    """Say whether a jaxpr closes over an array, at any depth."""
     if _sealed_before.get(closed):
         return False
     settings = (value for eqn in _bare(closed).eqns for value in eqn.params.values())
     inner = (each for value in settings for each in (value if isinstance(value, tuple) else [value]))
-    return bool(getattr(closed, "consts", ())) or any(_holds_arrays(each) for each in inner if hasattr(each, "eqns"))
+    return bool(getattr(closed, "consts", ())) or any(holds_arrays(each) for each in inner if hasattr(each, "eqns"))
 
 
 def bodies_of(eqn: Any) -> list[Any]:
@@ -101,7 +102,7 @@ def bodies_of(eqn: Any) -> list[Any]:
     if name == "cond" and params.get("branches_platforms") is None:
         return list(params["branches"])
     if name == "jit":
-        return [params["jaxpr"]] * _holds_arrays(params["jaxpr"])
+        return [params["jaxpr"]] * holds_arrays(params["jaxpr"])
     return [params["jaxpr"]] if name in ("scan", "checkpoint", "remat2") else []
 
 
@@ -206,7 +207,7 @@ def _sealed(closed: Any, found: Findings, orders: int) -> Fingerprint:
     if (fingerprint := known.get(orders)) is None:
         fingerprint = _describe(closed, inside := Findings(), orders, False)
         found.escaped |= inside.escaped
-        if not inside.escaped and not _holds_arrays(closed):  # a NumPy array can change in place
+        if not inside.escaped and not holds_arrays(closed):  # a NumPy array can change in place
             known[orders] = fingerprint
     found.rules |= fingerprint.rules
     return fingerprint
@@ -220,6 +221,37 @@ def survey(closed: Any, orders: int) -> tuple[Fingerprint, Findings]:
 def whole(closed: Any) -> Fingerprint:
     """The fingerprint of a jaxpr's values, with its constants in it."""
     return _sealed(closed, Findings(), -1)
+
+
+def hash_of_numbers(closed: Any, known: dict[int, int] | None = None) -> int:
+    """Return a hash of a jaxpr's operations, shapes and numbers, at any depth. Functions and tracers are left out."""
+    known = {} if known is None else known
+
+    def of(value: Any) -> Hashable:
+        if hasattr(value, "eqns"):
+            return hash_of_numbers(value, known)
+        if isinstance(value, tuple | list):
+            return tuple(map(of, value))
+        if isinstance(value, Literal):
+            return _content(np.asarray(value.val, value.aval.dtype))
+        if is_array(value) and not is_traced(value):
+            return _content(value)
+        return value if isinstance(value, int) else getattr(getattr(value, "aval", None), "shape", None)
+
+    if id(closed) not in known:
+        jaxpr = _bare(closed)
+        operations = tuple((eqn.primitive, of([*eqn.invars, *eqn.params.values()])) for eqn in jaxpr.eqns)
+        known[id(closed)] = hash((operations, of(jaxpr.outvars), of(getattr(closed, "consts", ()))))
+    return known[id(closed)]
+
+
+def depends_on(jaxpr: Any, position: int) -> bool:
+    """Say whether any result of a jaxpr comes from its input in this position."""
+    reached = {id(jaxpr.invars[position])}
+    for eqn in jaxpr.eqns:
+        if any(id(atom) in reached for atom in eqn.invars):
+            reached.update(map(id, eqn.outvars))
+    return any(id(atom) in reached for atom in jaxpr.outvars)
 
 
 def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:

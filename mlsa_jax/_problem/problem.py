@@ -27,17 +27,43 @@ class Coupled(NamedTuple):
     coarse: PyTree
 
 
-def increment(draw: Any) -> PyTree:
-    """F_k - F_{k-1}, from whatever a sampler returned."""
-    if not isinstance(draw, Coupled):
-        return draw
-    if draw.coarse is None or (type(draw.coarse) in (int, float) and draw.coarse == 0):
-        return draw.fine
-    shapes = [jax.tree.map(np.shape, half) for half in draw]
+def _is_coupled(node: Any) -> bool:
+    return isinstance(node, Coupled)
+
+
+def _has_coarse_half(node: Any) -> bool:
+    if not _is_coupled(node) or node.coarse is None:
+        return False
+    return not (type(node.coarse) in (int, float) and node.coarse == 0)
+
+
+def _difference(node: Any) -> PyTree:
+    if not _has_coarse_half(node):
+        return fine_half(node)
+    shapes = [jax.tree.map(np.shape, half) for half in node]
     if shapes[0] != shapes[1]:
         raise ValueError(f"The halves of Coupled must match, but their shapes are {shapes[0]} and {shapes[1]}.")
     real = lambda half: half if is_float(half) else 1.0 * half
-    return jax.tree.map(lambda fine, coarse: real(fine) - real(coarse), draw.fine, draw.coarse)
+    return jax.tree.map(lambda fine, coarse: real(fine) - real(coarse), node.fine, node.coarse)
+
+
+def increment(draw: Any) -> PyTree:
+    """Return F_k - F_{k-1}, from whatever a sampler returned. All of that may be a `Coupled`, or any part of it."""
+    return jax.tree.map(_difference, draw, is_leaf=_is_coupled)
+
+
+def fine_half(draw: Any) -> PyTree:
+    """Return the draw with F_k in place of each `Coupled`."""
+    return jax.tree.map(lambda node: node.fine if _is_coupled(node) else node, draw, is_leaf=_is_coupled)
+
+
+def is_halved(draw: Any) -> PyTree:
+    """Return flags shaped like the draw's increment, which say of each number whether both of its halves are given."""
+
+    def flags(node: Any) -> PyTree:
+        return jax.tree.map(lambda leaf: np.full(np.shape(leaf), _has_coarse_half(node)), fine_half(node))
+
+    return jax.tree.map(flags, draw, is_leaf=_is_coupled)
 
 
 def _check_domain(part: Any, domain: Any) -> None:

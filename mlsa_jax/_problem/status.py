@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
     INTERRUPTED = 10
     HEAVY_TAILS = 11
     HOSTS_DIFFER = 12
+    LEVELS_INCONSISTENT = 13
+    NEEDS_TUNING = 14
 
     def __str__(self) -> str:
         return self.name

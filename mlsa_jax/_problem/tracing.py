@@ -4,6 +4,7 @@ Nothing short of running a Python function tells what it now computes. So every 
 """
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
@@ -69,6 +70,25 @@ def full_precision() -> Iterator[None]:
     """
     with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
         yield
+
+
+_usual_device: contextvars.ContextVar[Any] = contextvars.ContextVar("usual_device")
+
+
+@contextlib.contextmanager
+def past_jax_caches() -> Iterator[None]:
+    """Trace apart from the traces that JAX has kept, such as those of a user's jitted functions.
+
+    JAX keeps them by the default device, among other settings. Another name for the same device changes nothing else.
+    """
+    usual = jax.config.jax_default_device  # type: ignore[attr-defined]
+    alias = usual.platform if isinstance(usual, jax.Device) else jax.local_devices(backend=usual)[0]
+    token = _usual_device.set(usual)
+    try:
+        with jax.default_device(alias):
+            yield
+    finally:
+        _usual_device.reset(token)
 
 
 class Recording:
@@ -148,7 +168,11 @@ def shared(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         functions = filter(is_function, jax.tree.leaves(arguments, is_function))
-        return (function if any(jaxprs.Rules.LIVE in each.program.rules for each in functions) else cached)(*arguments)
+        if any(jaxprs.Rules.LIVE in each.program.rules for each in functions):
+            return function(*arguments)
+        # A builder's own code is not in doubt, so `past_jax_caches` need not trace it again.
+        with jax.default_device(_usual_device.get(jax.config.jax_default_device)):  # type: ignore[attr-defined]
+            return cached(*arguments)
 
     return call
 

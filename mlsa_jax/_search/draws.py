@@ -150,14 +150,15 @@ class Draws:
         self._pay(work * parts * each, means.swapaxes(0, 1))
         return means
 
-    def batch(self, stage: Any, keep: Callable[[Any], None] = lambda partial: None) -> Batch:
-        """The draws that a `Stage` names. `keep` gets their moments on the way."""
+    def batch(self, stage: Any, keep: Callable[[Any], None] = lambda partial: None, *, fine: bool = False) -> Batch:
+        """The draws that a `Stage` names, or their `fine` halves. `keep` gets their moments on the way."""
         listen = self._afford(stage.count)
 
         def report(drawn: np.ndarray, sums: Any, compiling: bool) -> None:
             keep(sums)
             listen(drawn, sums, compiling)
 
-        found = self.source.moments(stage.x, stage.count, stage.n, stage.gain, stage.partial, report)
+        moments = self.source.fine_moments if fine else self.source.moments
+        found = moments(stage.x, stage.count, stage.n, stage.gain, stage.partial, report)
         self._pay(found.count, np.hstack([found.mean, diagonals(found.square)]))
         return Batch.of(stage.x, found, stage.gain, self.dtype)

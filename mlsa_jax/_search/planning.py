@@ -8,25 +8,16 @@ import numpy as np
 from .._problem.replicates import REPLICATES
 from .allocation import LEAST, Forecast
 from .answer import Answer
-from .draws import TINY, Draws, padded
+from .draws import TINY, padded
 from .goals import CLEAR, Goal, Point, Step
 from .linear import positive
+from .rare_events import RareEvents
 from .state import Settings, State
 from .trust_region import USABLE, wanted_spacing
 
-EVENTS = 10  # an event counts as shown if so many are expected: it is then missed once in 22,000 runs
-_RAREST, CHEAP = 1e-4, 2.0**34  # by default, if that takes no more operations: about a third of a second of one core
 SMALLEST = 0.02  # a stage adds this part of the draws in hand or more; a batch with less of a later one's is dropped
 _GROWTH = 10  # of the cost, from one stage to the next
 _JACOBIAN_ERROR = 0.04  # that is aimed at, from noise and again from the levels left out
-
-
-def points_for_rare_events(draws: Draws, settings: Settings, silent: bool = False) -> float:
-    """Of the first level. If all draws so far were alike, they may be of an event that is ten times rarer still."""
-    if settings.rarest is not None:
-        return EVENTS / settings.rarest
-    affordable = min(CHEAP / draws.source.operations * draws.points[0], draws.budget / 4 / draws.point_costs[0])
-    return min(EVENTS / _RAREST * (10 if silent else 1), affordable)
 
 
 def rounding(goal: Goal, answer: Answer) -> np.ndarray:
@@ -67,7 +58,7 @@ class Plan:
         best = jacobian / max(jacobian + pool, TINY)
         share = min(noise if 1 - noise > (1 - best) ** 2 else best, 0.8)  # the Jacobian in hand costs nothing
         squared = target * (1 - share)
-        points = points_for_rare_events(draws, settings, silent=not answer.pool.kurtosis.any())
+        points = RareEvents(draws, settings, answer.x).points(silent=not answer.pool.kurtosis.any())
         fewest = np.maximum(fewest, padded(np.ceil([points / draws.points[0]]), len(have))).clip(LEAST)
         forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
         prices = [forecast.price(squared) for forecast in forecasts]

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._problem.replicates import REPLICATES
 from .._problem.status import Status
-from . import levels, tails
+from . import consistency, levels, tails
 from .draws import Stop
 from .goals import CLEAR
 from .locate import JUMPS
 from .planning import Plan, gain_for, next_slope, rounding, slope_levels
+from .rare_events import RareEvents
 from .state import Stage, State
 from .trust_region import USABLE, is_zero
 from .verification import Verification
@@ -41,6 +42,9 @@ class Review:
         self.state, self.top, self.solved = replace(state, x=answer.x), len(answer.pool.count), answer.found.solved
         # The next review must be paid for too, and so must its tests.
         self.allowed = max(0.97 * self.draws.left - 3 * (self.draws.spent - spent) - state.pilot_cost / 2, 0)
+        if not self.goal.tol.any() and self._tests_consistency():
+            self.allowed = max(self.allowed - consistency.SHARE * self.draws.budget, 0)
+        self.rare_events = RareEvents(self.draws, search.settings, answer.x)
         self.plan, self.trouble = Plan.of(self.goal, search.settings, state, answer), self._trouble()
         self.verdict = self.trouble or self._verdict()
         self.is_stuck = answer.errors.is_stalled and self.plan.price > self.draws.left
@@ -54,9 +58,12 @@ class Review:
             self.search.needed = (self.draws.spent + price) * np.max(self.plan.target / self.goal.tol**2)
 
     def next_state(self) -> State:
+        if self.rare_events.are_out_of_reach:
+            self.search.needed = np.fmax(self.search.needed, self.draws.spent + self.rare_events.least_cost)
+            raise Stop(Status.TOO_COSTLY)
         if self.verdict and self.verdict.status == Status.BUDGET_SPENT and not self.is_stuck:
             raise self.verdict
-        for check in self._first_level, self._deep_levels, self._slope, self._tails, self._fresh_draws:
+        for check in self._first_level, self._deep_levels, self._slope, self._tails, self._fresh_draws, self._halves:
             if state := check():
                 return state
         if self.verdict:
@@ -88,7 +95,7 @@ class Review:
         floats, settings = rounding(self.goal, answer), self.search.settings
         if self.solved and not tol.any():  # the budget is to be used up, unless the answer is exact
             is_done = is_spent or (plan.has_enough and (answer.squared_error <= (2 * floats) ** 2).all())
-            status = Status.BUDGET_SPENT if settings.rarest and not plan.has_enough else Status.OK
+            status = Status.OK if self.rare_events.have_shown(answer) else Status.BUDGET_SPENT
             return Stop(status) if is_done else None
         if plan.has_enough and self.solved and (answer.squared_error <= plan.target).all():
             return Stop(Status.PRECISION if (floats > 2 * tol).any() else Status.OK)
@@ -202,6 +209,20 @@ class Review:
             self._quote()
             self.state = search.setback(state, Setback.REFUTED, stop) if widening > 1.5 and not self.verdict else state
         return None
+
+    def _tests_consistency(self) -> bool:
+        testable = (self.draws.source.testable(level).any() for level in range(2, self.top + 1))
+        return self.search.settings.tests_consistency and any(testable)
+
+    def _halves(self) -> None:
+        """End the search if a coarse half does not have the mean of the fine half before it."""
+        if not (self.is_due and self._tests_consistency()):
+            return
+        gap = consistency.Consistency(self.goal, self.answer).confirmed_gap(self.plan.target)
+        if gap is not None:
+            where = f" in output {gap.output}" if self.draws.size > 1 else ""
+            note = f"The levels' sum misses the fine half there by {gap.size:.3g} +- {gap.stderr:.1g}{where}."
+            raise Stop(Status.LEVELS_INCONSISTENT, self.draws.first + gap.level - 1, note)
 
     def _next_stage(self) -> State:
         draws, goal, state, answer, plan = self.draws, self.goal, self.state, self.answer, self.plan

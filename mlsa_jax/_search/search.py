@@ -21,7 +21,8 @@ from .goals import Goal
 from .jacobian import Jacobian
 from .locate import locate
 from .pilot import Pilot
-from .planning import SMALLEST, gain_for, points_for_rare_events
+from .planning import SMALLEST, gain_for
+from .rare_events import RareEvents
 from .review import FLAT, GROWTH, Review, Setback
 from .source import Source
 from .state import Settings, Stage, State
@@ -31,6 +32,8 @@ from .valleys import follow_valleys
 DEFAULT_LIMIT = 1e10  # draws of level 1, for a run with no budget
 _PILOT, PILOT_LEVELS = 256, 3  # points of the first level, for up to 16 parameters, and levels
 _PATIENCE, _SETBACKS = 100, 3  # a search ends before it costs so many times its pilots, after so many of one kind
+_REPEATED = 2.0  # draws of a callback that are made twice
+_ROUNDINGS = 64  # units in the last place, by which they may differ
 _FINER = "If coarse levels explode, make level 1 finer, or return Coupled(fine, coarse) so that they can be skipped."
 
 
@@ -93,11 +96,19 @@ class Search:
                         return None
         except Stop as stop:
             draws.start_at(self.state.first)
-            is_usable = self.answer and self.answer.found.solved and self.answer.jacobian_error <= USABLE
-            if stop.status == Status.BUDGET_SPENT and is_usable and not (self.goal.tol.any() or self.settings.rarest):
+            if stop.status == Status.BUDGET_SPENT and not self.goal.tol.any() and self._has_usable_answer():
                 stop.status = Status.OK  # to use the budget up was all that was asked
             is_past_the_limit = stop.status == Status.BUDGET_SPENT and self.settings.budget == math.inf
             return Stop(Status.TOO_COSTLY) if is_past_the_limit else stop.with_traceback(None)  # it makes a cycle
+
+    def rare_events(self, x: np.ndarray) -> RareEvents:
+        return RareEvents(self.draws, self.settings, x)
+
+    def _has_usable_answer(self) -> bool:
+        answer = self.answer
+        if answer is None or not answer.found.solved or answer.jacobian_error > USABLE:
+            return False
+        return self.rare_events(answer.x).have_shown(answer)
 
     def step(self, state: State) -> State:
         try:
@@ -130,7 +141,7 @@ class Search:
         """The search goes on, unless this has happened too often or another try would cost too much."""
         count, self.state = state.setbacks.count(kind) + 1, replace(self.state, x=state.x)
         is_dear = GROWTH * self.draws.spent > _PATIENCE * state.pilot_cost
-        may_be_rare = stop.note == FLAT and 2 * state.pilot < points_for_rare_events(self.draws, self.settings)
+        may_be_rare = stop.note == FLAT and 2 * state.pilot < self.rare_events(state.x).points()
         if count >= (_SETBACKS if is_dear else 2 * _SETBACKS) and not may_be_rare:
             raise stop
         return replace(state, setbacks=(*state.setbacks, int(kind)))
@@ -153,12 +164,27 @@ class Search:
         few = count if state.spacing.any() else np.minimum(count, self.draws.pilot_counts(state.pilot, len(count)))
         return Pilot(self.goal, few, self.draws.fresh(), state.spacing)
 
+    def _require_pure_callbacks(self, x: np.ndarray) -> None:
+        """Refuse code on the host that gives other draws from the same keys. No trace can show that."""
+        count = np.array([_REPEATED])
+        n = self.draws.calls + 1
+        (first,), (second,) = self.draws.sample(x, count, n), self.draws.sample(x, count, n)
+        sizes = np.abs(first).max(axis=0)
+        allowed = _ROUNDINGS * self.draws.eps * sizes + np.sqrt(self.draws.eps) * first.std(axis=0)
+        if (np.abs(second - first) > allowed).any():
+            raise ValueError(
+                "The sampler's callback gives other numbers for the same key, so it has random numbers of its own. "
+                "Pass it jax.random.key_data(key), and seed its generator with that."
+            )
+
     def _locate(self, before: State) -> State:
         draws, goal, count = self.draws, self.goal, before.slope.count
         draws.source.prepare(range(1, len(count) + 1))
         before = self.by_differences(before) if self._jumps(before) else before
         if goal.moves:
             draws.source.prepare(range(1, len(count) + 1), goal.size if goal.dense else 1, any(before.spacing))
+        if draws.source.calls_back and not draws.spent:
+            self._require_pure_callbacks(before.x)
         pilot = self._pilot(before, count)
         found, stop = locate(pilot, before.x, before.scale)
         at, jacobian, step, solved = found = resized(pilot, found, before.x, before.scale)
@@ -172,7 +198,7 @@ class Search:
             at, jacobian, solved = pilot.at(state.x), pilot.jacobian(state.x, state.scale), True
             step = goal.step(at, jacobian)
         few = pilot.count
-        points = max(GROWTH * state.pilot, points_for_rare_events(draws, self.settings) / 10)
+        points = max(GROWTH * state.pilot, self.rare_events(state.x).points() / 10)
         first = draws.counts(min(points, draws.left / 32 / draws.point_costs[0]) + 1, len(count), 2)
         first = first.clip(LEAST) if draws.cost(first.clip(LEAST)) < draws.left / 4 else first
         state = replace(state, pilot_cost=state.pilot_cost or draws.spent + draws.cost(first))

@@ -13,7 +13,7 @@ from .fits import Fit
 from .goals import Step
 from .jacobian import Jacobian
 from .linear import norms, positive
-from .planning import CHEAP
+from .rare_events import CHEAP
 
 _AIM = 0.005  # the relative error of a standard error, from noise and again from the levels left out
 _TRIES = 4

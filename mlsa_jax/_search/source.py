@@ -20,6 +20,7 @@ class Source(Protocol):
     points: np.ndarray  # that such a draw averages
     operations: float  # roughly, in a draw of level 1
     has_covariances: bool
+    calls_back: bool  # whether draws run code on the host, which may not be pure
     shares_code: bool  # whether a deeper level compiles nothing more
 
     def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
@@ -34,6 +35,9 @@ class Source(Protocol):
         Given reported moments as `start`, it goes on from them. It may stop at the first draw that is not finite.
         """
 
+    def fine_moments(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any, start: Any, report: Report) -> Any:
+        """The same of each level's fine half, F_k itself, for the outputs that are `testable`."""
+
     def changes(
         self, x: np.ndarray, ahead: np.ndarray, behind: Any, count: np.ndarray, n: int, replicates: int, report: Report
     ) -> np.ndarray:
@@ -47,6 +51,12 @@ class Source(Protocol):
 
     def has_halves(self, level: int) -> bool:
         """Whether the sampler gives F_level itself, and not only its difference from the level before."""
+
+    def testable(self, level: int) -> np.ndarray:
+        """For each output, whether this level gives its halves, and no builder vouches that they are consistent."""
+
+    def jump_probability(self, x: np.ndarray) -> float:
+        """The probability that a draw of level 1 at x has one of a builder's jumps, or 1 if there are none."""
 
     def starting_at(self, first: int) -> "Source":
         """The same f, with F_first as its level 1."""

@@ -12,7 +12,7 @@ import numpy as np
 from .draws import TABLE, Draws, NotFinite
 from .goals import CLEAR
 from .linear import positive
-from .planning import CHEAP
+from .rare_events import CHEAP
 
 Tables = list[np.ndarray]  # of draws, for each level
 

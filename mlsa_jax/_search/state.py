@@ -18,6 +18,7 @@ class Settings:
     max_level: float = math.inf
     extrapolates: bool = True  # whether the levels may have weights
     work: int = 1  # the user's draws in one of the source's
+    tests_consistency: bool = True  # whether the coarse halves are held against the fine ones before a verdict
     parts: tuple[tuple[int, float, float | None], ...] = ()  # of a joint problem: outputs, refinement and alpha
 
 

@@ -15,7 +15,10 @@ import numpy as np
 from .._engine.keys import seed_at, wrap
 from .._engine.loops import repeat_at_least
 from .._engine.smoothness import scored
-from .._problem.tracing import Traced, shared, trace
+from .._problem.data import real_array
+from .._problem.inspection import note_jumps
+from .._problem.randomness import require_own_key
+from .._problem.tracing import Recording, Traced, shared
 from .._problem.trees import is_traced, pytree
 from . import _noise
 from ._calls import bound, value
@@ -33,17 +36,21 @@ class Jumps:
     rate: Any
     size: Callable[..., PyTree]
 
-    def at(self, form: Form, x0: State, inputs: tuple[Any, ...]) -> "Jumper":
-        """At this theta and these args."""
-        rate = jnp.asarray(value(self.rate, "rate", inputs), form.dtype)
+    def at(self, form: Form, x0: State, times: Any, inputs: tuple[Any, ...]) -> "Jumper":
+        """At this theta and these args, for a path with these output times."""
+        given = real_array(value(self.rate, "rate", inputs), "The rate of the jumps")
+        rate = jnp.asarray(given, form.dtype)
         if rate.ndim:
             raise ValueError(
                 f"The rate of the jumps must be one number, but has shape {rate.shape}. For several kinds of jump, add "
                 "their rates, and let size choose among them."
             )
+        note_jumps(given, times)
         change = bound(self.size, "size", "key, t, x", inputs)
         size = lambda seed, t, x: form.split(change(wrap(seed), t, form.join(x)), "size of a jump")
-        return Jumper(rate, trace(size, np.zeros(2, np.uint32), jax.ShapeDtypeStruct((), form.dtype), x0))
+        recording = Recording(size, np.zeros(2, np.uint32), jax.ShapeDtypeStruct((), form.dtype), x0)
+        require_own_key(recording, 0, "The size of the jumps")
+        return Jumper(rate, recording.traced())
 
 
 @pytree
@@ -147,7 +154,8 @@ def jumps(rate: Any, size: Callable[..., PyTree]) -> Jumps:
     if not callable(size):
         raise TypeError(f"size must be a function (key, t, x, theta, *args) that gives the change of x, not {size!r}.")
     if not (callable(rate) or is_traced(rate)):
-        if np.ndim(rate) or np.asarray(rate).dtype.kind not in "iuf" or not 0 <= rate < np.inf:
+        number = real_array(rate, "rate")
+        if number.ndim or not 0 <= number < np.inf:
             raise ValueError(f"rate must be one finite number from 0 up, or a function (theta, *args), not {rate!r}.")
-        rate = float(rate)
+        rate = float(number)
     return Jumps(rate, size)

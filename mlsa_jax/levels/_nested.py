@@ -12,8 +12,9 @@ import numpy as np
 
 from .._engine.keys import seed_at, wrap
 from .._engine.loops import repeat
-from .._problem import checks
+from .._problem import checks, inspection
 from .._problem.problem import Coupled, Problem
+from .._problem.randomness import require_own_key
 from .._problem.tracing import Recording, Traced, shared, trace
 from . import _noise
 from ._calls import bound
@@ -81,6 +82,11 @@ class NestedSampler:
     @property
     def _equations(self) -> list[SDESampler]:
         return [each for each in (self.outer, self.inner) if isinstance(each, SDESampler)]
+
+    @property
+    def is_consistent(self) -> bool:
+        """Each block of inner samples has the law of the level before, so only an SDE can break the coupling."""
+        return all(each.is_consistent for each in self._equations)
 
     @property
     def _dates(self) -> int:
@@ -186,9 +192,13 @@ class NestedSampler:
             jax.eval_shape(wrap, np.zeros(2, np.uint32)) if keyed else jax.ShapeDtypeStruct(self.inner_normals, dtype)
         )
         again = lambda source: jax.random.clone(source) if keyed and len(ys) > 1 else source
-        inner = Recording(
-            lambda source: [floats(self._sample(again(source), y, i, level, inputs)) for i, y in enumerate(ys)], source
-        )
+
+        def samples(source: jax.Array) -> list[PyTree]:
+            return [floats(self._sample(again(source), y, route, level, inputs)) for route, y in enumerate(ys)]
+
+        with inspection.repeated(self.coarsest):
+            inner = Recording(samples, source)
+        require_own_key(inner, 0, "inner")
         by_batch = jax.tree.map(
             lambda h: jax.ShapeDtypeStruct((self.batches or 1, *h.shape), h.dtype), inner.outputs[0]
         )

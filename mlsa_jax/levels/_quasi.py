@@ -67,6 +67,10 @@ class QuasiSampler:
         return self.plain.deepest
 
     @property
+    def is_consistent(self) -> bool:
+        return self.plain.is_consistent
+
+    @property
     def traced_from(self) -> int:
         return max(len(self.points) + 1, self.plain.traced_from)
 

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.buckets import policy_of
+from .._problem.data import as_array, real_array
 from .._problem.editions import wants_former
 from .._problem.problem import Coupled
+from .._problem.trees import is_traced
 from . import _noise
 from ._calls import bound, value
-from ._dynamics import Dynamics, Form, PyTree, check_correlation, scale
+from ._correlation import check_correlation, ordered
+from ._dynamics import Dynamics, Form, PyTree, scale
 from ._functionals import Functional
 from ._grid import Grid
 from ._jumps import MOST, Jumps, check_jumps, simulate_with_jumps
@@ -46,6 +49,7 @@ class SDESampler:
     jumps: Jumps | None = None
     transition: Callable[..., PyTree] | None = None
     former: "SDESampler | None" = None  # a model's earlier scheme, on the same grid
+    is_consistent: bool = True  # False if a coarse half has the right law only on the word of the user's transition
 
     traced_from = 2
 
@@ -97,8 +101,8 @@ class SDESampler:
         floats = [leaf for leaf in jax.tree.leaves(inputs[0]) if hasattr(leaf, "dtype") or isinstance(leaf, float)]
         dtype = jnp.promote_types(jnp.result_type(1.0, *floats), jnp.float32) if floats else jnp.result_type(float)
         dtype = jnp.result_type(float) if all(getattr(a, "weak_type", type(a) is float) for a in floats) else dtype
-        x0 = value(self.x0, "x0", inputs)
-        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x0, is_leaf=lambda a: isinstance(a, list))
+        start = value(self.x0, "x0", inputs)
+        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), _plain_state(start))
         diffusion = self.diffusion if self.increment is None or any(each.bridged for each in self.functionals) else None
         functions = (
             bound(self.drift, "drift", "t, x", inputs),
@@ -107,8 +111,11 @@ class SDESampler:
             bound(self.transition, "transition", "t, dt, x, dW", inputs),
         )
         form, correlation = Form.of(x0), value(self.correlation, "correlation", inputs)
+        if correlation is not None:
+            correlation = ordered(correlation, start, self.noise == "diagonal")
         dynamics = Dynamics.of(functions, correlation, x0, self.scheme != "euler", self.noise)
-        times = jnp.asarray(value(self.times, "times", inputs), dtype)
+        stated_times = real_array(value(self.times, "times", inputs), "times")
+        times = jnp.asarray(stated_times, dtype)
 
         given = None
         if normals is not None:
@@ -120,7 +127,7 @@ class SDESampler:
         if self.jumps is None:
             paths, weight = simulate(stepper, self.grid, times, level), None
         else:
-            jumper = self.jumps.at(form, dynamics.x0, inputs)
+            jumper = self.jumps.at(form, dynamics.x0, stated_times, inputs)
             paths, weight = simulate_with_jumps(stepper, jumper, self.grid, times, level)
 
         def outcome(path: Any) -> PyTree:
@@ -137,6 +144,15 @@ class SDESampler:
         self, theta: PyTree, key: jax.Array, level: Any, *args: Any, normals: Normals | None = None
     ) -> Coupled:
         return coupled(*self.outcomes(_noise.key_words(key), level, (theta, *args), self.routes(level), normals))
+
+
+def _plain_state(x0: Any) -> PyTree:
+    """Return a state with an array for each list or column. A Python number stays one, and so data."""
+
+    def plain(part: Any) -> Any:
+        return part if type(part) in (int, float) else as_array(part, "x0")
+
+    return jax.tree.map(plain, x0, is_leaf=lambda part: isinstance(part, list))
 
 
 def weighted(weight: jax.Array | None, tree: PyTree) -> PyTree:
@@ -184,7 +200,8 @@ def sde(
             noise does not commute, use "antithetic" (Giles and Szpruch), which does not need them.
         noise: "diagonal" gives each component its own Brownian motion, and "scalar" gives all the same one; for both,
             the diffusion is shaped like x. A number m gives m motions, and the diffusion has a last axis of that size.
-        correlation: The motions' correlation matrix, or for two motions one number.
+        correlation: The motions' correlation matrix, which may be singular, or for two motions one number. A
+            DataFrame is aligned with the keys or labels of `x0`.
         refinement: M. Each level splits every step into this many.
         coarsest: The steps of level 1, M by default. They are shared among the intervals between the times, rounded up.
             A sequence gives each interval its own number; use that if several times are traced.
@@ -194,6 +211,7 @@ def sde(
         jumps: Those of `levels.jumps`. Each adds a step to level 1, which deeper levels split like any other.
         transition: `transition(t, dt, x, dW, theta, *args)` draws the change of some part of x *exactly*, from that
             part alone. `increment` then gets this change in place of dW, summed over the fine steps of a coarse one.
+            A run to a tolerance tests that it is exact.
 
     >>> sampler = levels.sde(
     ...     lambda t, x, theta: -x, lambda t, x, theta: theta, lambda x, theta: 0.5 - x**2, x0=0.0, times=1.0
@@ -225,10 +243,30 @@ def sde(
         )
     if transition is not None and scheme == "antithetic":
         raise ValueError("Exact transitions cannot be swapped, as the antithetic scheme would. Leave scheme out.")
-    check_correlation(correlation)
+    if not callable(x0):
+        _plain_state(x0)
+    if not (correlation is None or callable(correlation) or is_traced(correlation)):
+        check_correlation(ordered(correlation, None if callable(x0) else x0, noise == "diagonal"))
+    if not (callable(times) or is_traced(times)):
+        stated = real_array(times, "times")
+        times = tuple(stated.tolist()) if stated.ndim else float(stated)
     grid = Grid.of(times, int(refinement) if coarsest is None else coarsest)
     check_jumps(jumps, times)
-    if isinstance(times, np.ndarray | list):
-        times = tuple(times) if np.ndim(times) else float(times)  # type: ignore[arg-type]
-    extras = increment, tuple(functionals), None if track is None else structure, jumps, transition
-    return SDESampler(drift, diffusion, payoff, x0, times, scheme, noise, correlation, int(refinement), grid, *extras)
+    return SDESampler(
+        drift=drift,
+        diffusion=diffusion,
+        payoff=payoff,
+        x0=x0,
+        times=times,
+        scheme=scheme,
+        noise=noise,
+        correlation=correlation,
+        refinement=int(refinement),
+        grid=grid,
+        increment=increment,
+        functionals=tuple(functionals),
+        track=None if track is None else structure,
+        jumps=jumps,
+        transition=transition,
+        is_consistent=transition is None,
+    )

@@ -70,7 +70,7 @@ def _sampler(coarsest: tuple[int, ...]) -> Any:
         coarsest=coarsest,
     )
     former = dataclasses.replace(exact, noise="scalar", transition=None, increment=_former_step)
-    return dataclasses.replace(exact, former=former)
+    return dataclasses.replace(exact, former=former, is_consistent=True)
 
 
 def heston_calls(strikes: Any, maturities: Any, forwards: Any, discounts: Any, *, puts: Any = False) -> Problem:
