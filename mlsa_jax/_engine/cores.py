@@ -1,10 +1,11 @@
 """Threads for every CPU core. JAX's one CPU device runs as many computations at once as threads give it."""
 
 import collections
-import concurrent.futures
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -36,14 +37,29 @@ def usable(devices: tuple[Any, ...] | None, calls_back: bool) -> int:
 
 
 @functools.cache
-def pool(name: str, threads: int) -> concurrent.futures.ThreadPoolExecutor:
+def _pool(name: str, threads: int) -> ThreadPoolExecutor:
     """It starts its threads on first use."""
-    return concurrent.futures.ThreadPoolExecutor(threads, f"mlsa_jax {name}")
+    return ThreadPoolExecutor(threads, f"mlsa_jax {name}")
 
 
-def submit(function: Callable[..., T], *arguments: Any) -> concurrent.futures.Future[T]:
+def on_thread(pool: str, threads: int, function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Start a call in the pool of that name, which has so many threads.
+
+    Python closes every pool when the main thread ends. A run that outlives it makes the call on its own thread.
+    """
+    with contextlib.suppress(RuntimeError):
+        return _pool(pool, threads).submit(function, *arguments)
+    future: Future[T] = Future()
+    try:
+        future.set_result(function(*arguments))
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
+def submit(function: Callable[..., T], *arguments: Any) -> Future[T]:
     """Draw on another thread. There is one to spare, since each spends part of its time in Python."""
-    return pool("draws", count() + 1).submit(function, *arguments)
+    return on_thread("draws", count() + 1, function, *arguments)
 
 
 def in_order(launch: Callable[[Any], Later[T]], items: Iterable[Any], threads: int) -> Generator[T, None, None]:

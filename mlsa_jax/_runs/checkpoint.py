@@ -10,7 +10,6 @@ import pathlib
 import signal
 import threading
 import time
-import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -27,8 +26,7 @@ from .._search.draws import Batch
 from .migration import from_version_1
 from .state import State
 
-VERSION = 2
-_UNREADABLE = OSError, ValueError, KeyError, EOFError, TypeError, AttributeError, zipfile.BadZipFile
+VERSION = 3
 _RECORDS = {"partial": Moments, "seen": Moments, "stage": search.Stage, "slope": search.Stage, "witness": Batch}
 
 
@@ -75,7 +73,7 @@ def _record(cls: Any, entries: dict[str, Any]) -> Any:
 
 def _uninterrupted(function: Callable[..., None], *arguments: Any) -> None:
     """Ctrl-C reaches only the main thread. Inside `zipfile` it could turn into a ValueError, and lose the run."""
-    cores.pool("checkpoints", 1).submit(function, *arguments).result()
+    cores.on_thread("checkpoints", 1, function, *arguments).result()
 
 
 def heeding_sigterm(path: Any, hosts: Hosts) -> contextlib.AbstractContextManager[None]:
@@ -98,6 +96,7 @@ class Checkpoint:
         self.is_kept, hosts.leader = any(given), int(np.argmax(given))
         self.path = pathlib.Path(path).expanduser().resolve() if path is not None and hosts.leads else None
         self.probe = self.stored_probe = np.zeros(0)  # draws by which the sampler is recognised
+        self._loaded_identity: dict[str, str] | None = None
         self._last, self._warned = time.monotonic(), False
         self._writing = threading.Lock()
         self._after_saving: list[Callable[[], None]] | None = None  # None unless a save is under way
@@ -121,8 +120,8 @@ class Checkpoint:
         assert self.path is not None
         try:
             with open(self.path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
-                return bool(json.loads(str(file["identity"])) != json.loads(identity))
-        except _UNREADABLE:
+                return json.loads(str(file["identity"])) not in (json.loads(identity), self._loaded_identity)
+        except Exception:  # what cannot be read is no run's
             return False
 
     def _try_writing(self) -> None:
@@ -153,26 +152,30 @@ class Checkpoint:
         )
 
     def load(self) -> State | None:
+        """Return the state in the file, or None if there is no file."""
         if self.path is None or not self.path.exists():
             return None
         try:
             with open(self.path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
+                if (damaged := file.zip.testzip()) is not None:
+                    raise ValueError(f"{damaged} does not match its checksum.")
                 version = int(file["version"])
-                arrays = dict(file) if version <= VERSION else {}
-            if arrays:
-                tree = _tree(arrays)
-                if version == 1 and "search" in tree:
-                    tree["search"] = from_version_1(tree["search"])
-                run = _record(search.State, tree["search"]) if "search" in tree else _record(Carry, tree["carry"])
-                state = State(run, tree["start"], tuple(json.loads(str(tree["identity"])).items()))
-        except _UNREADABLE as error:
+                if version <= VERSION:
+                    return self._restore(_tree(dict(file)), version)
+        except Exception as error:  # zipfile, its decompressors and NumPy each have errors of their own for bad bytes
             raise self.refuse(f"is truncated, damaged or not a checkpoint ({type(error).__name__})") from error
-        if version > VERSION:
-            raise self.refuse(
-                f"has format version {version}, and needs a newer mlsa_jax than this, which reads {VERSION}"
-            )
-        self.stored_probe = tree["probe"] if "probe" in tree else np.zeros(0)
-        return state
+        raise self.refuse(f"has format version {version}, and needs a newer mlsa_jax than this, which reads {VERSION}")
+
+    def _restore(self, tree: dict[str, Any], version: int) -> State:
+        """Return the state that a file's entries hold, and keep what else they say of their run."""
+        if "search" in tree:
+            run = _record(search.State, from_version_1(tree["search"]) if version == 1 else tree["search"])
+        else:
+            run = _record(Carry, tree["carry"])
+        identity = json.loads(str(tree["identity"]))
+        self._loaded_identity = identity
+        self.stored_probe = tree.get("probe", np.zeros(0))
+        return State(run, tree["start"], tuple(identity.items()), str(tree.get("fingerprint", "")))
 
     def save(self, state: Callable[[], State], now: bool = False, call: Callable[..., None] = _uninterrupted) -> None:
         """Save if it is time to. A failure leaves the last good file, and the run goes on."""
@@ -205,6 +208,7 @@ class Checkpoint:
 
     def _save(self, current: State, call: Callable[..., None]) -> None:
         arrays: dict[str, Any] = dict(_entries("carry" if isinstance(current._run, Carry) else "search", current._run))
+        arrays |= {"fingerprint": np.array(current._fingerprint or "")}
         arrays |= {"version": np.int64(VERSION), "identity": np.array(json.dumps(dict(current._identity)))}
         try:
             call(self._write, arrays | {"start": current._start, "probe": self.probe})

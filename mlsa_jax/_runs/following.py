@@ -13,7 +13,7 @@ from .._engine.source import Source
 from .progress import Progress
 
 T = TypeVar("T")
-_REPORTING = ("sample", "losses", "moments", "changes")  # calls whose last argument is a report
+_REPORTING = ("sample", "losses", "moments", "fine_moments", "changes")  # calls whose last argument is a report
 
 
 class _Order(NamedTuple):

@@ -1,4 +1,8 @@
-"""Checkpoints of earlier formats, as entries of the present one. A run with `steps=` is stored alike in all."""
+"""Checkpoints of earlier formats, as entries of the present one. A run with `steps=` is stored alike in all.
+
+Version 2 lacks only the sampler's fingerprint and a joint fit's balance. A run does without the first, and measures the
+second again.
+"""
 
 from typing import Any
 

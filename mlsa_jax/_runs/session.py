@@ -70,6 +70,11 @@ class Options:
         note = f"The device ran out of memory, so the run went on as with memory_limit={limit:_}."
         return (note,) * (hardware != self.hardware)
 
+    def stored(self) -> State | None:
+        """Return the state that the run is to go on from, before anything has been checked against it."""
+        saved = self.hardware.hosts.decide(self.checkpoint.load) if self.checkpoint.is_kept else None
+        return saved or (self.resume if isinstance(self.resume, State) else None)
+
     def restored(self, identity: dict[str, str], strict: dict[str, str]) -> State | None:
         """The state to go on from. It must match `identity`, and one from a file must match `strict` too."""
         find = lambda: self._restored(identity, strict)

@@ -19,6 +19,7 @@ class State:
     _run: Any
     _start: Array
     _identity: tuple[tuple[str, str], ...] = static()
+    _fingerprint: str | None = static(default=None)  # of the sampler's code, in a run that has a checkpoint
 
     def __repr__(self) -> str:
         return f"State({dict(self._identity)['solver']})"

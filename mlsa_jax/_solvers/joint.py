@@ -12,10 +12,11 @@ import numpy as np
 
 from .._engine import keys
 from .._engine.loops import repeat
+from .._problem import inspection
 from .._problem.constraints import Fixing
 from .._problem.domains import Box
 from .._problem.layout import Layout
-from .._problem.problem import Coupled, Problem, increment, known_costs, settings_of
+from .._problem.problem import Coupled, Problem, fine_half, known_costs, settings_of
 from .._problem.trees import Fixed, PyTree, namespace
 
 _LEAST = 1 / 12  # of a level's cost, that any part gets. Less would save little, and make each joint draw far larger
@@ -95,6 +96,10 @@ class JointSampler:
             starts.append(len(share.draws) + 1 if ends else own - share.first + 1)
         return max(2, *starts)
 
+    @property
+    def is_consistent(self) -> bool:
+        return all(part.max_level == 1 or getattr(part.sampler, "is_consistent", False) for part in self.bare)
+
     def cost(self, level: int) -> float:
         return float(sum(each[level - 1] for each in self._costs if level <= len(each)))
 
@@ -107,9 +112,10 @@ class JointSampler:
 
         def one(index: jax.Array) -> Any:
             key = keys.wrap(keys.seed_at((seed[0], seed[1]), 1, index))
-            found = part.sampler(theta, key, level + share.first - 1, *part.args)
+            with inspection.repeated(table[0]):
+                found = part.sampler(theta, key, level + share.first - 1, *part.args)
             if is_known and level == 1:
-                found = found.fine if isinstance(found, Coupled) else found
+                found = fine_half(found)
             return jax.tree.map(lambda leaf: 1.0 * jnp.asarray(leaf), found)
 
         def block(i: jax.Array) -> Any:
@@ -133,9 +139,9 @@ class JointSampler:
                 draws.append(jax.tree.map(jnp.zeros_like, like))
             else:
                 draws.append(self._draw(part, share, theta, own, level))
-        if all(isinstance(each, Coupled) for each in draws):
+        if all(isinstance(each, Coupled) and each.coarse is not None for each in draws):
             return Coupled(*(self.structure.unflatten(half) for half in zip(*draws, strict=True)))
-        return self.structure.unflatten(map(increment, draws))
+        return self.structure.unflatten(draws)
 
 
 def parts_of(problem: Problem, outputs: Layout) -> list[tuple[Problem, Layout, np.ndarray]]:

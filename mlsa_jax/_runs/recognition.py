@@ -1,0 +1,55 @@
+"""Whether a sampler is still the one that a stored run was drawn from.
+
+A run keeps a few of its draws, and makes them again when it is resumed. Another processor rounds them differently, and
+cancellation, a threshold or a chaotic path can magnify that without limit. So a checkpoint also has a fingerprint of
+the sampler's code and constants, which no processor changes. It tells rounding from an edit.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from .._engine.sampler import Sampler
+
+_ROUNDINGS = 32  # units in the last place, by which the same draws may differ between two compilations
+
+
+def fingerprint_of(sampler: Sampler, levels: Sequence[int]) -> str:
+    """Return JAX's version and a digest of these levels' code, or "" if their traces hide some of it."""
+    if sampler.hides_code(levels):
+        return ""
+    return f"jax {jax.__version__}: {sampler.exact_digest(levels)}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Witness:
+    """Numbers that a sampler gave, with a last axis for its outputs, and the fingerprint of its code."""
+
+    values: np.ndarray
+    fingerprint: str | None  # None for a state that never was in a file, and so was drawn on this machine
+
+
+def is_same_sampler(stored: Witness, new: Witness, *, size: np.ndarray, spread: np.ndarray, dtype: np.dtype) -> bool:
+    """Say whether two witnesses differ by rounding alone. Each output's draws have this size and standard deviation.
+
+    Where the fingerprints cannot tell, rounding may have taken half of the digits of the draws' variation. A change
+    that small hides in the noise of millions of draws.
+    """
+    if stored.values.shape != new.values.shape:
+        return False
+    if stored.fingerprint and stored.fingerprint == new.fingerprint:
+        return True
+    eps = float(np.finfo(dtype).eps)
+    allowed = _ROUNDINGS * eps * size
+    if stored.fingerprint is not None and not _are_comparable(stored.fingerprint, new.fingerprint or ""):
+        allowed = allowed + np.sqrt(eps) * spread
+    with np.errstate(invalid="ignore"):
+        is_near = np.abs(new.values - stored.values) <= allowed
+    return bool((is_near | (~np.isfinite(new.values) & ~np.isfinite(stored.values))).all())
+
+
+def _are_comparable(first: str, second: str) -> bool:
+    """Say whether one version of JAX made both fingerprints, so that a difference shows an edit."""
+    return bool(first) and first.partition(":")[0] == second.partition(":")[0]
