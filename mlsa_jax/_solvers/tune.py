@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine.sampler import Sampler
 from .._problem import checks
 from .._problem.problem import Problem
 from .._problem.trees import PyTree
@@ -15,16 +14,18 @@ from .._runs.session import Options
 from .._schemes.methods import Tuned, TunedFit
 from .._search.answer import Answer
 from .._search.draws import TINY
-from .._search.goals import Root
+from .._search.goals import Minimum, Root
 from .._search.linear import norms, positive, signs
 from .._search.pool import factor
 from .._search.sharpening import sharpened
 from .arguments import entry_point, options_of, point_of
 from .gauss_newton import BATCHES
+from .scheme import drift_sampler
 from .searched_fit import FitSearch
 from .targets import Fitting
 from .tolerance import Searching, tolerances
 from .tuned_fit import STEPS
+from .tuned_minimum import two_metric_gain
 
 _LOOSER = 5  # the pilot's tolerance over the run's
 _STEPS = 16
@@ -38,7 +39,7 @@ _EVENTS = 4  # in each of a fit's steps, of those that carry a variance
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuning:
-    """The arguments of a pure `solve` or `calibrate`, and the `cost` of finding them."""
+    """The arguments of a pure `solve`, `minimize` or `calibrate`, and the `cost` of finding them."""
 
     theta0: PyTree
     method: Tuned | TunedFit
@@ -53,6 +54,7 @@ def tune(
     *,
     tol: PyTree,
     key: jax.Array,
+    minimize: bool = False,
     target: PyTree = None,
     weights: PyTree = None,
     target_covariance: Any = None,
@@ -64,7 +66,8 @@ def tune(
 ) -> Tuning:
     """A start, a method and a number of steps with which `solve` reaches `tol` under `jit` or `vmap`.
 
-    With a `target` they are for `calibrate`, whose `weights`, `target_covariance` and `tol` these then are.
+    With `minimize=True` they are for `minimize`, and the sampler draws a loss. With a `target` they are for
+    `calibrate`, whose `weights`, `target_covariance` and `tol` these then are.
 
     They also serve problems near this one, whose error bars say how well. `budget` caps the pilot. If the pilot fails,
     a `RuntimeError` gives its status and remedy.
@@ -84,15 +87,18 @@ def tune(
             "Use solve with tol=, which needs no matrix, or PolyakRuppert, which needs no gain."
         )
     options = options_of(budget, devices=devices, progress=progress, top_level=top_level, memory_limit=memory_limit)
+    if target is not None and minimize:
+        raise ValueError("target= tunes a fit for calibrate, and minimize=True a loss for minimize. Give one of them.")
     if target is not None:
         return _for_fit(Fitting.of(problem, theta0, key, target, weights, target_covariance), tol, options)
     if weights is not None or target_covariance is not None:
         raise ValueError("weights and target_covariance belong to a fit. Give target= too.")
     flat_tol = tolerances(tol, layout)
-    sampler = Sampler(problem, layout, "theta")
-    search = Searching("tune", sampler, x, seed, options, lambda draws: Root(draws, _LOOSER * flat_tol, layout.size))
+    sampler, _ = drift_sampler(problem, layout, x, bool(minimize), options.hardware)
+    goal = Minimum if minimize else Root
+    search = Searching("tune", sampler, x, seed, options, lambda draws: goal(draws, _LOOSER * flat_tol, layout.size))
     pilot = _checked(search.run(search.solution, warn=False))
-    method, cost = search.decide(lambda: (_method(search, flat_tol), search.draws.spent))
+    method, cost = search.decide(lambda: (_method(search, flat_tol), search.cost))
     return Tuning(pilot.theta, method, _STEPS, cost)
 
 
@@ -115,7 +121,7 @@ def _for_fit(given: Fitting, tol: Any, options: Options) -> Tuning:
     tol = checks.positive(tol, "tol")
     search = FitSearch("tune", given, _LOOSER * tol, options)
     pilot = _checked(search.run(search.solution, warn=False))
-    method, cost = search.decide(lambda: (_fit_method(search, tol), search.draws.spent))
+    method, cost = search.decide(lambda: (_fit_method(search, tol), search.cost))
     return Tuning(pilot.theta, method, STEPS, cost)
 
 
@@ -172,4 +178,7 @@ def _method(search: Searching, flat_tol: np.ndarray) -> Tuned:
     draws = tuple((totals / (squares + floor).sum()).tolist())
     with search.draws.unbilled():
         gain, remainder = answer.found.step.gain(np.eye(layout.size)).T, np.sqrt(forecast.bias(len(totals)))
-    return Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first)
+        minimizes = search.sampler.loss is not None
+        if minimizes:
+            gain = two_metric_gain(answer.found, gain)
+    return Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first, minimizes)
