@@ -90,6 +90,7 @@ class Buckets:
     hardware: Hardware
     size: int = 1  # of a draw
     start: int = CPU.start
+    unpadded: bool = False  # whether no lane may repeat a draw, as where each calls back to the host
 
     @property
     def devices(self) -> tuple[Any, ...] | None:
@@ -239,4 +240,6 @@ def buckets_for(field: Field, top: int, hardware: Hardware, draws: float = USUAL
         groups.append(Group(traced_from, max([first, *rest]), min(shared, max(width(first), policy.deep // 2))))
         if name == "deep" and relative[top - 1] > _LAST_COST:
             groups.append(groups[-1]._replace(width=min(policy.last, groups[-1].width)))
-    return Buckets((), tuple((points * relative).tolist()), hardware, field.size, policy.start).of(groups).on(hardware)
+    draw_costs = tuple((points * relative).tolist())
+    buckets = Buckets((), draw_costs, hardware, field.size, policy.start, unpadded=field.hierarchy.calls_back)
+    return buckets.of(groups).on(hardware)

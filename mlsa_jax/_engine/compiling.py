@@ -108,8 +108,8 @@ class Compiled:
                     traced = jax.jit(caches.of_data(function, skeleton), compiler_options=narrow).trace(
                         self._data, *examples
                     )
-                compiler = cores.pool("compiler", cores.count())
-                found[0].executable = compiler.submit(self._in_context, traced.lower().compile)
+                lowered = traced.lower()
+                found[0].executable = cores.on_thread("compiler", cores.count(), self._in_context, lowered.compile)
         self.entry = found[0]
         assert self.entry.executable is not None
         self._executable = self.entry.executable

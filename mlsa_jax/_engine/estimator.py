@@ -22,6 +22,8 @@ from .linear import Moving, first_order, linear_map, no_tangent
 from .moments import Moments
 from .smoothness import smoothness
 
+_REST_WIDTHS = 256, 16, 1  # of the buckets that take what is left after the whole ones, where none may be padded
+
 
 @pytree
 @dataclasses.dataclass(frozen=True)
@@ -55,12 +57,14 @@ def run_buckets(
     low: Array,
     high: Array,
     repeats: Any = None,
+    *,
+    unpadded: bool = False,
 ) -> Array:
     """Gather the draws low ... high - 1 from a seed, a bucket at a time. A scan and a compiled level both do so here.
 
     `gather(array, keys, used, offset)` takes a bucket in. That is narrower than `width` if it would need more than
     `room` bytes. With `repeats`, which is (how many, stride), there is a seed for each, and their offsets lie that
-    stride apart.
+    stride apart. Where each lane costs, as a callback's does, the buckets are `unpadded`: narrower ones take the rest.
     """
 
     def bucket(width: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,13 +78,25 @@ def run_buckets(
         drawn = jax.lax.clamp(low, lanes, high - 1)
         return offset + width, gather(array, keys.draw_keys(seed, drawn), (lanes >= low) & (lanes < high), offset)
 
+    def exactly(widest: int, step: Any, array: Array) -> Array:
+        start = 0 if repeats is None else step * repeats[1]
+        end = start + _most(high)
+        carry = start - _most(-low), array
+        for width in (widest, *(each for each in _REST_WIDTHS if each < widest)):
+            fits = lambda carry, width=width: carry[0] + width <= end
+            carry = jax.lax.while_loop(fits, functools.partial(bucket, width), carry)
+        return carry[1]
+
     def loop(width: int) -> Array:
+        if unpadded and repeats is None:
+            return exactly(width, 0, array)
+        if unpadded:
+            return jax.lax.fori_loop(jnp.int32(0), repeats[0], functools.partial(exactly, width), array)
         if array.shape[-2:-1] == (width,) and repeats is None:
             return bucket(width, (jnp.int32(0), array))[1]
         end = _most(high) if repeats is None else repeats[0] * repeats[1]
-        return jax.lax.while_loop(lambda carry: carry[0] < end, functools.partial(bucket, width), (np.int32(0), array))[
-            1
-        ]
+        unfinished = lambda carry: carry[0] < end
+        return jax.lax.while_loop(unfinished, functools.partial(bucket, width), (np.int32(0), array))[1]
 
     with full_precision():  # for the sampler's derivative rules, which run only now
         return memory.fitted(loop, width, room)
@@ -98,7 +114,9 @@ def _run_level(
     def run_group(group: Group, first: Array, low: Array, high: Array) -> Array:
         gather = functools.partial(collector.gather, inputs, group.first if group.first == group.last else level)
         empty, seeds = collector.empty(buckets, moments), keys.moved_on(draws.seeds, first)
-        return run_buckets(gather, group.width, buckets.hardware.room, empty, seeds, low, high)
+        return run_buckets(
+            gather, group.width, buckets.hardware.room, empty, seeds, low, high, unpadded=buckets.unpadded
+        )
 
     def run_chunk(carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
         first, moments = carry

@@ -68,7 +68,9 @@ def draw_level(field: Field, width: int, room: int, rows: int, devices: Any, inp
 
         empty = jnp.zeros((1 if ahead is None else len(ahead), rows, field.size), x.dtype)
         seeds, repeats = (own.seeds[0], None) if ahead is None else (own.seeds, (own.steps, own.stride))
-        return run_buckets(store, width, room, empty, seeds, own.low, own.high, repeats)
+        return run_buckets(
+            store, width, room, empty, seeds, own.low, own.high, repeats, unpadded=field.hierarchy.calls_back
+        )
 
     return (on_each(devices, local, (WHOLE, WHOLE, BY_DEVICE), BY_DRAW) if devices else local)(field, inputs, piece)
 

@@ -22,6 +22,7 @@ from .moments import Moments
 from .smoothness import smoothness
 
 _RUNGS = 2 * REPLICATES
+_LADDER_SHARE = 0.5  # of a Jacobian's draws, that the search for its spacing takes besides
 
 
 def for_rows(key: jax.Array, room: int, function: Callable[[Array], Array], rows: Array) -> Array:
@@ -164,7 +165,7 @@ def _by_differences(probing: Probing, n: Array, found: tuple[Array, ...]) -> tup
     rung = widest * (narrowest / widest) ** (n.astype(x.dtype) / (_RUNGS - 1))
     spacing = jnp.where(climbing, rung, _spacing(found, point))
     ahead, behind = (inside(point[None] + sign * jnp.diag(spacing)) for sign in (1, -1))
-    moments = probing.measure(ahead, behind, n, jnp.where(climbing, 0.5 / _RUNGS, 1 / REPLICATES))
+    moments = probing.measure(ahead, behind, n, jnp.where(climbing, _LADDER_SHARE / _RUNGS, 1 / REPLICATES))
     length = jnp.maximum(jnp.linalg.norm(ahead - behind, axis=1, keepdims=True), jnp.finfo(x.dtype).tiny ** 0.5)
     error = jnp.sqrt(jnp.sum(moments.square / jnp.maximum(moments.count, 1)[:, None] ** 2, axis=0))
     slope, error = (a.reshape(size, field.size) / length for a in (total(moments), error))
@@ -215,6 +216,16 @@ def jacobians(
     else:
         state = functools.reduce(lambda state, steps: round_(state, steps)[0], steps, state)
     return _matrices(state[1], state[2] if probing.moves_x and not field.domain.is_box else None)
+
+
+def draws_of_jacobians(field: Field, x: Array, draws: np.ndarray) -> np.ndarray:
+    """Return the draws of each level that `jacobians` makes for the Jacobian in x, when it is given these to share."""
+    of_replicates = REPLICATES * np.ceil(draws / REPLICATES)
+    needs = smoothness(field, x)
+    if needs.forward and needs.certain:
+        return x.size * of_replicates
+    of_ladder = _RUNGS * np.ceil(draws * _LADDER_SHARE / _RUNGS)
+    return 2 * x.size * (of_ladder + of_replicates)
 
 
 def probe_draws(draws: Array, hierarchy: Hierarchy, share: Array, least: float) -> Array:

@@ -33,6 +33,7 @@ class Outcome:
 
 class Round(Searching):
     goal: Derivative
+    tests_consistency = False  # the run that found the result has tested these levels
 
     def whole_state(self) -> State:
         """With the draws that its slopes took after it had ended."""

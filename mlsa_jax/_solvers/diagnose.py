@@ -14,6 +14,7 @@ from .._engine.hardware import Hardware
 from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem import checks
+from .._problem.data import as_array
 from .._problem.digests import digest
 from .._problem.problem import Problem
 from .._problem.trees import PyTree
@@ -197,7 +198,8 @@ def diagnose(
     elif np.ndim(draws) and len(draws) != levels:  # type: ignore[arg-type]
         raise ValueError(f"draws must be one number, or one for each of the {levels} levels.")
     else:
-        count = np.maximum([checks.whole(n, "draws") for n in np.broadcast_to(draws, levels)[:top].tolist()], 2.0)
+        given = np.broadcast_to(as_array(draws, "draws"), levels)[:top]
+        count = np.maximum([checks.whole(n, "draws") for n in given.tolist()], 2.0)
 
     with Progress(progress, "diagnose") as bar:
         stream = np.asarray(keys.stream(seed, keys.Purpose.PILOT))

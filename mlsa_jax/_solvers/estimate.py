@@ -20,6 +20,7 @@ from .._engine.sampler import Sampler
 from .._engine.source import Source
 from .._problem import caches
 from .._problem.constraints import with_fixed
+from .._problem.data import as_array
 from .._problem.digests import digest
 from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
@@ -134,7 +135,7 @@ def estimator(
     0.75
     """
     check_problem(problem)
-    table = np.asarray(counts)
+    table = np.asarray(as_array(counts, "counts"))
     table = np.trim_zeros(table, "b") if table.ndim == 1 else table
     if table.ndim != 1 or not table.size or not ((table >= 1) & (table <= MAX_DRAWS) & (table % 1 == 0)).all():
         raise ValueError(

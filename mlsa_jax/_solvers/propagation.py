@@ -12,6 +12,7 @@ import numpy as np
 
 from .._engine import counts, keys
 from .._engine.estimator import total
+from .._engine.field import Field
 from .._engine.moments import Moments
 from .._engine.probes import jacobians, probe_draws
 from .._problem.replicates import DENSE, inverse_error
@@ -23,6 +24,8 @@ from .._schemes.schedules import evaluate
 _BLOCKS = 640  # enough for the longest plan
 _PROBE_LEVELS = 4
 _PROBE_DRAWS = 256, 1 << 15
+_FEWEST_PAID = 32  # draws of level 1, for the Jacobian of a sampler that calls back
+_DRAWS_PER_SLOPE = 3  # the two ends of a difference, and half as many again to find its spacing
 
 
 @pytree
@@ -37,9 +40,10 @@ class Outline:
     counts: Array  # or noise(n) and bias(n), as in a Row
     bias_bound: Array
     rates: Rates | None = static()
+    probes: Array = None  # the Jacobian's draws of each level, if the host has set them
 
     @classmethod
-    def of(cls, planner: Planner, steps: int, top: int, dtype: Any) -> "Outline":
+    def of(cls, planner: Planner, steps: int, top: int, dtype: Any, probes: Array = None) -> "Outline":
         lengths: list[int] = []
         done = 0
         while done < steps:
@@ -56,7 +60,7 @@ class Outline:
         table = np.stack(planner.targets(n), axis=1) if planner.adaptive else widened(planner.counts(n), top)
         columns = (resized(cast(column, dtype), _BLOCKS) for column in (step_size, share, table))
         doublings = resized(np.log2(length).astype(np.int32), _BLOCKS)
-        return cls(np.int32(len(n)), doublings, *columns, cast(planner.bounds[1], dtype), planner.rates)  # type: ignore[call-arg]
+        return cls(np.int32(len(n)), doublings, *columns, cast(planner.bounds[1], dtype), planner.rates, probes)  # type: ignore[call-arg]
 
 
 @pytree
@@ -152,6 +156,17 @@ def _grows(change: Array) -> Array:
     return ~(jnp.max(jnp.abs(power)) < 1e20)
 
 
+def paid_probes(field: Field, top: int, cost: float) -> np.ndarray:
+    """Return the Jacobian's draws of each level, for a run of this cost whose sampler calls back to the host.
+
+    Its user pays for every call, so these are fixed beforehand and count in the cost. They take about an eighth of it.
+    """
+    costs = np.array(field.hierarchy.costs[: min(top, _PROBE_LEVELS)])
+    shape = np.where(np.arange(len(costs)) > 0, costs[0] / costs / 2, 1)
+    first = np.clip(cost / 8 / (_DRAWS_PER_SLOPE * field.size * shape @ costs), _FEWEST_PAID, _PROBE_DRAWS[1])
+    return np.ceil(first * shape)
+
+
 def has_error_bars(loop: Loop, size: int) -> bool:
     return size <= DENSE and loop.update is None
 
@@ -175,7 +190,7 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
 
     draws = counts.to_number(carry.draws[:_PROBE_LEVELS], x.dtype)
     share = jnp.minimum(1 / 8, _PROBE_DRAWS[1] / float(field.hierarchy.points[0]) / draws[0])
-    draws = probe_draws(draws, field.hierarchy, share, _PROBE_DRAWS[0])
+    draws = probe_draws(draws, field.hierarchy, share, _PROBE_DRAWS[0]) if outline.probes is None else outline.probes
     which = (len(jax.tree.leaves(field)),)
     slopes = jacobians(field, x, which, draws, keys.stream(carry.stream, keys.Purpose.ERRORS), loop.buckets.hardware)
     free = jax.jacfwd(field.domain)(beyond)

@@ -13,18 +13,20 @@ from .._engine.buckets import buckets_for
 from .._engine.field import Field
 from .._engine.hardware import Hardware
 from .._engine.jumps import require_continuity
+from .._engine.probes import draws_of_jacobians
 from .._engine.sampler import Sampler
 from .._engine.smoothness import smoothness
 from .._problem import alerts
 from .._problem.layout import Layout
 from .._problem.problem import Problem, deepest_level
+from .._problem.replicates import DENSE
 from .._problem.tracing import Traced, trace
 from .._problem.trees import Array, cast, detach, is_traced, namespace, resized, widened
 from .._schemes.loop import Adaptive, Carry, Loop, Row
 from .._schemes.methods import Measured, PolyakRuppert, Tuned, TunedFit, broken_conditions, is_optimizer
 from .._schemes.plan import MAX_STEPS, Planner
 from .._schemes.schedules import evaluate
-from .propagation import has_error_bars
+from .propagation import has_error_bars, paid_probes
 
 _SPARE_LEVELS = 2  # for a bias bound that grows as theta moves
 
@@ -96,6 +98,12 @@ class Scheme:
                 "calibrate takes only the method of tune(..., target=), and only calibrate takes that. Tune it again "
                 f"{'with' if outputs else 'without'} a target."
             )
+        if isinstance(method, Tuned) and method.minimizes != descend:
+            raise ValueError(
+                "The method was tuned for minimize, so only minimize takes it. For a root, leave minimize= out of tune."
+                if method.minimizes
+                else "The method was tuned to find a root. For a minimum, call tune with minimize=True."
+            )
         self.layout, self.method, self.hardware, self.start = layout, method, hardware, x
         self.deepest = min(deepest_level(problem), top_level or math.inf)
         known = detach(x)
@@ -126,11 +134,31 @@ class Scheme:
         self._state = None
         if is_optimizer(method.step_size):
             self._update, self._state = _optimizer(method.step_size, layout, x)
+        self.probes: np.ndarray | None = None  # the draws of the error bars' Jacobian, if the user pays for each
+        self.probe_cost = 0.0
+        if outputs is None and self._update is None and layout.size <= DENSE:
+            budget = self._pay_for_probes(steps, budget)
         self.adaptive = None
         if planner.rates is not None and planner.adaptive:
             self.adaptive = Adaptive(
                 _bounds(problem, layout), cast(min(budget / problem.cost(1), 1e37), layout.dtype), planner.rates
             )
+
+    def _pay_for_probes(self, steps: int | None, budget: float) -> float:
+        """Set aside the cost of the error bars, if the sampler calls back to the host. Return the budget left."""
+        field = self.sampler.field(self.top, orders=0)
+        if not field.hierarchy.calls_back:
+            return budget
+        probes = paid_probes(field, self.top, self.cost)
+        self.probes = probes.astype(self.layout.dtype)
+        made = draws_of_jacobians(self.field(reverse=False), self.start, probes)
+        self.probe_cost = float(made @ field.hierarchy.costs[: len(made)])
+        if not self.planner.adaptive and self.cost + self.probe_cost > budget:
+            self.steps, _, self.cost = self.planner.survey(steps or MAX_STEPS, budget - self.probe_cost)
+            self.cut_short = steps is not None and self.steps < steps
+        if not self.steps or self.probe_cost >= budget:
+            raise ValueError(f"budget is {budget:g}, which does not pay for a step and the error bars. Raise it.")
+        return budget - self.probe_cost
 
     def field(self, reverse: bool) -> Field:
         """The levels that the plan needs. A jump that only a trace could find makes every gradient NaN."""

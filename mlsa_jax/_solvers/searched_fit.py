@@ -14,13 +14,13 @@ from .._problem.status import Status
 from .._problem.trees import detach, is_traced
 from .._problem.weights import rank, weighed
 from .._runs.session import Options
-from .._search.draws import Stop, padded
+from .._search.draws import Stop
 from .._search.fits import Fit
 from .._search.jacobian import Jacobian, curvature, curvature_span, stencil
 from .._search.linear import norms, positive
 from .._search.sharpening import sharpened
 from .._search.starts import Starts
-from .balance import balanced
+from .balance import balance_of
 from .calibration import Calibration
 from .derivatives import Implicit
 from .fit_derivatives import LocalModel, differentiable
@@ -38,16 +38,15 @@ class FitSearch(Searching):
 
     def __init__(self, name: str, given: Fitting, tol: float, options: Options, starts: Starts | None = None) -> None:
         require_eager(name, given.target, given.weighting)
-        given, spent = balanced(given, options)
+        balance = balance_of(given, options)
+        given = given.drawn_with(balance.shares)
+        self.overhead = balance.cost
         wide = lambda leaf: np.asarray(leaf, np.float64)
         self.given, (self.target, self.weighting) = given, jax.tree.map(wide, detach((given.target, given.weighting)))
         numbers, size = [known(self.target, self.weighting.weights), self.weighting.weights], given.x.size
         make_goal = lambda draws: Fit(draws, np.array([tol]), size, *numbers)
         super().__init__(name, given.sampler, given.x, given.seed, options, make_goal, numbers, starts)
-        if spent and self._stored is None:  # it is counted as so many draws of level 1
-            state = self.search.state
-            self.search.state = replace(state, taken=padded(np.ceil([spent / self.draws.costs[0]]), len(state.taken)))
-            self.draws.taken = self.search.state.taken.copy()
+        self.identity |= balance.entries()
 
     def margin(self, best: float) -> float:
         """The rise in the weighted squares that bounds the 95% region of the likelihood ratio."""

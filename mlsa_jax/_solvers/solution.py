@@ -14,9 +14,9 @@ from .._problem import alerts
 from .._problem.layout import Layout
 from .._problem.projections import Projection
 from .._problem.status import Status
-from .._problem.trees import Array, PyTree, is_traced, namespace, pytree, static
+from .._problem.trees import Array, PyTree, detach, is_traced, namespace, pytree, static
 from .._runs.state import State
-from .._search.planning import EVENTS
+from .._search.rare_events import EVENTS
 
 _SHOWN = 12
 _REMEDIES = {
@@ -43,7 +43,16 @@ _REMEDIES = {
     "error bar holds. Bound or transform the output, use a quantile, or integrate the tail out.",
     Status.HOSTS_DIFFER: "The hosts that share this run were given different keys, starts, problems or limits. "
     "Give all the same, or leave out devices= for independent runs.",
+    Status.LEVELS_INCONSISTENT: "A coarse half{up_to_level} does not have the mean of the fine half before it, so "
+    "the levels do not add up to f. Give both the same scheme and law, and level 1 no coarse half. In levels.sde, "
+    "transition must be exact: put an approximate step in increment. diagnose shows each level.",
+    Status.NEEDS_TUNING: "The minimum rests on other constraints than the one that the method was tuned for, and its "
+    "steps cannot find it there. Call tune again with this problem.",
 }
+_RESULT_NOT_FINITE = (
+    "The result is not finite, though the draws were. It may be past the range of its floats: rescale the problem, or "
+    "use float64."
+)
 
 
 def check_level(level: float) -> float:
@@ -64,14 +73,15 @@ class Tally:
 
     draws: Array
     costs: tuple[float, ...] = static()
+    overhead: float = static(default=0.0)  # the cost of any other draws, such as those that balance a joint fit
 
     @property
     def cost(self) -> Array:
         if is_traced(self.draws):
             dtype = jax.dtypes.canonicalize_dtype(float)
             draws = counts.to_number(self.draws, dtype)
-            return (draws * np.broadcast_to(np.array(self.costs, dtype), draws.shape)).sum(axis=-1)
-        return counts.to_number(np.asarray(self.draws)) @ np.array(self.costs)
+            return (draws * np.broadcast_to(np.array(self.costs, dtype), draws.shape)).sum(axis=-1) + self.overhead
+        return counts.to_number(np.asarray(self.draws)) @ np.array(self.costs) + self.overhead
 
 
 @pytree
@@ -186,6 +196,11 @@ class Result:
     def status(self) -> Any:
         """A `Status`; an array of their codes under `jit` or from `vmap`."""
         code = self._ending.status
+        numbers = detach(self._x)
+        if is_traced(code) or not is_traced(numbers):
+            xp = namespace(code, numbers)
+            is_broken = (code == Status.OK) & ~xp.isfinite(xp.asarray(numbers)).all(axis=-1)
+            code = xp.where(is_broken, np.int32(Status.NOT_FINITE), code)
         return Status(int(code)) if self._is_single() else code
 
     @property
@@ -205,10 +220,13 @@ class Result:
         if is_traced(self._ending.status):
             return "The status is traced."
         if not self._is_single():
-            found = zip(*np.unique(np.asarray(self._ending.status), return_counts=True), strict=True)
+            found = zip(*np.unique(self.status, return_counts=True), strict=True)
             return ", ".join(f"{count} {Status(int(code))}" for code, count in found)
         step, level, needed = int(self._ending.step), int(self._ending.level), float(self._ending.needed)
+        if self.status != self._ending.status:
+            return " ".join([_RESULT_NOT_FINITE, *self._notes])
         remedy = _REMEDIES[self.status].format(
+            up_to_level=f" of level {level} or before" if level else "",
             what=f"A draw of level {level}" if level else "noise_bound or bias_bound was not positive, or",
             of_level=f" of level {level}" if level else "",
             when=f" at step {step}" if step else "",

@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .._problem.status import Status
 from .._problem.trees import PyTree, detach, is_staging, is_traced
 from .._runs.session import Options
-from .._schemes.methods import Method, Tuned, check_method
+from .._schemes.methods import Method, check_method
 from .._search.goals import Minimum, Root
 from .arguments import derivative_of, entry_point, options_of, point_of
 from .derivatives import Implicit, Unrolled, implicit
@@ -57,8 +57,6 @@ def _run(
             raise ValueError("A method fixes every draw, so rarest cannot apply. Give it with tol=, and no method.")
         if steps is None and unlimited:
             raise ValueError("A method needs steps= or budget=.")
-        if descend and isinstance(method, Tuned):
-            raise ValueError("A tuned method finds a root. Pass it to solve, or call minimize with tol=.")
         steps = None if steps is None else checks.whole(steps, "steps")
         limits: dict[str, Any] = {"budget": options.budget, "top_level": options.top_level}
         scheme = Scheme(problem, layout, x, method, steps, options.hardware, descend=descend, **limits)
@@ -161,8 +159,8 @@ def minimize(
     """Minimise the mean of a scalar loss over the domain. The arguments are those of `solve`, and `starts`.
 
     The sampler draws the loss's levels, and f is minus its gradient, so the loss must be continuous in theta. To train
-    with an optax optimiser, give it as a method's `step_size`. A minimum on the domain's edge is a success, and
-    `Solution.active` names the constraints.
+    with an optax optimiser, give it as a method's `step_size`. For `jit` and `vmap`, `tune(..., minimize=True)` makes a
+    method. A minimum on the domain's edge is a success, and `Solution.active` names the constraints.
 
     The search is local. `starts` adds others to `theta0`: so many, spread over the domain, or a batch of them. The best
     minimum is returned, and any that the draws cannot tell from it are in `Solution.rivals`.

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._problem import checks
 from .._problem.constraints import start_inside, with_fixed
+from .._problem.data import as_array, plain_but_labelled
 from .._problem.labels import is_labelled
 from .._problem.layout import Layout
 from .._problem.projections import Projection
@@ -18,16 +19,25 @@ from .._search.starts import SCREENED, Starts
 _FAR = 1e3  # times the start's size: a user's projection that brings such a point far back shows where its domain ends
 
 
+def _members_of_leaf(batch: Any) -> list[Any]:
+    """Return the entries along the first axis. The rows of a pandas table keep its columns' labels."""
+    if is_labelled(batch) and batch.ndim == 2:
+        return [row for _, row in batch.iterrows()]
+    return list(np.asarray(as_array(batch, "starts")))
+
+
 def _members(starts: Any, layout: Layout) -> list[Any]:
     """Of a list of thetas, of a pytree like theta with a further first axis, or of a table with a row for each."""
+    starts = plain_but_labelled(starts, "starts")
     if is_labelled(starts) and starts.ndim == 2:
-        return [row for _, row in starts.iterrows()]
-    whole = lambda each: np.asarray(each) if layout.paths == ("",) and isinstance(each, list | tuple) else each
+        return _members_of_leaf(starts)
+    whole = lambda each: as_array(each, "starts") if layout.paths == ("",) and isinstance(each, list | tuple) else each
     if isinstance(starts, list) and all(layout.leaves(whole(each), "starts") is not None for each in starts):
         return list(map(whole, starts))
     try:
         treedef, kept = layout.skeleton.treedef, layout.skeleton.leaves
-        columns = [np.asarray(a) for a, other in zip(treedef.flatten_up_to(starts), kept, strict=True) if other is None]
+        columns = [a for a, other in zip(treedef.flatten_up_to(starts), kept, strict=True) if other is None]
+        columns = [_members_of_leaf(each) for each in columns]
         return [layout.skeleton.fill(row) for row in zip(*columns, strict=True)]
     except (TypeError, ValueError):
         raise ValueError(

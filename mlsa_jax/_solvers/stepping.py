@@ -19,6 +19,7 @@ from .._problem.problem import Problem
 from .._problem.status import Status
 from .._problem.trees import Array, cast, detach, is_staging, is_traced, namespace
 from .._runs.progress import Progress
+from .._runs.recognition import Witness, fingerprint_of, is_same_sampler
 from .._runs.session import Options, hand_over, problem_digest, shape_of
 from .._runs.slices import Slicer
 from .._schemes.loop import scan
@@ -29,8 +30,10 @@ from .derivatives import Implicit, Supply, Unrolled, implicit, unless_failed
 from .propagation import Outline, Verdict, judge
 from .scheme import Scheme
 from .solution import Constraints, Ending, History, Solution, State, Tally
+from .tuned_minimum import undo_gain
 
 _ROWS = 1024  # of one table, and so of the executable
+_SCHEDULES = "method's schedules"  # their name in a checkpoint's identity
 _ERROR_EVERY = 10.0  # seconds between the progress bar's error estimates
 
 
@@ -41,9 +44,9 @@ def _sample(field: Field, x: Array) -> Array:
     return jnp.stack([draws(level) for level in (1, 2)[: len(field.hierarchy.costs)]])
 
 
-def _numbers(scheme: Scheme) -> str:
-    """A method's first values, by which a checkpoint knows it."""
-    method, n = scheme.method, np.arange(1, min(scheme.steps, 2) + 1)[-1:]
+def _numbers(scheme: Scheme, steps: int) -> str:
+    """Return the method's values at the first two of so many steps. A checkpoint knows it by them."""
+    method = scheme.method
     if isinstance(method, Tuned):
         return digest((method.gain, method.draws, method.floor))
     parts = []
@@ -53,7 +56,7 @@ def _numbers(scheme: Scheme) -> str:
             ones = scheme.layout.parameters(np.ones(scheme.layout.size, scheme.layout.dtype))
             value = [np.ravel(leaf)[0] for leaf in jax.tree.leaves(value.update(ones, value.init(ones), ones))][:4]
         elif callable(value):
-            value = evaluate(value, np.array([1, *n]), name)
+            value = evaluate(value, np.array([1, min(steps, 2)]), name)
         parts.append(f"{name} {' '.join(f'{float(number):.6g}' for number in np.ravel(value) if np.isreal(number))}")
     return ", ".join(parts)
 
@@ -70,6 +73,7 @@ class Stepping:
         self.unrolled, self.hosts = unrolled, options.hardware.hosts
         self.slicer: Slicer | None = None
         self.recorded: list[Any] = []
+        self.fingerprint: str | None = None
         self.traced = is_staging() or is_traced(
             (self.loop, self.carry, options.resume, scheme.method if unrolled else detach(scheme.method))
         )
@@ -84,7 +88,7 @@ class Stepping:
         given |= {"noise_bound or bias_bound": digest_of_code(self.loop.adaptive)}
         given |= {"problem": scheme.sampler.digest(range(1, scheme.top + 1))}
         given |= {"plan": f"{scheme.steps} steps on {scheme.top} levels, at a cost of {scheme.cost:.4g}"}
-        return self.identity | given | ({} if self.traced else {"method's schedules": _numbers(scheme)})
+        return self.identity | given | ({} if self.traced else {_SCHEDULES: _numbers(scheme, scheme.steps)})
 
     def _restore(self) -> None:
         scheme, checkpoint, problem = self.scheme, self.options.checkpoint, self.problem
@@ -106,20 +110,19 @@ class Stepping:
             strict = {
                 "key": digest(self.carry.stream),
                 "start": digest(self.start),
-                "method's schedules": _numbers(scheme),
+                _SCHEDULES: self._schedules_as_stored(),
             }
             strict |= {"problem": f"{rates}, {problem_digest(scheme.sampler)}"}
             checkpoint.probe = np.asarray(compiling.call(_sample, detach(scheme.sampler.field(orders=0)), self.start))
+            self.fingerprint = fingerprint_of(scheme.sampler, range(1, len(checkpoint.probe) + 1))
         state = self.options.restored(self.identity, strict)
         self.identity |= strict
+        if checkpoint.is_kept:
+            self.identity[_SCHEDULES] = _numbers(scheme, scheme.steps)
         if state is None:
             return
         if self.options.resume is None and self.hosts.leads:
-            old, new = checkpoint.stored_probe, checkpoint.probe
-            if old.shape != new.shape or not np.allclose(
-                old, new, rtol=0, atol=4e-6 * np.nanmax(np.abs(new)), equal_nan=True
-            ):
-                raise checkpoint.refuse("is from a different problem: the sampler now gives other draws", OtherDraws)
+            self._require_same_sampler(state)
         carry, self.start = state._run if self.unrolled else detach(state._run), state._start
         if not is_traced(carry.step) and carry.step > scheme.steps:
             raise ValueError(
@@ -135,8 +138,25 @@ class Stepping:
         status = xp.where(passing, 0, carry.status).astype(np.int32)
         self.carry = dataclasses.replace(carry, status=status).with_levels(self.loop.buckets.top)
 
+    def _schedules_as_stored(self) -> str:
+        """Return the method's first values, as far as the stored run has them. One of a single step has no second."""
+        first_only = _numbers(self.scheme, 1)
+        stored = self.options.stored()
+        if stored is not None and dict(stored._identity).get(_SCHEDULES) == first_only and stored._run.step <= 1:
+            return first_only
+        return _numbers(self.scheme, self.scheme.steps)
+
+    def _require_same_sampler(self, stored: State) -> None:
+        checkpoint = self.options.checkpoint
+        old = Witness(checkpoint.stored_probe, stored._fingerprint)
+        new = Witness(checkpoint.probe, self.fingerprint)
+        finite = np.where(np.isfinite(new.values), new.values, 0).astype(float)
+        spread = finite.std(axis=1).max(axis=0)
+        if not is_same_sampler(old, new, size=np.abs(finite).max(), spread=spread, dtype=self.scheme.layout.dtype):
+            raise checkpoint.refuse("is from a different problem: the sampler now gives other draws", OtherDraws)
+
     def state(self) -> State:
-        return State(self.carry, self.start, tuple(self.identity.items()))
+        return State(self.carry, self.start, tuple(self.identity.items()), self.fingerprint)
 
     def _run_whole(self) -> None:
         (rows,) = self.scheme.rows(self.scheme.steps, self.loop.buckets.top)
@@ -161,7 +181,7 @@ class Stepping:
                 self.recorded += [history] if record else []
                 progress.update(float(self._tally(self.carry.draws).cost))
                 self.options.checkpoint.save(self.state)
-                is_due = progress.visible and time.monotonic() - last_error > _ERROR_EVERY
+                is_due = progress.visible and scheme.probes is None and time.monotonic() - last_error > _ERROR_EVERY
                 if any(self.hosts.each(functools.partial(bool, is_due))) and self.carry.step:
                     verdict = self._judge(int(self.carry.step))[1]
                     progress.error, last_error = float(np.max(np.hypot(verdict.stderr, verdict.bias))), time.monotonic()
@@ -185,7 +205,7 @@ class Stepping:
     def _evidence(self, steps: int, hardware: Hardware) -> tuple[Any, ...]:
         scheme, loop = self.scheme, detach((self.slicer or self).loop)  # a slicer's is on the device already
         loop = dataclasses.replace(loop, buckets=loop.buckets.on(hardware), used_levels=0)
-        outline = Outline.of(scheme.planner, steps, loop.buckets.top, scheme.layout.dtype)
+        outline = Outline.of(scheme.planner, steps, loop.buckets.top, scheme.layout.dtype, scheme.probes)
         return loop, detach(self.carry), self.start, detach(outline)
 
     def _compiled_judge(self, steps: int, hardware: Hardware) -> compiling.Compiled:
@@ -231,7 +251,7 @@ class Stepping:
             _stderr=verdict.stderr,
             _bias=verdict.bias,
             _ending=ending,
-            _tally=self._tally(carry.draws),
+            _tally=dataclasses.replace(self._tally(carry.draws), overhead=self.scheme.probe_cost),
             state=detach(self.state()),
             _layout=self.scheme.layout,
             _notes=notes,
@@ -268,6 +288,10 @@ class Stepping:
         pressed, tuned = xp.any(verdict.force != 0), isinstance(scheme.method, Tuned)
         endings = [(carry.status != Status.OK, carry.status), (pressed & (not self.descend), Status.NO_ROOT)]
         endings += [(verdict.unstable & (not self.descend), Status.DIVERGED), (scheme.cut_short, Status.BUDGET_SPENT)]
+        if tuned and self.descend:
+            force, is_misplaced = undo_gain(scheme.method, detach(self.loop.field.domain), verdict)
+            verdict = dataclasses.replace(verdict, force=force)
+            endings += [(is_misplaced, Status.NEEDS_TUNING)]
         status = xp.select(
             [xp.asarray(test) for test, _ in endings], [xp.asarray(code, np.int32) for _, code in endings], 0
         )

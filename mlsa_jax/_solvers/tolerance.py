@@ -19,14 +19,15 @@ from .._problem.status import Status
 from .._problem.trees import Array, detach, is_staging, is_traced, resized
 from .._runs import following
 from .._runs.progress import Progress
+from .._runs.recognition import Witness, fingerprint_of, is_same_sampler
 from .._runs.session import Options, hand_over, problem_digest, shape_of
 from .._search.draws import Draws, NotFinite, Stop, diagonals
 from .._search.goals import Goal
 from .._search.linear import positive
-from .._search.planning import EVENTS
 from .._search.search import Search
 from .._search.starts import Outcome, Race, Starts
 from .._search.state import Settings
+from .._search.state import State as SearchState
 from .._search.trust_region import USABLE
 from .arguments import hints
 from .derivatives import Implicit, Supply
@@ -44,14 +45,23 @@ HAS_ERRORS = (
 )
 
 
-def require_eager(name: str, *inputs: Any) -> None:
+_PURE_WAYS = {
+    "solve": "For a pure solve, call tuned = tune(problem, theta0, tol=, key=) first, and then solve(problem, "
+    "tuned.theta0, tuned.method, steps=tuned.steps, key=).",
+    "minimize": "For a pure run, call tuned = tune(problem, theta0, tol=, key=, minimize=True) first, and then "
+    "minimize(problem, tuned.theta0, tuned.method, steps=tuned.steps, key=).",
+    "calibrate": "For a pure fit, call tuned = tune(problem, theta0, target=, tol=, key=) first, and then "
+    "calibrate(problem, target, tuned.theta0, tuned.method, steps=tuned.steps, key=).",
+    "estimate": "For a pure estimate of f, use estimator.",
+}
+
+
+def require_eager(solver: str, *inputs: Any) -> None:
+    """Refuse a call of this solver under `jit` or `vmap`, and name its pure counterpart."""
     if is_staging() or is_traced(detach(inputs)):
-        raise TypeError(
-            f"{name} decides on the host how long to run, so it cannot be under jit or vmap. For a pure solve, call "
-            "tuned = tune(problem, theta0, tol=, key=) first, and then solve(problem, tuned.theta0, tuned.method, "
-            "steps=tuned.steps, key=). For a pure fit, give tune the target too, and calibrate that method and steps. "
-            "For a pure estimate of f, use estimator."
-        )
+        name = f"{solver} with tol or budget" if solver in _PURE_WAYS else solver
+        remedy = _PURE_WAYS.get(solver, "Call it outside.")
+        raise TypeError(f"{name} decides on the host how long to run, so it cannot be under jit or vmap. {remedy}")
 
 
 def tolerances(tol: Any, layout: Layout) -> np.ndarray:
@@ -67,6 +77,9 @@ def tolerances(tol: Any, layout: Layout) -> np.ndarray:
 
 
 class Searching:
+    tests_consistency = True
+    overhead = 0.0  # the cost of what was drawn before the search, out of the same budget
+
     def __init__(
         self,
         name: str,
@@ -79,9 +92,10 @@ class Searching:
         starts: Starts | None = None,
     ) -> None:
         """`numbers` are the goal's own, by which a stored run knows it."""
-        require_eager(f"{name} with tol or budget", x, sampler.field(orders=0), seed, numbers)
+        require_eager(name, x, sampler.field(orders=0), seed, numbers)
         problem, layout, x = sampler.problem, sampler.layout, np.asarray(detach(x), np.float64)
         self.name, self.problem, self.layout, self.sampler, self.options = name, problem, layout, sampler, options
+        sampler.inspect(x)
         stream = np.asarray(keys.stream(seed, keys.Purpose.STAGES))
         self.identity = {"solver": f"{name} with tol", "theta": shape_of(layout)}
         self.identity["problem"] = f"{problem_digest(sampler)}, targets {digest(detach(numbers))}"
@@ -93,6 +107,8 @@ class Searching:
         options.agree(sampler, lambda: self.identity | strict)
         state = options.restored(self.identity, strict)
         self.identity = dict(state._identity) if state else self.identity | strict
+        self._stored_fingerprint = state._fingerprint if state else None
+        self._fingerprints: dict[range, str] = {}
 
         self.progress = Progress(options.progress, name)
         self.source = Source(sampler, state._run.stream if state else stream, options.hardware, options.top_level)
@@ -103,7 +119,15 @@ class Searching:
         rates = problem.refinement, problem.alpha, problem.max_level or math.inf
         parts = parts_of(problem, sampler.output) if sampler.size == sampler.output.size and not sampler.loss else []
         laws = tuple((own.size, part.refinement, part.alpha) for part, own, _ in parts)
-        settings = Settings(options.budget, options.rarest, *rates, name != "tune", sampler.work, laws)
+        settings = Settings(
+            options.budget - self.overhead,
+            options.rarest,
+            *rates,
+            extrapolates=name != "tune",
+            work=sampler.work,
+            tests_consistency=self.tests_consistency,
+            parts=laws,
+        )
         self.search = search = Search(source, settings, make_goal, self._listen)
         self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
         self._starts, self._start, self._stored = starts, x, state._run if state else None
@@ -136,7 +160,16 @@ class Searching:
 
     def state(self) -> State:
         state = self._before_race or self.search.state
-        return State(state, state.start, tuple(self.identity.items()))
+        return State(state, state.start, tuple(self.identity.items()), self._fingerprint(state))
+
+    def _fingerprint(self, state: SearchState) -> str | None:
+        """Return that of the levels which the state's witness is drawn from. Only a checkpoint is worth the time."""
+        if state.witness is None or not (self.options.checkpoint.is_kept or self._stored_fingerprint):
+            return None
+        levels = range(state.first, state.first + len(state.witness.count))
+        if levels not in self._fingerprints:
+            self._fingerprints[levels] = fingerprint_of(self.sampler, levels)
+        return self._fingerprints[levels]
 
     def _recognises(self) -> bool:
         """Whether the sampler still gives the draws that a stored run has kept as its witness."""
@@ -149,8 +182,14 @@ class Searching:
                 new = np.array([table.mean(axis=0) for table in draws.sample(old.x, old.count, state.witness_n)])
         except NotFinite:
             return False
-        sizes = (np.abs(old.mean) + np.sqrt(diagonals(old.square) / old.count[:, None])).max(axis=0)
-        return new.shape == old.mean.shape and bool((np.abs(new - old.mean) <= 8 * draws.eps * sizes).all())
+        deviations = np.sqrt(diagonals(old.square) / old.count[:, None])
+        return is_same_sampler(
+            Witness(old.mean, self._stored_fingerprint),
+            Witness(new, self._fingerprint(state)),
+            size=(np.abs(old.mean) + deviations).max(axis=0),
+            spread=deviations.max(axis=0),
+            dtype=draws.dtype,
+        )
 
     def _finish(self, result: Callable[[Stop], Result]) -> Result:
         if not self._recognises():
@@ -198,21 +237,38 @@ class Searching:
         search, answer = self.search, self.search.answer
         taken = np.maximum(self.draws.taken, search.state.cut_short(self.draws.dtype).taken)
         short = stop.status in (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)
-        needed = np.float64(search.needed if short and self.draws.spent < search.needed < math.inf else np.nan)
+        is_quoted = short and self.draws.spent < search.needed < math.inf
+        needed = np.float64(search.needed + self.overhead if is_quoted else np.nan)
         points = 0 if answer is None else answer.pool.count[0] * self.draws.points[0]
         ending = Ending(np.int32(stop.status), np.int32(0), np.int32(stop.level), needed, np.float64(points))
         notes = (*filter(None, [stop.note]), *notes, *self.options.narrowed(self.source.hardware))
-        if short and self.options.rarest and points * self.options.rarest < EVENTS:
-            notes += (
-                f"The draws are too few for rarest = {self.options.rarest:g}, so the error bars may miss such events.",
-            )
+        if short:
+            notes += tuple(self._of_rare_events(points))
         if search.state.first > 1:
             notes += (f"The run starts at level {search.state.first}: those before it are worse than none.",)
         fields = {"_stderr": errors[0], "_bias": errors[1], "_ending": ending, "_notes": notes}
         return fields | {"_tally": self._tally(taken), "state": self.state()}
 
+    def _of_rare_events(self, points: float) -> Iterator[str]:
+        """Yield a note if so many points of the first level are too few for an event that must show."""
+        events = self.search.rare_events(self.search.state.x)
+        if points >= events.required_points:
+            return
+        if self.options.rarest:
+            yield f"The draws are too few for rarest = {self.options.rarest:g}, so the error bars may miss such events."
+        else:
+            yield (
+                f"Only one draw in {1 / events.probability:.2g} has a jump, so the error bars may miss the jumps. To "
+                f"show them takes a cost of {events.least_cost:.2g}. If they cannot matter, give rarest=, such as 1e-4."
+            )
+
+    @property
+    def cost(self) -> float:
+        """The cost of all draws so far."""
+        return self.draws.spent + self.overhead
+
     def _tally(self, draws: np.ndarray) -> Tally:
-        return Tally(counts.from_number(draws), tuple(self.draws.whole.costs.tolist()))
+        return Tally(counts.from_number(draws), tuple(self.draws.whole.costs.tolist()), self.overhead)
 
     def for_derivative(self, derivative: Implicit) -> tuple[Field, Supply]:
         """The levels that the answer rests on, and the draws of each that its derivative may take."""
