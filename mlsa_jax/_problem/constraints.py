@@ -10,7 +10,7 @@ import numpy as np
 from .checks import within
 from .domains import Domain
 from .layout import Layout
-from .polytopes import Planes, onto_polytope, require_points
+from .polytopes import Planes, implied_rows, onto_polytope, with_hull
 from .projections import Parts, Projection, onto_ball, onto_simplex, put, users_own, whole_space
 from .tracing import trace
 from .trees import Array, PyTree, cast, detach, is_traced, matmul, namespace, split
@@ -63,13 +63,14 @@ def _section(part: Projection, held: np.ndarray, values: Array, name: str) -> Pr
     xp, data = namespace(part, values), part.data
     if part.rule is onto_polytope:
         less = lambda normals, offsets: (normals[:, ~held], offsets - matmul(normals[:, held], values))
-        planes = Planes(*less(*data[:2]), *less(*data[2:4]), data.unit[~held])
-        require_points(data._replace(
+        planes = Planes.of(*less(*data[:2]), *less(*data[2:4]), data.unit[~held])
+        is_implied = implied_rows(data._replace(
             equal_normals=xp.concatenate([data.equal_normals, np.eye(held.size, dtype=values.dtype)[held]]),
             equal_offsets=xp.concatenate([data.equal_offsets, values]),
         ), f", with {name} fixed,")  # fmt: skip
         is_left = (planes.normals != 0).any(axis=1)  # the other rows hold, but for rounding
-        return Projection(planes._replace(offsets=xp.where(is_left, planes.offsets, 0)), onto_polytope)
+        planes = planes._replace(offsets=xp.where(is_left, planes.offsets, 0))
+        return Projection(planes if held.all() else with_hull(planes, is_implied), onto_polytope)
     if part.rule is onto_simplex:
         room = xp.where((values >= 0).all(), 1 - values.sum() / data, -np.inf)
         data, has_room = data * xp.where(room > 0, room, np.nan), xp.abs(room) < 1e-6 if held.all() else room > 0

@@ -9,7 +9,7 @@ import numpy as np
 from .data import as_array, plain_leaf, real_array
 from .labels import are_positions, are_shuffled, is_labelled, labels_of, order
 from .layout import Layout
-from .polytopes import Planes, onto_polytope, require_points
+from .polytopes import Planes, implied_rows, onto_polytope, with_hull
 from .projections import Projection, clip, onto_ball, onto_simplex, put
 from .trees import Array, PyTree, cast, is_traced, namespace
 
@@ -196,6 +196,5 @@ class Polytope(Domain):
     def flat(self, layout: Layout) -> Projection:
         rows, equations = self._pairs(layout)
         rows = rows if len(rows[1]) else (np.zeros((1, layout.size)), np.zeros(1))
-        planes = Planes(*(cast(each, layout.dtype) for each in (*rows, *equations, np.ones(layout.size))))
-        require_points(planes)
-        return Projection(planes, onto_polytope)
+        planes = Planes.of(*(cast(each, layout.dtype) for each in (*rows, *equations, np.ones(layout.size))))
+        return Projection(with_hull(planes, implied_rows(planes)), onto_polytope)

@@ -43,6 +43,13 @@ def onto_simplex(x: Array, total: Array) -> Array:
     return xp.maximum(x - xp.max(shifts), 0)
 
 
+def _simplex_slope(x: np.ndarray, total: Array, rows: np.ndarray) -> np.ndarray:
+    """Apply the derivative of `onto_simplex` at x to each row: the positive components move, and keep their sum."""
+    is_positive = onto_simplex(x, total) > 0
+    count = max(np.count_nonzero(is_positive), 1)
+    return (rows - (rows * is_positive).sum(axis=-1, keepdims=True) / count) * is_positive
+
+
 def users_own(x: Array, data: tuple[Traced, Any]) -> Array:
     return data[0](x, data[1])
 
@@ -97,6 +104,14 @@ class Projection:
         return not self.blocks
 
     @property
+    def is_simplex(self) -> bool:
+        return self.rule is onto_simplex
+
+    @property
+    def is_polytope(self) -> bool:
+        return self.rule is onto_polytope
+
+    @property
     def bounds(self) -> tuple[Array, Array] | None:
         """Of the separate components. Those in blocks have infinite ones."""
         return self.data if self.rule is clip else self.data[0] if isinstance(self.rule, Parts) else None
@@ -126,6 +141,8 @@ class Projection:
         """The numbers by which a stored run knows its domain: not the constants of a user's function."""
         if isinstance(self.rule, Parts):
             return self.data[0], [part.stated for part in self.data[1]]
+        if self.rule is onto_polytope:
+            return self.data.stated
         if self.rule is not users_own:
             return self.data
         return [each for each in self.data[0].constants if is_traced(each)], self.data[1]
@@ -140,6 +157,8 @@ class Projection:
         """The projection in float64. What the domain leaves alone keeps all its digits."""
         if isinstance(self.rule, Parts):
             return self._by_block(clip(x, self.data[0]), lambda part, _, own: part.on_host(own, dtype))
+        if self.rule is onto_polytope and polytopes.contains(x, self.data):
+            return x  # to mend its rounding would lift it off its bounds
         if self.rule is not users_own:
             return np.asarray(self(x), np.float64)
         rounded = x.astype(dtype)
@@ -152,6 +171,8 @@ class Projection:
         def of_block(part: Projection, where: Any, rows: np.ndarray) -> np.ndarray:
             if part.rule is onto_polytope:
                 return rows @ polytopes.slope(x[where], part.data)
+            if part.rule is onto_simplex:
+                return _simplex_slope(x[where], np.asarray(part.data), rows)
             size = np.abs(rows).max(axis=-1, keepdims=True) + 1e-300
             return size * np.asarray(_slopes(part, x[where].astype(dtype), (rows / size).astype(dtype)), np.float64)
 
@@ -162,11 +183,18 @@ class Projection:
         """The part of each row along which the domain extends: equations and fixed components leave no thickness."""
 
         def of_block(part: Projection, _: Any, rows: Array) -> Array:
-            if part.rule is onto_polytope and len(part.data.equal_offsets):
+            if part.rule is onto_polytope and part.data.is_thin:
                 return matmul(rows, polytopes.along(part.data, rows.dtype))
             return rows - rows.mean(axis=-1, keepdims=True) if part.rule is onto_simplex else rows
 
         return self._by_block(put(rows, self.fixed, 0) if self.fixed.size else rows, of_block)
+
+    def firm_face(
+        self, x: np.ndarray, force: np.ndarray, doubt: Callable[[np.ndarray], np.ndarray], scale: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `polytopes.firm_face` of this polytope, and the rounding of x, whose components have these sizes."""
+        rounding = polytopes.rounding_at(x, self.data, scale)
+        return *polytopes.firm_face(x, self.data, force, doubt, rounding), rounding
 
     def in_units(self, unit: Array) -> "Projection":
         """The projection that measures distances in x / unit, where `unit` is `even`."""
@@ -182,7 +210,7 @@ class Projection:
         """
 
         def of_block(part: Projection, _: Any, own: Array) -> Array:
-            is_tied = part.rule is not onto_polytope or (equations and len(part.data.equal_offsets))
+            is_tied = part.rule is not onto_polytope or (equations and part.data.is_thin)
             return namespace(own).broadcast_to(own.max(axis=-1, keepdims=True), own.shape) if is_tied else own
 
         return self._by_block(sizes, of_block)

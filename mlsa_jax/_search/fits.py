@@ -50,13 +50,12 @@ class Fit(Minimum):
         deviations = self.weighted_noise(jacobian)
         sizes = np.hypot(norms(weighted), _NOISY * norms(deviations.reshape(-1, self.size)))
         unit = 1 / positive(sizes, (np.max(sizes * jacobian.scale) or 1) / jacobian.scale)
-        own, free = self.draws.domain.even(unit) if step is None else np.sqrt(step.rate), np.diag(1.0 * self.is_free)
-        domain, is_held = self.draws.domain.in_units(own), step is not None and step.force.any()
-        free = (
-            domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
-            if step and is_held
-            else domain.along(free)
-        )
+        if step is None:
+            own = self.draws.domain.even(unit)
+            free = self.draws.domain.in_units(own).along(np.diag(1.0 * self.is_free))
+        else:
+            own = np.sqrt(step.rate)
+            free = step.free(np.eye(self.size))
         pins = np.eye(self.size) - free
         pins *= (norms(pins.T) > 1e-4)[:, None] * unit / own
         pins /= positive(norms(pins.T))[:, None]

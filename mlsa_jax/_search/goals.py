@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from .._problem.replicates import inverse_error
 from .draws import TINY, Draws
+from .holding import Doubt, holding
 from .jacobian import Jacobian
-from .linear import Quadratic, Rows, inverse, norms, positive, signs
+from .linear import Quadratic, Rows, error_on_face, inverse, norms, positive, signs
 
 DENSE = 256  # the most parameters for which a Jacobian is held as a matrix
 CLEAR = 4.5  # standard errors beyond which a number is not noise
+_ROUNDINGS = 4  # times eps and the sizes of its terms: the error of a gradient that no number of draws removes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Step:
     gain: Rows  # the response of y to an error in f
     force: np.ndarray  # how far past the domain's edge y would go
     rate: np.ndarray | float = 1.0  # that distance over the gradient that causes it
+    free: Rows = np.asarray  # for a minimum, the derivative of the projection that holds y, in units of sqrt(rate)
+    rounding: np.ndarray | float = 0.0  # that components of y take on from others, through the rows that hold them
 
 
 def _cut(x: np.ndarray, y: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -110,17 +113,17 @@ class Goal:
             move = -step.gain(jacobian(move)) if step.force.any() else move
             errors = step.gain(np.vstack([jacobian.errors(move[0]), jacobian(move)])) + [[0], [1]] * move
             return float(np.sqrt(np.mean((norms(errors) / jacobian.scale) ** 2)))
-        unit = jacobian.scale if self.has_root else np.sqrt(step.rate)
-        domain, scaled = domain.in_units(unit), jacobian.replicates * unit * (1 if self.has_root else unit[:, None])
-        free = domain.along(np.diag(self.is_free | self.has_root).astype(float))
-        if step.force.any() and not self.has_root:
-            free = domain.slope_on_host(step.y + step.force, free, self.draws.dtype)
-        scaled = scaled * np.outer(free.diagonal(), free.diagonal()) if domain.is_box else free @ scaled @ free
+        if self.has_root:
+            scaled = jacobian.replicates * jacobian.scale
+            free = domain.in_units(jacobian.scale).along(np.eye(self.size))
+        else:
+            scaled = jacobian.replicates * np.sqrt(step.rate) * np.sqrt(step.rate)[:, None]
+            free = step.free(np.eye(self.size))
+        moves = free.any(axis=0)
+        scaled = scaled * np.outer(moves, moves)
         sizes = np.abs(scaled).max(axis=(0, 2))
-        sizes = positive(np.where(domain.separate(self.size) | self.has_root, domain.even(sizes, True), sizes.max()))[
-            :, None
-        ]
-        return float(inverse_error(scaled / sizes - (np.eye(self.size) - free), jacobian.rounding))
+        sizes = domain.even(sizes, True) if self.has_root else domain.lengths(sizes)
+        return error_on_face(scaled / positive(sizes)[:, None], free, jacobian.rounding)
 
     def lag(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
         """Rows of errors in theta, from the Jacobian's being that of a point nearby."""
@@ -216,18 +219,20 @@ class Minimum(Goal):
             domain = self.draws.domain.in_units(scale)
             beyond = at.x + 1e-4 * scale * (force * scale / positive(domain.lengths(force * scale)))
             hessian = _damped(hessian, force, scale, radius, lambda rows: domain.slope_on_host(beyond, rows, dtype))
-        model = Quadratic(self.draws, at.x, hessian, scale)
-        (y, beyond), domain, unit = model.minimum(force), model.domain, model.unit
-        if (y - at.x) @ force < 0:  # uphill, which only products with an indefinite Hessian can give
-            y = domain.on_host(at.x + unit**2 * force, dtype)
-        # An edge that noise alone may have brought theta to takes nothing off its error.
-        held, size = domain.along((beyond - y) / unit), domain.lengths
-        clear = size(held) > CLEAR * size(unit * norms(pull(at.errors))) + 1e-12 * size(y / unit)
-        slope = model.slope(np.where(clear, beyond, y)) if clear.any() else domain.along
-        free = lambda rows: slope(rows) * self.is_free
-        respond = model.response(free)
-        gain = lambda rows: unit * respond(free(unit * pull(rows)))
-        return Step(_cut(at.x, y, scale * radius), gain, np.where(clear, unit * held, 0), unit**2)
+        model = Quadratic(self.draws, at.x, hessian, force, scale)
+        unit = model.unit
+        y, beyond = model.minimum()
+        if not self.dense and (y - at.x) @ force < 0:  # uphill, as products with an indefinite Hessian can give
+            y = model.domain.on_host(at.x + unit**2 * force, dtype)
+        terms = np.abs(force) + (np.abs(hessian) @ np.abs(at.x) if isinstance(hessian, np.ndarray) else 0)
+        doubt = Doubt(CLEAR * unit * pull(at.errors), _ROUNDINGS * self.draws.eps * unit * terms)
+        hold = holding(model, y, beyond, doubt, scale)
+        respond = model.response(hold.free)
+
+        def gain(rows: np.ndarray) -> np.ndarray:
+            return unit * respond(hold.free(unit * pull(rows)))
+
+        return Step(_cut(at.x, y, scale * radius), gain, unit * hold.force, unit**2, hold.free, hold.rounding)
 
     def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
         """The fall in the loss comes from its gradients, by the trapezoidal or the midpoint rule, whichever gives less.
@@ -244,5 +249,5 @@ class Minimum(Goal):
         if not self.dense or self.has_squares:
             return False
         unit = np.sqrt(step.rate)
-        free = self.draws.domain.in_units(unit).slope_on_host(step.y + step.force, np.eye(self.size), self.draws.dtype)
+        free = step.free(np.eye(self.size))
         return bool(np.linalg.eigvals(step.gain(-jacobian(free * unit)) / unit).real.min() < -0.5)

@@ -30,7 +30,8 @@ def resolution(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> np.ndar
     """The change, in each quantity that has a tolerance, that rounding in theta or in a draw could hide."""
     rows = 4 if goal.dense else 1
     of_f = goal.influence(step)(signs(rows, at.value.size) * np.hypot(at.value, at.spread))
-    of_theta = goal.effect(signs(rows, at.x.size) * at.x, jacobian)
+    sizes = at.x + np.copysign(step.rounding / goal.draws.eps, at.x)
+    of_theta = goal.effect(signs(rows, at.x.size) * sizes, jacobian)
     return goal.draws.eps * np.sqrt(goal.squares(np.vstack([of_f, of_theta])) / rows)
 
 

@@ -101,7 +101,7 @@ def _is_rounding(goal: Goal, at: Point, jacobian: Jacobian) -> bool:
 
 def _is_root(goal: Goal, at: Point, jacobian: Jacobian, step: Step) -> bool:
     """Whether the step that remains stays in the domain, as far as noise can tell, and leaves nothing of f."""
-    rounding = 8 * goal.draws.eps * np.abs(at.x)
+    rounding = 8 * goal.draws.eps * jacobian.scale * goal.draws.domain.lengths(at.x / jacobian.scale)
     is_inside = not step.force.any() or (np.abs(step.force) <= CLEAR * norms(step.gain(at.errors)) + rounding).all()
     slack = _inexact(goal, at, jacobian) + (1e-6 if goal.dense else 0.05) * np.abs(at.value)
     return is_inside and is_zero(goal, at, jacobian((step.y - at.x)[None])[0], slack)

@@ -1,0 +1,102 @@
+"""The face of the domain that holds a minimum beyond doubt.
+
+Noise alone can bring theta to an edge, and such an edge takes nothing off its error. So a constraint holds only if its
+Lagrange multiplier is clear of the gradient's error: strict complementarity, tested on each constraint. Theta's errors,
+and whether its Hessian is singular, are then judged within the face that those constraints leave.
+
+Everything here is in the units of theta / unit, in which the domain projects.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .linear import Quadratic, Rows, norms
+
+_ARITHMETIC = 1e-12  # of theta: a smaller force comes of the rounding in a projection
+
+
+@dataclasses.dataclass(frozen=True)
+class Doubt:
+    """By how much a gradient may be off."""
+
+    noise: np.ndarray  # rows whose products add up to the square of the margin that noise calls for
+    rounding: np.ndarray  # of each component
+
+    def __call__(self, directions: np.ndarray) -> np.ndarray:
+        """Return the margin of the gradient's product with each column."""
+        return norms(self.noise @ directions) + self.rounding @ np.abs(directions)
+
+    def of(self, where: Any) -> "Doubt":
+        """Return the same for some of the components."""
+        return Doubt(self.noise[:, where], self.rounding[where])
+
+
+class Hold(NamedTuple):
+    """What some constraints do to a minimum."""
+
+    force: np.ndarray  # that they take up
+    free: Rows  # the derivative of the projection under that force; on a flat face, the projector on its directions
+    rounding: np.ndarray | float = 0.0  # in theta's own units, of the components that they fix through other components
+
+
+def _on_simplex(y: np.ndarray, force: np.ndarray, doubt: Doubt) -> Hold:
+    """A component at zero has as its multiplier the amount by which its force is below that of the positive ones."""
+    is_positive = y > 0
+
+    def multipliers(rows: np.ndarray) -> np.ndarray:
+        return rows[..., is_positive].mean(axis=-1, keepdims=True) - rows
+
+    margins = norms(multipliers(doubt.noise)) + doubt.rounding + doubt.rounding[is_positive].mean()
+    is_held = ~is_positive & (multipliers(force) > margins)
+    taken_up = -multipliers(force) * is_held
+
+    def free(rows: np.ndarray) -> np.ndarray:
+        return (rows - rows[..., ~is_held].mean(axis=-1, keepdims=True)) * ~is_held
+
+    return Hold(taken_up - taken_up.mean(), free)
+
+
+def _on_polytope(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, scale: np.ndarray) -> Hold:
+    taken_up, projector, rounding = part.firm_face(y, force, doubt, scale)
+    return Hold(taken_up, lambda rows: rows @ projector, rounding * ~projector.any(axis=0))
+
+
+def _on_any_set(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, unit: np.ndarray, dtype: Any) -> Hold:
+    """Only the projection tells of such a set, so the force counts as one multiplier."""
+    margin = np.linalg.norm(doubt.noise) + _ARITHMETIC * np.linalg.norm(y / unit)
+    if not np.linalg.norm(force) > margin:
+        return Hold(0 * force, lambda rows: rows)
+    return Hold(force, lambda rows: part.slope_on_host(y + unit * force, rows, dtype))
+
+
+def holding(model: Quadratic, y: np.ndarray, beyond: np.ndarray, doubt: Doubt, scale: np.ndarray) -> Hold:
+    """Return what holds the model's least point y, from which a gradient step would end at `beyond`."""
+    domain = model.domain
+    unit = model.unit
+    force = domain.along((beyond - y) / unit)
+    is_held = np.abs(force) > norms(doubt.noise) + _ARITHMETIC * np.abs(y / unit)
+    is_free = ~is_held & np.less(*domain.bounds or (0, 1))
+    taken_up = np.where(is_held, force, 0)
+    rounding = np.zeros(y.size)
+    blocks = []
+    for where, part in domain.blocks:
+        own = y[where], force[where], doubt.of(where)
+        if part.is_simplex:
+            hold = _on_simplex(*own)
+        elif part.is_polytope:
+            hold = _on_polytope(part, *own, scale[where])
+        else:
+            hold = _on_any_set(part, *own, unit[where], model.dtype)
+        taken_up[where] = hold.force
+        rounding[where] = hold.rounding
+        blocks.append((where, hold.free))
+
+    def free(rows: np.ndarray) -> np.ndarray:
+        moves = np.where(is_free, rows, 0.0)
+        for where, within in blocks:
+            moves[..., where] = within(rows[..., where])
+        return moves
+
+    return Hold(taken_up, free, rounding)

@@ -1,0 +1,146 @@
+"""Linear and quadratic programs with noise, against SciPy, and polytopes that are thinner than they are written."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from stand_in import StandIn, search
+
+import mlsa_jax as mlsa
+from mlsa_jax import Status
+from mlsa_jax._problem.constraints import flat_projection
+from mlsa_jax._problem.layout import Layout
+
+TOL = 5e-3
+NOISE = 0.1
+
+
+class Rounded(StandIn):
+    """A stand-in whose draws and slopes have the precision of its `dtype`."""
+
+    def sample(self, *arguments):
+        return [table.astype(self.dtype).astype(float) for table in super().sample(*arguments)]
+
+    def changes(self, *arguments):
+        return super().changes(*arguments).astype(self.dtype).astype(float)
+
+
+def searched(f, domain, start, tol, dtype=np.float32, seed=0, goal="minimum", outputs=None, target=None, **traits):
+    """Return a whole search of `f(x, z)` on a public domain."""
+    layout = dataclasses.replace(Layout.of(start, "theta")[0], dtype=np.dtype(dtype))
+    traits |= {"domain": flat_projection(domain, layout), "dtype": layout.dtype}
+    source = Rounded(lambda x, z, h: f(x, z), outputs or len(start), seed, **traits)
+    return search(source, np.asarray(start, dtype), tol, goal, target, rarest=1e-3)
+
+
+class Program(NamedTuple):
+    """The least of x . hessian x / 2 + cost . x, where A x <= b and A_eq x = b_eq."""
+
+    hessian: np.ndarray
+    cost: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+    A_eq: np.ndarray
+    b_eq: np.ndarray
+    inside: np.ndarray
+
+    def by_scipy(self):
+        if not self.hessian.any():
+            return scipy.optimize.linprog(self.cost, self.A, self.b, self.A_eq, self.b_eq, (None, None)).x
+        rows = [scipy.optimize.LinearConstraint(self.A, ub=self.b)]
+        if len(self.b_eq):
+            rows.append(scipy.optimize.LinearConstraint(self.A_eq, self.b_eq, self.b_eq))
+        found = scipy.optimize.minimize(
+            lambda x: x @ self.hessian @ x / 2 + self.cost @ x,
+            self.inside,
+            jac=lambda x: self.hessian @ x + self.cost,
+            method="SLSQP",
+            constraints=rows,
+            options={"ftol": 1e-13, "maxiter": 500},
+        )
+        return found.x
+
+
+def random_program(rng, kind):
+    """Return a program of this kind, whose rows through the optimum may be more than a vertex needs.
+
+    A "linear" one has a vertex as its optimum. A "quadratic" one is strictly convex, and some of its tight rows may have
+    no multiplier. A "semidefinite" one is curved only along the face that holds it, and a "flat" one not even there.
+    """
+    size = rng.integers(2, 7)
+    A_eq = rng.normal(size=(rng.integers(min(size - 1, 3)), size))
+    along = scipy.linalg.null_space(A_eq) if len(A_eq) else np.eye(size)
+    freedom = along.shape[1]
+    optimum = rng.uniform(-1, 1, size) * (rng.random(size) < 0.7)
+    inward = along @ rng.normal(size=freedom)
+    inward /= np.linalg.norm(inward)
+
+    pressed = {"linear": freedom, "flat": rng.integers(1, freedom)}.get(kind, rng.integers(1, freedom + 1))
+    while True:
+        tight = rng.normal(size=(pressed, size))
+        is_bound = rng.random(pressed) < 0.4
+        tight[is_bound] = np.eye(size)[rng.permutation(size)[: is_bound.sum()]]
+        tight *= -np.sign(tight @ inward)[:, None] / np.linalg.norm(tight, axis=1, keepdims=True)
+        if np.linalg.svd(tight @ along, compute_uv=False).min() > 0.1:
+            break
+    face = scipy.linalg.null_space(np.vstack([A_eq, tight]))
+    idle = rng.normal(size=(rng.integers(4), size))
+    if kind == "flat":  # the optimal face keeps an edge
+        idle -= np.outer(idle @ face[:, 0], face[:, 0])
+    idle *= -np.sign(idle @ inward)[:, None]
+    loose = np.vstack([np.eye(size), -np.eye(size), rng.normal(size=(3, size))])
+    room = np.linalg.norm(loose, axis=1) * rng.uniform(0.6, 2, len(loose))
+    A = np.vstack([tight, idle, loose])
+    b = A @ optimum + np.append(np.zeros(len(tight) + len(idle)), room)
+
+    axes = {"linear": np.zeros((size, 0)), "quadratic": np.eye(size), "semidefinite": face, "flat": face[:, 1:]}[kind]
+    axes = axes @ (np.eye(axes.shape[1]) + 0.15 * rng.normal(size=(axes.shape[1],) * 2))
+    hessian = axes @ axes.T
+    force = rng.uniform(0.3, 1, pressed) @ tight + rng.normal(size=len(A_eq)) @ A_eq
+    return Program(hessian, -force - hessian @ optimum, A, b, A_eq, A_eq @ optimum, optimum + 0.5 * inward)
+
+
+def disguised(rng, program, unit):
+    """Return its polytope for unit * x, with repeated and redundant rows of any size, and equations as pairs of rows."""
+    rows = np.column_stack([program.A / unit, program.b])
+    equations = np.column_stack([program.A_eq / unit, program.b_eq])
+    repeated = rows[rng.integers(3, size=rng.integers(3))]
+    redundant = rng.random((rng.integers(2), 2)) @ rows[:2]
+    is_pair = rng.random(len(equations)) < 0.5
+    rows = rng.permutation(np.vstack([rows, repeated, redundant, equations[is_pair], -equations[is_pair]]))
+    dependent = rng.normal(size=(rng.integers(2) * np.any(~is_pair), np.sum(~is_pair))) @ equations[~is_pair]
+    equations = np.vstack([equations[~is_pair], dependent])
+    rows, equations = (each * 10 ** rng.uniform(-6, 6, (len(each), 1)) for each in (rows, equations))
+    return mlsa.Polytope(rows[:, :-1], rows[:, -1], equations[:, :-1], equations[:, -1])
+
+
+class Outcome(NamedTuple):
+    """Of one search, in the program's own units."""
+
+    status: Status
+    miss: np.ndarray
+    stderr: np.ndarray
+    bias: np.ndarray
+
+
+def solved(seed, kind, noise=NOISE):
+    """Return how a random program ends. Half are in float32, and half have components of very different units."""
+    rng = np.random.default_rng(seed)
+    program = random_program(rng, kind)
+    size = len(program.cost)
+    unit = 10 ** (rng.uniform(-4, 4, size) * rng.integers(2))
+    loss_unit = 10 ** rng.uniform(-4, 4)
+    dtype = [np.float32, np.float64][rng.integers(2)]
+
+    def f(x, z):
+        gradient = (x / unit) @ program.hessian * (1 + noise * z[:, -1:]) + program.cost + noise * z[:, :-1]
+        return -loss_unit * gradient / unit
+
+    run = searched(f, disguised(rng, program, unit), program.inside * unit, TOL * unit, dtype, seed, normals=size + 1)
+    answer = run.answer
+    if answer is None:
+        return Outcome(run.stop.status, *np.full((3, size), np.nan))
+    miss = np.abs(answer.x / unit - program.by_scipy())
+    return Outcome(run.stop.status, miss, answer.theta_stderr / unit, answer.theta_bias / unit)
