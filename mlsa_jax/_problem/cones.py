@@ -30,6 +30,18 @@ def nonnegative_weights(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return scipy.optimize.nnls(rows.T, vector, maxiter=_ITERATIONS * sum(rows.shape))[0]
 
 
+def nearest_face(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the indices of rows that hold the point of normals @ x <= offsets nearest to 0, unless rounding misleads.
+
+    This is least distance programming, by nonnegative least squares (Lawson and Hanson, 1974, chapter 23).
+    """
+    worst = -offsets.min(initial=0)
+    if not (worst > 0 and np.isfinite(offsets / worst).all()):
+        return np.zeros(0, int)
+    rows = np.column_stack([normals, offsets / worst])
+    return np.flatnonzero(nonnegative_weights(rows, np.append(np.zeros(normals.shape[1]), -1)))
+
+
 def independent(rows: np.ndarray, eps: float) -> np.ndarray:
     """Return the indices of a basis of the rows, by QR with pivoting. Rows with one entry are exact, so they go first."""
     if not rows.size:

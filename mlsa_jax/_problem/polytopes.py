@@ -229,19 +229,35 @@ class _Scaled(NamedTuple):
             has_steps = state.steps < _STEPS * (len(offsets) + start.size)
             return (state.entering >= 0) & (state.weight < np.inf) & has_steps
 
-        empty = xp.full(start.size, none)
-        nobody = xp.zeros(len(offsets), bool)
         first = _Active(
             x=start,
-            rows=empty,
+            rows=xp.full(start.size, none),
             inverse=xp.zeros((start.size, start.size), start.dtype),
             multipliers=0 * start,
-            entering=most_broken(start, empty, nobody),
+            entering=none,
             weight=xp.zeros((), start.dtype),
-            is_excused=nobody,
+            is_excused=xp.zeros(len(offsets), bool),
             steps=np.int32(0),
         )
-        return _while(goes_on, step, first, is_traced((self, start)))
+        if xp is np:
+            first = self._guessed(first, eps)
+        first = first._replace(entering=most_broken(first.x, first.rows, first.is_excused))
+        return _while(goes_on, step, first, xp is not np)
+
+    def _guessed(self, empty: _Active, eps: float) -> _Active:
+        """Return the state with the rows that SciPy finds, if the method can go on from it: each step takes an SVD."""
+        guess = cones.nearest_face(self.normals, self.offsets - self.normals @ empty.x)
+        if not 0 < guess.size <= empty.x.size:
+            return empty
+        rows = np.append(guess, empty.rows[guess.size :]).astype(np.int32)
+        held = self.in_slots(self.normals, rows)
+        inverse = _pinv(held, eps)
+        x = self.onto_face(self.onto_face(empty.x, rows, inverse), rows, inverse)
+        multipliers = np.where(rows >= 0, (empty.x - x) @ inverse, 0)
+        rank = round(float(np.sum(held * inverse.T)))
+        if rank < guess.size or (multipliers < 0).any():
+            return empty
+        return empty._replace(x=x, rows=rows, inverse=inverse, multipliers=multipliers)
 
     def onto_face(self, x: Array, rows: Array, inverse: Array) -> Array:
         """Return the nearest point of the hull at which these rows are equalities, given their pseudoinverse."""
@@ -291,14 +307,13 @@ def onto_polytope(x: Array, planes: Planes) -> Array:
     return (y * xp.where(found.entering < 0, 1, np.nan)).astype(dtype)
 
 
-def contains(x: np.ndarray, planes: Planes) -> bool:
-    """Return whether x is a point of the polytope that has been rounded to the precision of the polytope's numbers."""
+def contains(x: np.ndarray, planes: Planes, eps: float) -> bool:
+    """Return whether x meets the bounds exactly, and the other rows but for a relative error of eps in itself."""
     equations, sides = planes.equations()
     normals = np.vstack([planes.normals, equations, -equations])
     offsets = np.concatenate([planes.offsets, sides, -sides])
-    is_met = normals @ x - offsets <= planes.eps * (np.abs(normals) @ np.abs(x))
-    is_rounded = np.abs(x).max() < np.finfo(normals.dtype).max and (x.astype(normals.dtype) == x).all()
-    return bool(is_rounded and is_met.all() and (_within_bounds(x, planes, planes.hull.is_implied) == x).all())
+    is_met = (normals @ x - offsets <= eps * (np.abs(normals) @ np.abs(x))).all()
+    return bool(is_met and (_within_bounds(x, planes, planes.hull.is_implied) == x).all())
 
 
 def along(planes: Planes, dtype: np.dtype) -> Array:

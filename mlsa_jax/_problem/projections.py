@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from . import caches, polytopes
+from .cones import ROUNDINGS
 from .polytopes import onto_polytope
 from .tracing import Traced
 from .trees import Array, detach, is_traced, matmul, namespace, pytree, static
@@ -153,11 +154,22 @@ class Projection:
             rows = put(rows, where, change(part, where, rows[..., where]))
         return rows
 
+    def _has_rounded(self, x: np.ndarray, dtype: Any) -> bool:
+        """Return whether x is a point of this simplex or polytope, as float64 or `dtype` has rounded it."""
+        if not (self.is_simplex or self.is_polytope) or not (np.abs(x) < np.finfo(dtype).max).all():
+            return False
+        eps = ROUNDINGS * float(np.finfo(np.float64).eps)
+        if (x.astype(dtype) == x).all():
+            eps = max(eps, float(np.finfo(dtype).eps))
+        if self.is_polytope:
+            return polytopes.contains(x, self.data, eps)
+        return bool((x >= 0).all() and abs(x.sum() - float(self.data)) <= eps * x.sum())
+
     def on_host(self, x: np.ndarray, dtype: Any) -> np.ndarray:
         """The projection in float64. What the domain leaves alone keeps all its digits."""
         if isinstance(self.rule, Parts):
             return self._by_block(clip(x, self.data[0]), lambda part, _, own: part.on_host(own, dtype))
-        if self.rule is onto_polytope and polytopes.contains(x, self.data):
+        if self._has_rounded(x, dtype):
             return x  # to mend its rounding would lift it off its bounds
         if self.rule is not users_own:
             return np.asarray(self(x), np.float64)

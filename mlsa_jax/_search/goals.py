@@ -238,12 +238,17 @@ class Minimum(Goal):
         """The fall in the loss comes from its gradients, by the trapezoidal or the midpoint rule, whichever gives less.
 
         For a quadratic the two agree. The first alone would credit a leap over a valley with a fall.
+
+        Rounding puts a point beside a block's face, where the loss may be steep. What that can change is added to both
+        falls, so that it decides nothing (Conn, Gould and Toint, 2000, section 17.4.2).
         """
         move = new.x - at.x
-        predicted = max((2 * at.value + jacobian(move[None])[0]) @ move, at.value @ move, TINY)
+        is_coupled = ~self.draws.domain.separate(self.size)
+        rounding = _ROUNDINGS * np.abs(at.value) @ (self.draws.eps * np.abs(at.x) * is_coupled + step.rounding)
+        predicted = max((2 * at.value + jacobian(move[None])[0]) @ move, at.value @ move)
         if (fall := (at.value + new.value) @ move) > 0:
             fall = min(fall, 2 * f(self.draws.point(at.x + move / 2)).value @ move)
-        return float(fall / predicted)
+        return float((fall + rounding) / max(predicted + rounding, TINY))
 
     def is_saddle(self, jacobian: Jacobian, step: Step) -> bool:
         if not self.dense or self.has_squares:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .linear import Quadratic, Rows, norms
 
-_ARITHMETIC = 1e-12  # of theta: a smaller force comes of the rounding in a projection
+_ARITHMETIC = 1e-12  # the relative error of a projection in float64, with room for constraints that meet at small angles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Hold(NamedTuple):
 
     force: np.ndarray  # that they take up
     free: Rows  # the derivative of the projection under that force; on a flat face, the projector on its directions
-    rounding: np.ndarray | float = 0.0  # in theta's own units, of the components that they fix through other components
+    rounding: np.ndarray | float = 0.0  # that they pass from one component of theta to another, in its own units
 
 
 def _on_simplex(y: np.ndarray, force: np.ndarray, doubt: Doubt) -> Hold:
@@ -90,7 +90,8 @@ def holding(model: Quadratic, y: np.ndarray, beyond: np.ndarray, doubt: Doubt, s
         else:
             hold = _on_any_set(part, *own, unit[where], model.dtype)
         taken_up[where] = hold.force
-        rounding[where] = hold.rounding
+        arithmetic = _ARITHMETIC * unit[where] * np.linalg.norm(beyond[where] / unit[where])
+        rounding[where] = hold.rounding + arithmetic
         blocks.append((where, hold.free))
 
     def free(rows: np.ndarray) -> np.ndarray:

@@ -123,15 +123,21 @@ class Quadratic:
                 return trial
         return self._envelope(here.u + here.step)
 
-    def _least_along(self, here: _Envelope, direction: np.ndarray) -> _Envelope:
-        """Return the whole step if it lowers the envelope, or else the least point of the envelope along it.
+    def _advanced(self, here: _Envelope, direction: np.ndarray) -> _Envelope:
+        """Return the end of Newton's step if it lowers the envelope, or else the better of two points short of it.
 
-        With no curvature along a face, Newton's step is far too long. The least point then lies just past the next
-        constraint, which so joins the face, as in the simplex method.
+        With no curvature along a face, the step is far too long. The least point along it lies just past the next
+        constraint, which so joins the face, as in the simplex method. The projection of its end may meet many at once.
         """
         whole = self._envelope(here.u + direction)
         if whole.value <= here.value:
             return whole
+        least = self._least_along(here, direction, whole)
+        projected = self._envelope(whole.u + whole.step)
+        return projected if projected.value < least.value else least
+
+    def _least_along(self, here: _Envelope, direction: np.ndarray, whole: _Envelope) -> _Envelope:
+        """Return the least point of the envelope between here and the `whole` step, or else a gradient step."""
         image = direction - self.product(direction[None])[0]
         first_descent = here.step @ image
         if not first_descent > 0:
@@ -168,7 +174,7 @@ class Quadratic:
                 break
             newton = self.response(self.slope(here.beyond))(here.step[None])[0]
             before = here.value
-            here = self._least_along(here, newton) if self.dense else self._backtracked(here, newton, _FEW_NEWTON_STEPS)
+            here = self._advanced(here, newton) if self.dense else self._backtracked(here, newton, _FEW_NEWTON_STEPS)
             if not here.value < before:
                 break
         return self.domain.on_host(here.beyond, self.dtype), here.beyond
