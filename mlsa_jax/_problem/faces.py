@@ -10,17 +10,41 @@ from typing import Any
 import jax
 import numpy as np
 
-from .projections import Projection
+from .projections import Projection, put
 from .trees import Array, is_staging, is_traced, matmul, namespace
 
 
 def pushed(domain: Projection, edge: Array, force: Array, rate: Array) -> Array:
-    """A gradient step from the edge. At a bound only its sign matters, and rounding must not swallow it."""
+    """A gradient step from the edge.
+
+    At a bound only its sign matters, and on a simplex or a polytope its direction. Rounding must not swallow it there,
+    nor must it swallow the edge.
+    """
     xp = namespace(domain, edge, force, rate)
     sign = xp.sign(force)
     if domain.bounds is not None:
         sign = xp.where((sign == 0) & (domain.bounds[0] == domain.bounds[1]), 1, sign)
-    return edge + xp.where(domain.separate(edge.size), sign * xp.maximum(xp.abs(edge), 1), rate * force)
+    step = rate * force
+    unit = xp.broadcast_to(xp.sqrt(rate), edge.shape)
+    for where, part in domain.blocks:
+        if part.is_polyhedral:
+            length = xp.max(xp.abs(step[where] / unit[where]))
+            reach = xp.max(xp.abs(edge[where] / unit[where]))
+            factor = xp.where((length > 0) & (reach > 0), reach / xp.where(length > 0, length, 1), 1)
+            step = put(step, where, factor * step[where])
+    return edge + xp.where(domain.separate(edge.size), sign * xp.maximum(xp.abs(edge), 1), step)
+
+
+def _units(domain: Projection, stiffness: Array) -> Array:
+    """Return units in which the stiffness has a diagonal of ones.
+
+    A component with none takes the largest of the others, as any polytope's rows convert it to its own unit.
+    """
+    xp = namespace(domain, stiffness)
+    natural = domain.natural_unit(len(stiffness)).astype(stiffness.dtype)
+    own = xp.abs(xp.diagonal(stiffness))
+    most = xp.max(xp.abs(stiffness) * xp.outer(natural, natural))
+    return domain.even(xp.where(own > 0, own, xp.where(most > 0, most, 1) / natural**2)) ** -0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +59,7 @@ class Face:
     @classmethod
     def of(cls, domain: Projection, edge: Array, force: Array, stiffness: Array, dtype: Any) -> "Face":
         """`force` is the part of f that the constraints take up at `edge`."""
-        xp = namespace(domain, edge, force, stiffness)
-        own, most = xp.abs(xp.diagonal(stiffness)), xp.max(xp.abs(stiffness))
-        unit = domain.even(xp.where(own > 0, own, xp.where(most > 0, most, 1))) ** -0.5
+        unit = _units(domain, stiffness)
         return cls.at(domain.in_units(unit), unit, pushed(domain, edge, force, unit**2), dtype)
 
     @classmethod

@@ -113,6 +113,17 @@ class Projection:
         return self.rule is onto_polytope
 
     @property
+    def is_polyhedral(self) -> bool:
+        """Whether all its faces are known to be flat."""
+        return all(part.is_simplex or part.is_polytope for _, part in self.blocks)
+
+    @property
+    def is_pinched(self) -> Array:
+        """Whether some polytope is flat only by a coincidence of its numbers, so that it has no derivative in them."""
+        flags = [part.data.hull.is_pinched for _, part in self.blocks if part.is_polytope]
+        return namespace(flags).asarray(flags, bool).any()
+
+    @property
     def bounds(self) -> tuple[Array, Array] | None:
         """Of the separate components. Those in blocks have infinite ones."""
         return self.data if self.rule is clip else self.data[0] if isinstance(self.rule, Parts) else None
@@ -207,6 +218,14 @@ class Projection:
         """Return `polytopes.firm_face` of this polytope, and the rounding of x, whose components have these sizes."""
         rounding = polytopes.rounding_at(x, self.data, scale)
         return *polytopes.firm_face(x, self.data, force, doubt, rounding), rounding
+
+    def natural_unit(self, size: int) -> Array:
+        """Return units in which the entries of each polytope's rows are alike in size, and 1 for other components."""
+
+        def of_block(part: Projection, _: Any, ones: Array) -> Array:
+            return part.data.hull.natural_unit if part.is_polytope else ones
+
+        return self._by_block(np.ones(size), of_block)
 
     def in_units(self, unit: Array) -> "Projection":
         """The projection that measures distances in x / unit, where `unit` is `even`."""

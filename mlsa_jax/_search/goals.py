@@ -11,7 +11,7 @@ import scipy.optimize
 from .draws import TINY, Draws
 from .holding import Doubt, holding
 from .jacobian import Jacobian
-from .linear import Quadratic, Rows, error_on_face, inverse, norms, positive, signs
+from .linear import FLATTEST, Quadratic, Rows, convex_inverse, error_on_face, inverse, norms, positive, signs
 
 DENSE = 256  # the most parameters for which a Jacobian is held as a matrix
 CLEAR = 4.5  # standard errors beyond which a number is not noise
@@ -108,11 +108,8 @@ class Goal:
     def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
         """The Jacobian's, from noise and rounding, in the directions that are free. Infinite if it is singular."""
         domain = self.draws.domain
-        if not self.dense:  # the gain must undo the change that a random move makes
-            move = domain.along(signs(1, self.size)) * jacobian.scale
-            move = -step.gain(jacobian(move)) if step.force.any() else move
-            errors = step.gain(np.vstack([jacobian.errors(move[0]), jacobian(move)])) + [[0], [1]] * move
-            return float(np.sqrt(np.mean((norms(errors) / jacobian.scale) ** 2)))
+        if not self.dense:
+            return self._error_by_products(jacobian, step)
         if self.has_root:
             scaled = jacobian.replicates * jacobian.scale
             free = domain.in_units(jacobian.scale).along(np.eye(self.size))
@@ -124,6 +121,20 @@ class Goal:
         sizes = np.abs(scaled).max(axis=(0, 2))
         sizes = domain.even(sizes, True) if self.has_root else domain.lengths(sizes)
         return error_on_face(scaled / positive(sizes)[:, None], free, jacobian.rounding)
+
+    def _error_by_products(self, jacobian: Jacobian, step: Step) -> float:
+        """Return by how much the gain fails to undo the change that a random move within the face makes."""
+        domain = self.draws.domain
+        move = domain.along(signs(1, self.size))
+        is_flat_faced = not self.has_root and domain.is_polyhedral
+        if is_flat_faced:
+            move = step.free(move)
+        size = np.linalg.norm(move)
+        move = move * jacobian.scale
+        if step.force.any() and not is_flat_faced:
+            move = -step.gain(jacobian(move))
+        errors = step.gain(np.vstack([jacobian.errors(move[0]), jacobian(move)])) + [[0], [1]] * move
+        return float(np.linalg.norm(errors / jacobian.scale) / (size or 1))
 
     def lag(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
         """Rows of errors in theta, from the Jacobian's being that of a point nearby."""
@@ -209,8 +220,15 @@ class Minimum(Goal):
         scaled = along @ scaled @ along
         values, vectors = np.linalg.eigh(scaled + np.abs(scaled).max() * (np.eye(self.size) - along))
         # Curvature counts by its size, so that steps lead away from saddles and maxima.
-        least = 1e-12 * (np.abs(values).max() or np.abs(unit * np.hypot(at.value, at.spread)).max() or 1)
+        least = FLATTEST * (np.abs(values).max() or np.abs(unit * np.hypot(at.value, at.spread)).max() or 1)
         return (vectors * np.maximum(np.abs(values), least)) @ vectors.T / unit / unit[:, None], lambda rows: rows
+
+    def _is_indefinite(self, jacobian: Jacobian, unit: np.ndarray) -> bool:
+        """Return whether a loss on a domain with flat faces has a matrix of second derivatives that is not convex."""
+        if self.has_squares or not self.dense or not self.draws.domain.is_polyhedral:
+            return False
+        values = np.linalg.eigvalsh(-(jacobian.matrix + jacobian.matrix.T) * unit * unit[:, None])
+        return bool(values[0] < -self.size * jacobian.rounding * np.abs(values).max())
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
         (hessian, pull), scale, dtype = self._model(at, jacobian), jacobian.scale, self.draws.dtype
@@ -228,6 +246,11 @@ class Minimum(Goal):
         doubt = Doubt(CLEAR * unit * pull(at.errors), _ROUNDINGS * self.draws.eps * unit * terms)
         hold = holding(model, y, beyond, doubt, scale)
         respond = model.response(hold.free)
+        if radius == math.inf and hold.force.any() and self._is_indefinite(jacobian, unit):
+            # The convex model has mixed curvature across the face into that along it, which alone counts there.
+            curvature = -(jacobian.matrix + jacobian.matrix.T) / 2
+            respond = convex_inverse(curvature * unit * unit[:, None], hold.free(np.eye(self.size)))
+            y = model.if_inside(y + unit * respond(unit * (force - curvature @ (y - at.x))), otherwise=y)
 
         def gain(rows: np.ndarray) -> np.ndarray:
             return unit * respond(hold.free(unit * pull(rows)))

@@ -15,11 +15,13 @@ from .draws import TINY, Draws
 Rows = Callable[[np.ndarray], np.ndarray]
 """A linear map, applied to each row of an array."""
 
+FLATTEST = 1e-12  # of the largest curvature: what a convex model has in a direction with less
 _KRYLOV = 1 << 26  # numbers that GMRES may hold
 _PRODUCTS = 600  # that it may take
 _ARITHMETIC = 4e-15  # the relative rounding of a few products of matrices in float64
 _NEWTON_STEPS = 30  # on a quadratic within the domain, besides two for each component, which may meet a constraint
 _FEW_NEWTON_STEPS = 6  # and as many halvings of each, where every product takes draws
+_LONGEST = 1e6  # times the scale: a gradient step, where products show no curvature to limit it
 _WOLFE = 0.5  # of its first slope, to which a line search brings the envelope's, as in Wolfe's strong condition
 
 
@@ -50,6 +52,15 @@ def inverse(operator: Rows, size: int, dense: bool) -> Rows:
     restart = max(10, min(_PRODUCTS // 3, _KRYLOV // size))
     limits = {"rtol": 2e-3, "restart": restart, "maxiter": _PRODUCTS // restart}
     return lambda rows: np.array([scipy.sparse.linalg.gmres(wrapped, row, **limits)[0] for row in rows])
+
+
+def convex_inverse(hessian: np.ndarray, face: np.ndarray) -> Rows:
+    """Return the inverse of a Hessian within the face that has this projector. Curvature counts by its size."""
+    largest = np.abs(hessian).max()
+    values, vectors = np.linalg.eigh(face @ hessian @ face + largest * (np.eye(len(face)) - face))
+    vectors = face @ vectors
+    inverted = (vectors / np.maximum(np.abs(values), FLATTEST * largest)) @ vectors.T
+    return lambda rows: rows @ inverted
 
 
 def error_on_face(replicates: np.ndarray, free: np.ndarray, eps: float) -> float:
@@ -86,16 +97,16 @@ class Quadratic:
         self.x = x
         self.dense = isinstance(hessian, np.ndarray)
         product: Rows = hessian.__rmatmul__ if isinstance(hessian, np.ndarray) else hessian
-        # Where curvature is slight, a gradient step would end so far past a block that its projection lost all digits.
-        pull = np.where(draws.domain.separate(x.size), 0, draws.domain.lengths(force * scale))
         if isinstance(hessian, np.ndarray):
+            # With little curvature, a gradient step would end so far past a block that its projection lost all digits.
+            pull = np.where(draws.domain.separate(x.size), 0, draws.domain.lengths(force * scale))
             scale = draws.domain.even(np.maximum(hessian.diagonal(), pull / scale**2)) ** -0.5
             norm = max(np.abs(hessian * scale * scale[:, None]).sum(axis=1).max(), 1)
         else:
             vector = signs(1, x.size)
             for _ in range(5):  # the power method
                 vector = scale * product(scale * vector / max(float(np.linalg.norm(vector)), TINY))
-            norm = 1.5 * np.linalg.norm(vector)
+            norm = max(1.5 * np.linalg.norm(vector), np.abs(force * scale).max() / _LONGEST)
         self.unit = scale / np.sqrt(1.05 * norm or 1.0)
         self.domain = draws.domain.in_units(self.unit)
         self.force = self.unit * force
@@ -108,6 +119,12 @@ class Quadratic:
     def slope(self, beyond: np.ndarray) -> Rows:
         """The derivative of the projection there."""
         return lambda rows: self.domain.slope_on_host(beyond, rows, self.dtype)
+
+    def if_inside(self, y: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """Return y, unless the domain would move it by half of its distance from the other point."""
+        inside = self.domain.on_host(y, self.dtype)
+        cut, whole = (np.linalg.norm((end - y) / self.unit) for end in (inside, otherwise))
+        return inside if cut < whole / 2 else otherwise
 
     def _envelope(self, u: np.ndarray) -> _Envelope:
         pull = self.force - self.product(u[None])[0]

@@ -116,7 +116,8 @@ def edge_motion(field: Field, x: Array, tangents: Any, beyond: Array, unit: Arra
     if not moving.point.size:
         return jnp.zeros_like(x)
     project = lambda numbers: moving.at(numbers)[0].domain.in_units(unit.astype(x.dtype))(jnp.asarray(beyond, x.dtype))
-    return jax.jvp(project, (moving.point,), (moving.tangent,))[1]
+    motion = jax.jvp(project, (moving.point,), (moving.tangent,))[1]
+    return motion * jnp.where(field.domain.is_pinched, jnp.nan, 1).astype(x.dtype)
 
 
 def _root_motion(inputs: Any, tangents: Any) -> Array:
