@@ -25,7 +25,9 @@ def whole_space(x: Array, data: None) -> Array:
 
 def clip(x: Array, bounds: tuple[Array, Array]) -> Array:
     xp = namespace(x, bounds)
-    return xp.where(x < bounds[0], bounds[0], xp.where(x > bounds[1], bounds[1], x))
+    lower, upper = bounds
+    is_below = (x < lower) | ((x == lower) & (lower == upper))  # between equal bounds x has no derivative of its own
+    return xp.where(is_below, lower, xp.where(x > upper, upper, x))
 
 
 def onto_ball(x: Array, data: tuple[Array, Array]) -> Array:
@@ -141,7 +143,7 @@ class Projection:
         """The number of directions that are free. If only a trace can tell, that of the components."""
         if is_traced(self):
             return size
-        is_free = np.broadcast_to(np.less(*self.bounds or (0, 1)), size)
+        is_free = self._unless_pinned(np.ones(size))
         return round(float(np.trace(self.along(np.diag(1.0 * is_free))))) if self.blocks else int(is_free.sum())
 
     def separate(self, size: int) -> np.ndarray:
@@ -200,17 +202,24 @@ class Projection:
             return size * np.asarray(_slopes(part, x[where].astype(dtype), (rows / size).astype(dtype)), np.float64)
 
         inside = np.where(clip(x, self.bounds) == x, vectors, 0.0) if self.bounds else vectors
-        return self._by_block(put(inside, self.fixed, 0), of_block)
+        return self._by_block(self._unless_pinned(inside), of_block)
 
     def along(self, rows: Array) -> Array:
-        """The part of each row along which the domain extends: equations and fixed components leave no thickness."""
+        """The part of each row along which the domain extends: equations and equal bounds leave no thickness."""
 
         def of_block(part: Projection, _: Any, rows: Array) -> Array:
             if part.rule is onto_polytope and part.data.is_thin:
                 return matmul(rows, polytopes.along(part.data, rows.dtype))
             return rows - rows.mean(axis=-1, keepdims=True) if part.rule is onto_simplex else rows
 
-        return self._by_block(put(rows, self.fixed, 0) if self.fixed.size else rows, of_block)
+        return self._by_block(self._unless_pinned(rows), of_block)
+
+    def _unless_pinned(self, rows: Array) -> Array:
+        """Return the rows with zeros for the components whose bounds are equal, as those of a fixed one are."""
+        if self.bounds is None:
+            return rows
+        xp = namespace(rows, self.bounds)
+        return xp.where(xp.broadcast_to(self.bounds[0] == self.bounds[1], rows.shape), 0, rows)
 
     def firm_face(
         self, x: np.ndarray, force: np.ndarray, doubt: Callable[[np.ndarray], np.ndarray], scale: np.ndarray
