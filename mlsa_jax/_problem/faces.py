@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .projections import Projection, put
+from .projections import FLAT_SLOPE, Projection, put
 from .trees import Array, is_staging, is_traced, matmul, namespace
 
 
@@ -90,8 +90,8 @@ class Face:
         """The projector on the directions that stay on the face, and the stiffness that the face's own bend adds."""
         xp = namespace(self.slope)
         values, vectors = xp.linalg.eigh(self.slope)
-        is_free = values > 1e-4
-        bend = xp.where(is_free & (values < 1 - 1e-4), 1 / xp.where(is_free, values, 1) - 1, 0)
+        is_free = values > FLAT_SLOPE
+        bend = xp.where(is_free & (values < 1 - FLAT_SLOPE), 1 / xp.where(is_free, values, 1) - 1, 0)
         own = self.domain.separate(self.unit.size)  # for these the slope is exact, and rounding must not mix them
         projector = xp.where(own[:, None] | own[None], self.slope, matmul(vectors * is_free[None], vectors.T))
         return projector, matmul(vectors * bend[None], vectors.T) / xp.outer(self.unit, self.unit)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from . import caches, polytopes
@@ -17,6 +18,8 @@ from .tracing import Traced
 from .trees import Array, detach, is_traced, matmul, namespace, pytree, static
 
 _PROGRAMS = 256  # the most components of a polytope whose extent is worth two linear programs each
+FLAT_SLOPE = 1e-4  # an eigenvalue of a projection's derivative that is so near to 0 or 1 differs by rounding alone
+_FREED = 0.1  # the share in other faces from which a direction counts as free: a curved face that turns gives less
 
 
 def whole_space(x: Array, data: None) -> Array:
@@ -55,6 +58,20 @@ def _simplex_slope(x: np.ndarray, total: Array, rows: np.ndarray) -> np.ndarray:
 
 def users_own(x: Array, data: tuple[Traced, Any]) -> Array:
     return data[0](x, data[1])
+
+
+def widest_slope(slopes: Array) -> Array:
+    """Return the first of a projection's derivatives at points near each other, with any direction that another frees.
+
+    The others are taken where noise could have put the first point, so what remains held is held beyond doubt.
+    """
+    xp = namespace(slopes)
+    values, vectors = xp.linalg.eigh(slopes[0])
+    values = xp.where(values < FLAT_SLOPE, 0, xp.where(values > 1 - FLAT_SLOPE, 1, values))
+    held = matmul(vectors * (values == 0)[None], vectors.T)
+    shares, directions = xp.linalg.eigh(matmul(matmul(held, slopes.sum(axis=0)), held))
+    freed = directions * (shares > _FREED)[None]
+    return matmul(vectors * values[None], vectors.T) + matmul(freed, freed.T)
 
 
 def put(array: Array, where: Any, values: Array) -> Array:
@@ -105,6 +122,10 @@ class Projection:
     def is_box(self) -> bool:
         """Whether each component is projected on its own. The whole space counts."""
         return not self.blocks
+
+    @property
+    def is_ball(self) -> bool:
+        return self.rule is onto_ball
 
     @property
     def is_simplex(self) -> bool:
@@ -203,6 +224,23 @@ class Projection:
 
         inside = np.where(clip(x, self.bounds) == x, vectors, 0.0) if self.bounds else vectors
         return self._by_block(self._unless_pinned(inside), of_block)
+
+    def firm_slope_on_host(self, x: np.ndarray, nudges: np.ndarray, dtype: Any) -> np.ndarray:
+        """Return `widest_slope` as a matrix, for x and the points that each component's nudge could take it to."""
+        points = x + np.vstack([0 * x, np.diag(nudges), -np.diag(nudges)])
+        slopes = (self.slope_on_host(point, np.eye(x.size), dtype) for point in points)
+        return widest_slope(np.stack([next(slopes), sum(slopes)]))
+
+    def firm_slope(self, x: Array, nudges: Array) -> Array:
+        """Return the same under a trace. Only blocks need it, as a separate component's bound is judged on its own."""
+
+        def of_block(part: Projection, where: Any, columns: Array) -> Array:
+            moves = jnp.diag(nudges[where])
+            points = x[where][None] + jnp.concatenate([0 * moves[:1], moves, -moves])
+            return put(columns.T, where, widest_slope(jax.vmap(jax.jacfwd(part))(points))).T
+
+        separate = Projection(self.bounds, clip if self.bounds else whole_space)
+        return self._by_block(jax.jacfwd(separate)(x), of_block)
 
     def along(self, rows: Array) -> Array:
         """The part of each row along which the domain extends: equations and equal bounds leave no thickness."""

@@ -28,6 +28,10 @@ class Doubt:
         """Return the margin of the gradient's product with each column."""
         return norms(self.noise @ directions) + self.rounding @ np.abs(directions)
 
+    def by_component(self) -> np.ndarray:
+        """Return the margin of each component of the gradient."""
+        return norms(self.noise) + self.rounding
+
     def of(self, where: Any) -> "Doubt":
         """Return the same for some of the components."""
         return Doubt(self.noise[:, where], self.rounding[where])
@@ -63,12 +67,16 @@ def _on_polytope(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, scal
     return Hold(taken_up, lambda rows: rows @ projector, rounding * ~projector.any(axis=0))
 
 
-def _on_any_set(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, unit: np.ndarray, dtype: Any) -> Hold:
-    """Only the projection tells of such a set, so the force counts as one multiplier."""
-    margin = np.linalg.norm(doubt.noise) + _ARITHMETIC * np.linalg.norm(y / unit)
-    if not np.linalg.norm(force) > margin:
+def _on_any_set(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, unit: np.ndarray, model: Quadratic) -> Hold:
+    """Only the projection tells of such a set. It is asked where the force leads, and where noise could lead instead."""
+    margins = doubt.by_component()
+    if not np.linalg.norm(force) > np.linalg.norm(margins) + _ARITHMETIC * np.linalg.norm(y / unit):
         return Hold(0 * force, lambda rows: rows)
-    return Hold(force, lambda rows: part.slope_on_host(y + unit * force, rows, dtype))
+    beyond = y + unit * force
+    if part.is_ball or not model.dense:
+        return Hold(force, lambda rows: part.slope_on_host(beyond, rows, model.dtype))
+    slope = part.firm_slope_on_host(beyond, unit * margins, model.dtype)
+    return Hold(force, lambda rows: rows @ slope)
 
 
 def holding(model: Quadratic, y: np.ndarray, beyond: np.ndarray, doubt: Doubt, scale: np.ndarray) -> Hold:
@@ -88,7 +96,7 @@ def holding(model: Quadratic, y: np.ndarray, beyond: np.ndarray, doubt: Doubt, s
         elif part.is_polytope:
             hold = _on_polytope(part, *own, scale[where])
         else:
-            hold = _on_any_set(part, *own, unit[where], model.dtype)
+            hold = _on_any_set(part, *own, unit[where], model)
         taken_up[where] = hold.force
         arithmetic = _ARITHMETIC * unit[where] * np.linalg.norm(beyond[where] / unit[where])
         rounding[where] = hold.rounding + arithmetic

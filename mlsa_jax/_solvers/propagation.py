@@ -22,6 +22,7 @@ from .._schemes.plan import Planner, Rates
 from .._schemes.schedules import evaluate
 
 _BLOCKS = 640  # enough for the longest plan
+_CLEAR = 4  # standard errors beyond which a drift is not noise
 _PROBE_LEVELS = 4
 _PROBE_DRAWS = 256, 1 << 15
 _FEWEST_PAID = 32  # draws of level 1, for the Jacobian of a sampler that calls back
@@ -87,10 +88,13 @@ def _covariances(seen: Moments, rates: Rates | None, points: np.ndarray) -> Arra
     return jax.lax.scan(level, jnp.zeros_like(seen.square[0]), rows)[1]
 
 
-def _press(loop: Loop, carry: Carry, x: Array, noise: Array, error: Array, step_size: Array) -> tuple[Array, Array]:
-    """The force, and a point that it pushes x to. `noise` is that of one step's Z, and `error` that of the mean."""
+def _press(loop: Loop, carry: Carry, x: Array, noise: Array, error: Array, step_size: Array) -> tuple[Array, ...]:
+    """The force, a point that it pushes x to, and how far the force's error could move each component of that point.
+
+    `noise` is that of one step's Z, and `error` that of the mean.
+    """
     domain, drift = loop.field.domain, loop.field.domain.along(total(carry.seen))
-    clear = jnp.abs(drift) > 4 * error
+    clear = jnp.abs(drift) > _CLEAR * error
     norm = domain.lengths
     drift = jnp.where(norm(clear.astype(x.dtype)) > 0, drift, 0)
     slack = 1e-5 * norm(x) + jnp.finfo(x.dtype).tiny ** 0.5
@@ -99,7 +103,8 @@ def _press(loop: Loop, carry: Carry, x: Array, noise: Array, error: Array, step_
     # The last iterate alone might be there by chance. Early steps may hold the centre of the recent ones a little back.
     pressed = blocked(x) & blocked(x + (carry.centre - x) * (norm(carry.centre - x) > 0.01 * norm(x)))
     force = jnp.where(pressed, drift, 0)
-    return force, x + jnp.where(pressed, push, 0)
+    nudges = _CLEAR * error * norm(push) / jnp.where(norm(drift) > 0, norm(drift), 1)
+    return force, x + jnp.where(pressed, push, 0), jnp.where(pressed, nudges, 0)
 
 
 def _level_bias(seen: Moments, variances: Array, outline: Outline) -> Array:
@@ -183,7 +188,7 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
         if loop.adaptive is None
         else loop.adaptive.counts(x, outline.counts[last], len(seen.count))[0]
     )
-    force, beyond = _press(loop, carry, x, spread(count), spread(seen.count), outline.step_size[last])
+    force, beyond, nudges = _press(loop, carry, x, spread(count), spread(seen.count), outline.step_size[last])
     unknown = jnp.full_like(x, jnp.nan)
     if not has_error_bars(loop, size):
         return x, Verdict(unknown, unknown, force, field.domain(beyond), jnp.bool_(False))
@@ -193,7 +198,7 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
     draws = probe_draws(draws, field.hierarchy, share, _PROBE_DRAWS[0]) if outline.probes is None else outline.probes
     which = (len(jax.tree.leaves(field)),)
     slopes = jacobians(field, x, which, draws, keys.stream(carry.stream, keys.Purpose.ERRORS), loop.buckets.hardware)
-    free = jax.jacfwd(field.domain)(beyond)
+    free = field.domain.firm_slope(beyond, nudges)
     held = (jnp.eye(size, dtype=x.dtype) - free) * jnp.maximum(jnp.max(jnp.abs(slopes)), 1e-20)
     slopes = matmul(matmul(free[None], slopes), free[None])
     slope, eps = slopes.mean(axis=0), float(jnp.finfo(x.dtype).eps)
