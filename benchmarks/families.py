@@ -1,12 +1,25 @@
 """Seeded families of problems with known answers, in random units and from random starts: how often is OK right?
 
 A run is right if it ends OK within 4.5 tol of the answer, or, where there is no answer, if it does not end OK.
+
+The script exits with status 1 on any of three findings. A sound library seldom gives one, whatever the seeds are.
+
+1. A run is wrong but OK. A normal error with an RMSE of at most tol exceeds 4.5 tol with a chance of at most 7e-6. A
+   problem has fewer than two such errors on average, so 180 problems give a false alarm less than once in 400 times.
+2. The 95% intervals cover too seldom. The unknowns of one run are not independent, so each run that ends OK counts
+   once, with the share of its intervals that cover. These n shares are independent, lie in [0, 1], and should have a
+   mean of at least p = 0.95. By Hoeffding's inequality, their average falls to q < p with a chance of at most
+   exp(-n D), where D = q log(q / p) + (1 - q) log((1 - q) / (1 - p)). The script fails if that is below 1e-3: at a
+   coverage of 87% for n = 160, and of 91% for n = 480.
+3. Too many runs fail and say so, or else a library that never said OK would pass. The limit is the same inequality,
+   for the share of runs that do not fail and p = 0.99. It allows 8 failures among 180 problems, and 16 among 540.
 """
 
 import argparse
 import collections
 import functools
 import math
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -16,11 +29,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.special
 import scipy.stats
 
 import mlsa_jax as mlsa
 
 RIGHT, FAILED, WRONG = "right", "failed", "wrong but OK"
+COVERAGE = 0.95  # of the intervals
+SUCCESS = 0.99  # the least share of runs that should not fail
+FALSE_ALARM = 1e-3  # the most chance that a library with this coverage, or this success, is said to fall short of it
 
 
 class Trial(NamedTuple):
@@ -230,7 +247,7 @@ def outcome(family, seed):
     if not result.ok:
         verdict = RIGHT if np.isnan(trial.answer).any() else FAILED
         return Outcome(verdict, str(result.status), np.zeros(0), np.zeros(0), result.cost)
-    theta, (lower, upper) = np.asarray(result.theta, float), result.interval(0.95)
+    theta, (lower, upper) = np.asarray(result.theta, float), result.interval(COVERAGE)
     errors = np.ravel((trial.distance(theta) if trial.distance else np.abs(theta - trial.answer)) / trial.tol)
     covered = np.ravel((lower <= np.float32(trial.answer)) & (np.float32(trial.answer) <= upper))
     return Outcome(RIGHT if (errors < 4.5).all() else WRONG, "OK", errors, covered, result.cost)
@@ -247,12 +264,34 @@ def report(name, outcomes, seconds):
     )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def falls_short(shares, promised):
+    """Whether independent numbers in [0, 1] have too low an average for their mean to be at least `promised`."""
+    if not shares or np.mean(shares) >= promised:
+        return False
+    found = np.mean(shares)
+    divergence = scipy.special.rel_entr([found, 1 - found], [promised, 1 - promised]).sum()
+    return math.exp(-len(shares) * divergence) < FALSE_ALARM
+
+
+def findings(outcomes):
+    """A sentence for each of the three findings that the outcomes give."""
+    counts = collections.Counter(each.verdict for each in outcomes)
+    covered = [each.covered.mean() for each in outcomes if each.covered.size]
+    if counts[WRONG]:
+        yield f"{counts[WRONG]} of {len(outcomes)} runs were wrong but OK."
+    if falls_short(covered, COVERAGE):
+        yield f"The {COVERAGE:.0%} intervals of {len(covered)} runs had a coverage of {np.mean(covered):.1%}."
+    if falls_short([each.verdict != FAILED for each in outcomes], SUCCESS):
+        yield f"{counts[FAILED]} of {len(outcomes)} runs failed."
+
+
+def main(arguments=None):
+    """Print the table, and return the exit status."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--problems", type=int, default=60, help="of each family")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", nargs="*", default=list(FAMILIES), choices=FAMILIES)
-    options, everything, began = parser.parse_args(), [], time.perf_counter()
+    options, everything, began = parser.parse_args(arguments), [], time.perf_counter()
     print(f"{'family':12}  right  failed  wrong but OK  RMSE/tol  coverage  median cost  seconds")
     for family in options.only:
         started, seeds = time.perf_counter(), range(options.first_seed, options.first_seed + options.problems)
@@ -263,3 +302,11 @@ if __name__ == "__main__":
                 print(f"  seed {seed}: {each.verdict}, {each.status}, {each.errors.max(initial=0):.1f} tol", flush=True)
         everything += outcomes
     report("all", everything, time.perf_counter() - began)
+    found = list(findings(everything))
+    for finding in found:
+        print(f"FAILED: {finding}")
+    return 1 if found else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,53 @@
+"""The gate in `benchmarks/families.py`: each of its findings fails it, and a sound library's luck does not."""
+
+import families
+import numpy as np
+import pytest
+import scipy.stats
+from families import FAILED, RIGHT, WRONG, Outcome
+
+GOOD = Outcome(RIGHT, "OK", np.array([0.5]), np.array([True]), 1e6)
+MISSED = Outcome(RIGHT, "OK", np.array([2.5]), np.array([False]), 1e6)
+MISSED_BY_ALL = Outcome(RIGHT, "OK", np.full(8, 2.5), np.full(8, False), 1e6)
+FAR_OFF = Outcome(WRONG, "OK", np.array([5.0]), np.array([False]), 1e6)
+GAVE_UP = Outcome(FAILED, "TOO_COSTLY", np.zeros(0), np.zeros(0), 1e6)
+
+
+@pytest.mark.parametrize(
+    ("odd_ones", "finding"),
+    [
+        ([MISSED] * 8 + [GAVE_UP], None),
+        ([MISSED_BY_ALL] * 8, None),
+        ([FAR_OFF], "1 of 90 runs were wrong but OK"),
+        ([MISSED] * 18, "coverage of 80.0%"),
+        ([GAVE_UP] * 7, "7 of 90 runs failed"),
+        ([GAVE_UP] * 90, "90 of 90 runs failed"),
+    ],
+)
+def test_the_exit_status_follows_the_findings(odd_ones, finding, monkeypatch, capsys):
+    monkeypatch.setattr(families, "outcome", lambda family, seed: odd_ones[seed] if seed < len(odd_ones) else GOOD)
+    status = families.main(["--only", "curves", "--problems", "90"])
+    said = [line for line in capsys.readouterr().out.splitlines() if line.startswith("FAILED")]
+    if finding is None:
+        assert status == 0 and not said
+    else:
+        assert status == 1 and len(said) == 1 and finding in said[0]
+
+
+@pytest.mark.parametrize("promised", [families.COVERAGE, families.SUCCESS])
+@pytest.mark.parametrize("runs", [8, 180, 540])
+def test_a_kept_promise_is_seldom_said_to_fall_short(runs, promised):
+    alarms = [hits for hits in range(runs + 1) if families.falls_short([1] * hits + [0] * (runs - hits), promised)]
+    assert alarms and scipy.stats.binom.pmf(alarms, runs, promised).sum() < families.FALSE_ALARM
+
+
+def test_an_answer_that_is_off_fails_the_gate(monkeypatch, capsys):
+    """A real solve, of a problem whose answer is misstated by ten tol."""
+
+    def misstated(rng):
+        trial = families.quantiles(rng)
+        return trial._replace(answer=trial.answer + 10 * trial.tol)
+
+    monkeypatch.setitem(families.FAMILIES, "quantiles", misstated)
+    assert families.main(["--only", "quantiles", "--problems", "1"]) == 1
+    assert "FAILED: 1 of 1 runs were wrong but OK" in capsys.readouterr().out
