@@ -21,6 +21,7 @@ __main__.main()
 """
 
 
+@pytest.mark.extended
 def test_the_report_is_whole_and_leaves_the_cache_alone(tmp_path):
     """In a process of its own, since JAX decides only once whether to use its persistent cache."""
     cache = dict.fromkeys(("JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME"), str(tmp_path))

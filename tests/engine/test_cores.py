@@ -34,6 +34,7 @@ def threads(monkeypatch):
     return seen
 
 
+@pytest.mark.quick_cases("tol")
 @pytest.mark.parametrize("name", CALLS)
 def test_the_answer_does_not_depend_on_the_cores(name, monkeypatch, threads):
     found = []
@@ -64,6 +65,7 @@ def test_a_thread_keeps_the_callers_precision_and_device(monkeypatch, x64):
         assert mlsa.estimator(problem, [10**6])(1 + 1e-12, key(0)) == 1 + 1e-12
 
 
+@pytest.mark.quick_cases("tol")
 @pytest.mark.parametrize("options", [{"tol": 1e-3}, {"method": LARGE, "steps": 2}], ids=["tol", "steps"])
 def test_a_rare_nan_on_any_thread_ends_the_run(options, monkeypatch):
     monkeypatch.setattr(cores, "count", lambda: 5)
@@ -94,6 +96,7 @@ def test_a_level_that_calls_back_to_python_gets_one_thread(monkeypatch, threads)
     assert len(threads) == 1
 
 
+@pytest.mark.extended
 def test_jaxs_aids_to_debugging_work():
     z = mlsa.estimator(mlsa.Problem(lambda theta, key, level: jnp.sqrt(theta + 0 * jax.random.uniform(key))), [3000])
     with jax.disable_jit(), jax.debug_key_reuse(False):
@@ -126,6 +129,7 @@ def test_the_first_level_evens_out_a_deep_one():
     assert sorted(draws[:, 4]) == [0, 128] and pytest.approx(np.ptp(draws[:, 0]), abs=2 * 4096) == 16 * (8 + 5) * 256
 
 
+@pytest.mark.extended
 def test_a_deep_levels_last_draws_take_a_narrower_bucket_to_the_same_answer(monkeypatch):
     sampler = lambda theta, key, level: (2 + jax.random.normal(key) - theta) / 2.0**level
     sampler.traced_from = 2
@@ -166,6 +170,7 @@ def test_the_compilers_options_change_no_function(names, precision):
         return [getattr(jax.lax, name)(x) for name in names]
 
     x = np.linspace(0.1, 0.9, 256).astype(jnp.zeros(()).dtype)
-    found = compiling.Compiled(values, (), (x,), compiling.options(None))(x)
+    usual = compiling._known((("xla_cpu_use_fusion_emitters", True),))  # which conftest.py turns off
+    found = compiling.Compiled(values, (), (x,), compiling.options(None) + usual)(x)
     one_by_one = jax.lax.map(values, x)  # which fills no vector
     np.testing.assert_allclose(found, one_by_one, rtol=1e-5)

@@ -20,6 +20,7 @@ from mlsa_jax._problem.layout import Layout
 MANY = mlsa.RobbinsMonro(mlsa.power(1, -1), mlsa.power(0.01, -0.6), mlsa.power(0.5, -1))
 
 
+@pytest.mark.quick_cases("tol")
 @pytest.mark.parametrize(
     "options",
     [{"method": MANY, "steps": 10}, {"tol": 2e-3}],
@@ -37,6 +38,7 @@ def test_two_devices_give_the_answer_and_the_derivative_of_one(options):
     np.testing.assert_allclose(run(jax.devices()), run(None), rtol=2e-5)
 
 
+@pytest.mark.extended
 def test_devices_meet_once_a_step_under_vmap_too():
     theta = lambda devices: lambda key: mlsa.solve(three_levels(), 0.0, MANY, steps=4, key=key, devices=devices).theta
     keys = jax.random.split(key(0), 3)

@@ -71,6 +71,7 @@ READERS = {
 }
 
 
+@pytest.mark.quick_cases("the sampler")
 @pytest.mark.parametrize("name", READERS)
 def test_an_edit_in_place_of_a_float64_array_is_seen_with_no_garbage_collected(name):
     """JAX reuses its 32-bit copy of the array for as long as anything holds that."""
@@ -184,6 +185,7 @@ BUILDERS = {
 }
 
 
+@pytest.mark.quick_cases("nested")
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_builder_does_not_use_the_rule_of_an_earlier_equal_function(name, compilations):
     def problem(slope):
@@ -226,6 +228,7 @@ def batched(shift):
     return function
 
 
+@pytest.mark.quick_cases("batched-solve-options2")
 @pytest.mark.parametrize(
     "make, solver, options",
     [
@@ -284,6 +287,7 @@ def called_back(x, z):
     return jax.pure_callback(lambda x: x, x, x, vmap_method="broadcast_all")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("unrepeatable", [logged, with_rule, called_back])
 def test_runs_of_a_sampler_that_never_traces_alike_can_be_stacked_and_still_see_an_edit(unrepeatable):
     read, edit = assigned(int)
@@ -388,6 +392,7 @@ print(events.count("cache_misses"), events.count("cache_hits"), before, live(), 
 """
 
 
+@pytest.mark.extended
 def test_a_second_process_compiles_nothing_and_clearing_frees_everything(tmp_path):
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     run = lambda: subprocess.run(
@@ -398,6 +403,7 @@ def test_a_second_process_compiles_nothing_and_clearing_frees_everything(tmp_pat
     assert before >= 4 and (after, arrays) == (0, 0)
 
 
+@pytest.mark.extended
 def test_the_command_keeps_its_compiled_code_unless_told_not_to(tmp_path):
     plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     command = [sys.executable, "-m", "mlsa_jax", "solve", "--tol", "1e-2"]

@@ -22,6 +22,7 @@ from mlsa_jax._problem.tracing import types_of
 MANY = mlsa.RobbinsMonro(mlsa.power(1, -1), mlsa.power(0.01, -0.6), mlsa.power(0.5, -1))
 
 
+@pytest.mark.quick_cases("steps")
 @pytest.mark.parametrize("options", [{"method": MANY, "steps": 3}, {"tol": 3e-2}], ids=["steps", "tol"])
 def test_the_gpu_policy_gives_the_same_answer(options, request):
     solve = lambda: mlsa.solve(three_levels(), 0.0, key=key(0), **options)
@@ -89,12 +90,14 @@ def three_levels_of(size):
     return mlsa.Problem(sampler, alpha=1, beta=1, max_level=3)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("options", [{"tol": 3e-3}, {"method": monro(), "steps": 200}], ids=["tol", "steps"])
 def test_a_solve_with_100_parameters_makes_at_most_200_reads(options, gpu, reads):
     solution = mlsa.solve(three_levels_of(100), np.zeros(100), key=key(0), memory_limit=2**27, **options)
     assert 0 < len(reads) <= 200 and solution.ok
 
 
+@pytest.mark.quick_cases("tol-one device")
 @pytest.mark.parametrize("shared", [None, jax.devices()], ids=["one device", "two"])
 @pytest.mark.parametrize("options", [{"tol": 3e-3}, {"method": MANY, "steps": 9}], ids=["tol", "steps"])
 def test_numpy_args_are_uploaded_once(options, shared, monkeypatch):
@@ -116,6 +119,7 @@ def test_numpy_args_are_uploaded_once(options, shared, monkeypatch):
     assert len(uploads) == 1 and len(calls) > 10 and not any(calls)
 
 
+@pytest.mark.extended
 def test_the_papers_run_takes_under_a_quarter_of_the_rounds_that_it_did(gpu):
     """With 16 steps in each, there were 767,000."""
     assert 12.3e6 / 80 < sequential_rounds(250).sum() < 767_000 / 4
@@ -127,6 +131,7 @@ SDES = {
 }
 
 
+@pytest.mark.quick_cases("scalar")
 @pytest.mark.parametrize("name", SDES)
 def test_noise_made_ahead_gives_the_same_draws(name, monkeypatch):
     options = SDES[name] | {"track": levels.minimum(lambda x: x[0]) if "minimum" in name else ()}
@@ -156,6 +161,7 @@ def precisions(function):
     return {(re.findall(r"(DEFAULT|HIGHEST|HIGH)\b", line) or ["DEFAULT"])[0] for line in lines}
 
 
+@pytest.mark.quick_cases("None")
 @pytest.mark.parametrize("chosen", [None, "tensorfloat32"])
 def test_a_samplers_products_have_full_precision_unless_the_user_has_chosen(chosen):
     matrix = np.eye(3, dtype=np.float32) + 0.1
@@ -187,6 +193,7 @@ def assert_lowers_for_cuda(function, *arguments):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+@pytest.mark.extended
 def test_a_solve_with_its_error_bars_and_derivatives_lowers_for_cuda(gpu):
     solve = lambda price, **options: mlsa.solve(
         paper_problem(price), 0.1, PAPER["Polyak-Ruppert"], steps=20, key=key(0), **options
@@ -198,6 +205,7 @@ def test_a_solve_with_its_error_bars_and_derivatives_lowers_for_cuda(gpu):
     assert_lowers_for_cuda(jax.grad(unrolled), 1.0)
 
 
+@pytest.mark.extended
 def test_a_tuned_fit_with_its_inference_lowers_for_cuda(gpu):
     line = lambda theta, key, level: theta[0] + theta[1] * jnp.arange(3.0) + jax.random.normal(key)
     problem, target = mlsa.Problem(line, max_level=1, domain=mlsa.Polytope([[1, 1]], [9])), np.array([1.0, 2, 4])
@@ -207,6 +215,7 @@ def test_a_tuned_fit_with_its_inference_lowers_for_cuda(gpu):
     assert_lowers_for_cuda(lambda errors: fit(errors).inference, jnp.eye(3))
 
 
+@pytest.mark.extended
 def test_the_compiled_parts_of_the_host_solvers_lower_for_cuda(gpu, monkeypatch):
     calls = {}
 

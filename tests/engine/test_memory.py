@@ -49,6 +49,7 @@ FORMS = {
 }
 
 
+@pytest.mark.quick_cases("a batch of gradients")
 @pytest.mark.parametrize("form", FORMS)
 def test_derivatives_and_batches_keep_to_the_limit_and_use_it(form, gpu):
     need = lambda limit: used(jax.jit(FORMS[form](lambda a, key: z(a, key, limit))).lower(1.0, KEYS).compile())
@@ -57,6 +58,7 @@ def test_derivatives_and_batches_keep_to_the_limit_and_use_it(form, gpu):
         assert need(2**40) > 4 * LIMIT
 
 
+@pytest.mark.extended
 def test_a_batch_whose_members_do_not_all_fit_runs_in_turns():
     sampler = lambda theta, key, level: theta * jnp.sort(jax.random.uniform(key, (2**14,)))[2**13]
     run = lambda limit: jax.jit(jax.vmap(mlsa.estimator(mlsa.Problem(sampler), [3], memory_limit=limit), (None, 0)))
@@ -72,11 +74,13 @@ def kinked(theta, key, level, a):
     return 1 - theta + jnp.sort(jnp.where(z > a, z - a, 0) + jnp.sum(theta) * z)[2**14]
 
 
+@pytest.mark.extended
 def test_the_look_for_a_jump_keeps_to_the_limit():
     z = lambda a, key: mlsa.estimator(mlsa.Problem(kinked, args=(a,)), [99], memory_limit=LIMIT)(0.5, key)
     assert used(jax.jit(jax.vmap(jax.grad(z))).lower(np.ones(199, np.float32), KEYS[1:]).compile()) <= LIMIT
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("jump", [0, 1])
 def test_the_limit_has_no_say_in_whether_a_jump_is_seen(jump):
     def sampler(theta, key, level):
@@ -87,6 +91,7 @@ def test_the_limit_has_no_say_in_whether_a_jump_is_seen(jump):
     assert slope(0.5, key(0)) == pytest.approx(np.nan if jump else 1.5, abs=0.07, nan_ok=True)
 
 
+@pytest.mark.quick_cases("False")
 @pytest.mark.parametrize("differences", [False, True])
 def test_the_rows_of_a_jacobian_take_turns_if_one_draw_of_all_is_too_large(differences):
     x, rows = np.full(37, 0.01), np.eye(37)
@@ -107,6 +112,7 @@ def test_an_empty_batch_needs_no_memory():
     assert jax.eval_shape(jax.vmap(z, (0, None)), jnp.zeros(0), key(0)).shape == (0,)
 
 
+@pytest.mark.extended
 def test_a_notebooks_problem_fits_4_gib(gpu):
     with jax.debug_key_reuse(False):  # it compiles each form for the same key
         figures = measure(cases()["notebook 2 single level"](), 2**32)
@@ -165,6 +171,7 @@ def wide(theta, key, level, root):
     return root - theta + jnp.median(jax.random.normal(key, (15,)))
 
 
+@pytest.mark.quick_cases("options1-12")
 @pytest.mark.parametrize("options, after", [({"tol": 2e-3}, 0), ({"tol": 2e-3}, 12), ({"method": MANY, "steps": 4}, 3)])
 def test_a_run_that_is_out_of_memory_narrows_and_gives_the_same_answer(options, after, gpu, small_device):
     problem = mlsa.Problem(wide, args=(2.0,), max_level=1)
@@ -177,6 +184,7 @@ def test_a_run_that_is_out_of_memory_narrows_and_gives_the_same_answer(options, 
     )
 
 
+@pytest.mark.extended
 def test_devices_that_wait_for_each_other_first_try_their_memory(monkeypatch):
     """On a GPU, one that failed to start would leave the other waiting."""
     solve = lambda: mlsa.solve(one_level(), 0.0, MANY, steps=2, key=key(0), devices=jax.devices())

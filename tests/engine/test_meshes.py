@@ -82,6 +82,7 @@ WAYS = {
 CASES = [*((way, in_args) for way in WAYS), *((way, closed_over) for way in ("shard_map", "set_mesh"))]
 
 
+@pytest.mark.quick_cases("shard_map-in_args")
 @pytest.mark.parametrize("way, build", CASES)
 def test_a_sharded_batch_gives_the_unsharded_answers(way, build):
     found = WAYS[way](batch(build))
@@ -89,18 +90,21 @@ def test_a_sharded_batch_gives_the_unsharded_answers(way, build):
     assert [shard.data.shape for shard in found[0].addressable_shards] == [(2,), (2,)]
 
 
+@pytest.mark.extended
 def test_shard_map_may_leave_some_explicit_axes_alone():
     mesh = jax.make_mesh((2, 1), ("i", "j"), (AxisType.Explicit,) * 2)
     runs = jax.shard_map(batch(in_args), mesh=mesh, in_specs=P("i"), out_specs=P("i"), axis_names={"i"})
     np.testing.assert_allclose(under(mesh, jax.jit(runs)), unsharded(), rtol=2e-5)
 
 
+@pytest.mark.extended
 def test_each_device_of_a_sharded_batch_draws_only_for_its_own_runs():
     whole, shared = (jax.jit(batch(in_args)).lower(*inputs(mesh)).compile() for mesh in (None, EXPLICIT))
     assert shared.memory_analysis().temp_size_in_bytes < 0.6 * whole.memory_analysis().temp_size_in_bytes
     assert "all-gather" not in shared.as_text()
 
 
+@pytest.mark.extended
 def test_a_gradient_through_shard_map_adds_up_every_devices_part():
     def loss(wrap, keys, root):
         theta = lambda keys, root: jax.vmap(lambda key: batch(in_args)(key[None], root[None])[0][0])(keys)
@@ -127,6 +131,7 @@ PLACES = {
 }
 
 
+@pytest.mark.quick_cases("tol-set_mesh")
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("call", CALLS)
 def test_args_may_lie_anywhere(call, place):
@@ -140,6 +145,7 @@ def test_args_may_lie_anywhere(call, place):
             np.testing.assert_allclose(jax.grad(run)(root, devices=devices), slope, rtol=1e-4)
 
 
+@pytest.mark.extended
 def test_a_cotangent_may_lie_anywhere():
     loss = lambda root, **options: root.sum() * CALLS["tol"](in_args(root), **options)
     roots = jnp.linspace(0, 0.1, 40)  # enough for reverse mode to be a pass of its own

@@ -62,18 +62,21 @@ def test_a_jump_sees_its_time_and_leaves_the_clock_whole():
     np.testing.assert_allclose(clock, 2.0, rtol=1e-5)
 
 
+@pytest.mark.extended
 def test_mertons_prices():
     found = estimate(Problem(merton()), MERTON, tol=0.02, key=KEY)
     assert found.ok
     np.testing.assert_allclose(found.value, merton_series(MERTON), atol=0.08)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("scheme", ["euler", "milstein"])
 def test_beta_is_as_without_jumps(scheme):
     rates = [beta(merton(scheme, with_jumps), MERTON)[2:6] for with_jumps in (True, False)]
     np.testing.assert_allclose(*rates, atol=0.08)
 
 
+@pytest.mark.extended
 def test_milstein_keeps_its_order_where_jumps_and_noise_do_not_commute():
     """Were a jump put off to the end of its step, beta would be 1/2."""
     jumps = levels.jumps(2.0, lambda key, t, x, theta: jax.random.normal(key))
@@ -81,6 +84,7 @@ def test_milstein_keeps_its_order_where_jumps_and_noise_do_not_commute():
     assert beta(sampler) == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.extended
 def test_the_antithetic_scheme_keeps_its_order():
     diffusion, payoff = lambda t, x, theta: (1.0, x[0]), lambda x, theta: jnp.cos(x[1])
     jumps = levels.jumps(1.0, lambda key, t, x, theta: (0.5, 0.0))
@@ -95,6 +99,7 @@ def test_functionals_see_the_jumps():
     np.testing.assert_allclose([found["most"], found["least"]], [end, 0 * end], atol=1e-5)
 
 
+@pytest.mark.extended
 def test_a_jump_across_a_barrier_knocks_out_though_the_drift_brings_the_path_back():
     jumps, track = levels.jumps(0.7, lambda key, t, x, theta: -2 - x), levels.survival(above=-1.0)
     payoff = lambda x, alive, theta: alive
@@ -104,6 +109,7 @@ def test_a_jump_across_a_barrier_knocks_out_though_the_drift_brings_the_path_bac
         assert_mean(half, exact)
 
 
+@pytest.mark.extended
 def test_autodiff_of_the_draws_is_right_in_the_rate_the_sizes_and_the_time():
     """E[X**2] = (rate T size)**2 + rate T size**2."""
     jumps = levels.jumps(lambda p: p[0], lambda key, t, x, p: p[1])
@@ -114,6 +120,7 @@ def test_autodiff_of_the_draws_is_right_in_the_rate_the_sizes_and_the_time():
     assert np.isnan(slopes(point.at[0].set(0), jax.random.split(jax.random.key(1), 1 << 15))[:, 0]).all()
 
 
+@pytest.mark.extended
 def test_solvers_differentiate_in_the_rate():
     problem = Problem(counter(lambda rate: rate, lambda n, rate: (n - 2.5) ** 2), domain=Box(0.1, 6.0), max_level=1)
     slope = jax.grad(lambda rate: estimate(problem, rate, tol=0.01, key=jax.random.key(1)).value)(3.0)
@@ -123,6 +130,7 @@ def test_solvers_differentiate_in_the_rate():
     assert least.ok and least.theta == pytest.approx(2.0, abs=0.08)
 
 
+@pytest.mark.extended
 def test_a_chance_inside_the_size_is_seen_as_a_jump_in_theta():
     """Kou's model has one. Autodiff would give 0."""
     jumps = levels.jumps(2.0, lambda key, t, x, up: jnp.where(jax.random.uniform(key) < up, 1.0, -1.0))
@@ -167,6 +175,7 @@ def test_a_loop_that_skips_most_rounds_does_not_seem_dear():
         assert operations(sizes, 10) == pytest.approx(operations(sizes, 1000) / 100, rel=0.1)
 
 
+@pytest.mark.extended
 def test_an_exact_scheme_is_not_taken_for_an_uncoupled_one():
     problem = Problem(levels.sde(still, unit, state, x0=0.0, times=1.0, jumps=levels.jumps(0.7, one)))
     assert not any("different noise" in each for each in diagnose(problem, 0.0, key=KEY, draws=4096).warnings)

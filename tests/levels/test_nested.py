@@ -136,6 +136,7 @@ def test_batches_are_independent_parts_of_the_mean():
     assert_mean(coarse[1], 4 / 32)
 
 
+@pytest.mark.quick_cases("False")
 @pytest.mark.parametrize("reverse", [False, True])
 def test_memory_does_not_grow_with_the_level(reverse):
     options = {"outer_normals": (), "inner_normals": ()}
@@ -207,6 +208,7 @@ def test_the_options_equations_vanish_at_its_root_for_traced_inputs():
         assert_mean(half["es"], 0)
 
 
+@pytest.mark.quick_cases("True")
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_nested_loss_has_the_law_of_each_level(smooth):
     """With n inner samples the loss is normal, with variance 1 + 1/n. Smoothing leaves a bias of order 1/n**2."""

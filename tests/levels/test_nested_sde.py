@@ -38,6 +38,7 @@ def position(payoff, dates, scheme="milstein"):
     return levels.nested(outer, inner, payoff)
 
 
+@pytest.mark.extended
 def test_an_exposure_at_several_dates():
     problem = Problem(position(lambda value, y, collateral: jnp.maximum(value - collateral, 0), DATES))
     found = estimate(problem, 8.0, tol=0.02, key=KEY)
@@ -47,6 +48,7 @@ def test_an_exposure_at_several_dates():
     assert [problem.cost(k) for k in (1, 2)] == [2 + 2 * 16 * 2, 4 + 2 * 32 * 4]
 
 
+@pytest.mark.extended
 def test_the_value_at_risk_of_a_position_that_is_simulated():
     problem = models.value_at_risk(position(lambda value, y, theta: value - 8, 0.25), 0.95)
     found = solve(problem, {"var": 5.0, "es": 10.0}, tol=0.15, key=KEY)
@@ -55,6 +57,7 @@ def test_the_value_at_risk_of_a_position_that_is_simulated():
     assert found.theta["es"] == pytest.approx(losses[19000:].mean(), abs=0.6)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("scheme", "rate"), [("euler", 0.5), ("milstein", 1.0)])
 def test_steps_and_samples_are_refined_together(scheme, rate):
     sampler = position(lambda value, y, theta: jnp.log1p(value + 20), 0.5, scheme)
@@ -69,6 +72,7 @@ def decaying(scheme, **options):
     return levels.sde(lambda t, x, *_: -x, lambda t, x, *_: 1 + 0.5 * jnp.sin(x), scheme=scheme, times=1.0, **options)
 
 
+@pytest.mark.quick_cases("antithetic-euler")
 @pytest.mark.parametrize(
     ("outer", "inner"), [("antithetic", "euler"), ("euler", "antithetic"), (None, "euler"), ("euler", None)]
 )
@@ -84,6 +88,7 @@ def test_the_coarse_half_has_the_law_of_the_level_before(outer, inner):
         assert_mean(second.fine - first.fine, 0)
 
 
+@pytest.mark.extended
 def test_both_equations_may_jump_and_the_rate_has_a_derivative():
     """The counts are N1 and N2, so E[E[N1 + N2 | N1]**2] = 4 rate**2 + rate, and 16 samples add rate / 16."""
     jumps = levels.jumps(lambda rate, *_: rate, lambda key, t, x, *_: 1.0)
@@ -93,12 +98,14 @@ def test_both_equations_may_jump_and_the_rate_has_a_derivative():
     assert_mean(np.asarray(both(jax.random.split(jax.random.key(1), 1 << 14))), [18 + 2 / 16, 17 + 1 / 16])
 
 
+@pytest.mark.extended
 def test_vix_futures_and_calls_under_heston():
     found = estimate(heston_vix(), HESTON, tol=0.04, key=KEY)
     assert found.ok
     np.testing.assert_allclose(found.value, heston_vix_exact(HESTON), atol=0.16)
 
 
+@pytest.mark.extended
 def test_exact_transitions_give_both_paths_the_same_points():
     """The integral of an Ornstein-Uhlenbeck process, by the trapezoidal rule."""
     transition = lambda t, dt, x, dw, theta: x[0] * jnp.expm1(-dt) + dw * jnp.sqrt(-jnp.expm1(-2 * dt) / (2 * dt))

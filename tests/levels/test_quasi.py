@@ -119,6 +119,7 @@ def test_running_functionals_get_noise_of_their_own():
     assert sample[:, 0].var() < (1 - 2 / math.pi) / 256 / 3
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("scheme", ["euler", "milstein", "antithetic"])
 @pytest.mark.parametrize("x64", [False, True])
 def test_both_halves_keep_the_plain_means_for_noise_that_does_not_commute(scheme, x64):
@@ -222,6 +223,7 @@ def test_a_tolerance_is_met_cheaply(tol, most):
     assert np.mean((lower < 0.2) & (upper > 0.2)) > 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(runs))
 
 
+@pytest.mark.extended
 def test_a_new_price_compiles_nothing(caplog):
     solve = lambda price: mlsa.solve(levels.quasi(paper(price)), 0.1, tol=1e-4, key=jax.random.key(0))
     solve(0.8)
@@ -230,11 +232,13 @@ def test_a_new_price_compiles_nothing(caplog):
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
+@pytest.mark.extended
 def test_the_derivative_of_the_root():
     root = lambda price: mlsa.solve(levels.quasi(paper(price)), 0.1, tol=1e-4, key=jax.random.key(0)).theta
     assert jax.grad(root)(0.8184034877) == pytest.approx(0.1786319750, rel=0.01)
 
 
+@pytest.mark.extended
 def test_diagnose_finds_the_rates_and_no_fault():
     found = mlsa.diagnose(levels.quasi(paper()), 0.2, key=jax.random.key(0))
     assert not found.warnings

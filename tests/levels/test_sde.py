@@ -48,6 +48,7 @@ def test_rates_of_the_scalar_schemes(scheme, rate):
     assert beta(geometric(scheme=scheme), 0.2) == pytest.approx(rate, abs=0.05)
 
 
+@pytest.mark.quick_cases("antithetic-1.0")
 @pytest.mark.parametrize(("scheme", "rate"), [("milstein", 0.5), ("antithetic", 1.0)])
 def test_only_the_antithetic_scheme_is_fast_where_noise_does_not_commute(scheme, rate):
     """Clark and Cameron's system: dX = dW, dY = X dB."""
@@ -57,6 +58,7 @@ def test_only_the_antithetic_scheme_is_fast_where_noise_does_not_commute(scheme,
     assert_mean(drawer(sampler)(7).fine, np.cosh(1) ** -0.5)  # Cameron and Martin's formula
 
 
+@pytest.mark.quick_cases("survival")
 @pytest.mark.parametrize(
     ("functional", "rate", "slack", "last"),
     [(levels.mean(), 1.0, 0.05, 10), (levels.minimum(), 0.95, 0.1, 10), (levels.survival(above=0.85), 0.75, 0.1, 7)],

@@ -42,6 +42,7 @@ def test_published_prices():
     assert round(black_price(0.25, 20, 1 / 3, 20, np.exp(-0.03), puts=True), 2) == 1.12
 
 
+@pytest.mark.quick_cases("numpy", "float32")
 def test_a_surface_broadcasts_and_agrees_with_scipy(kind):
     array, floats = kind
     quotes = np.array([80, 100, 115]), np.array([[0.5], [4.0], [30.0]]), 100, 0.9
@@ -55,6 +56,7 @@ def test_a_surface_broadcasts_and_agrees_with_scipy(kind):
     np.testing.assert_allclose(black_vega(array(0.3), *quotes), vega, rtol=rtol)
 
 
+@pytest.mark.quick_cases("numpy", "float32")
 def test_digits_are_kept_far_from_the_money_at_any_spread_and_in_any_unit(kind):
     array, floats = kind
     random, farthest = np.random.default_rng(0), 9 if floats.bits == 32 else 30
@@ -71,6 +73,7 @@ def test_digits_are_kept_far_from_the_money_at_any_spread_and_in_any_unit(kind):
     np.testing.assert_array_less(error, 20 * floats.eps * np.exp(spread**2 / 8))
 
 
+@pytest.mark.quick_cases("numpy")
 def test_the_bounds(kind):
     array, _ = kind
     random = np.random.default_rng(1)
@@ -110,6 +113,7 @@ def test_derivatives_of_the_price_are_those_of_the_textbook_formula(x64):
     np.testing.assert_allclose(of_vega, curvatures[:, 0], rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.extended
 def test_the_volatility_undoes_the_textbook_formula_to_second_order_in_every_argument(x64):
     undone = lambda x, put: black_volatility(plain(x, put), *x[1:], puts=put)
     slopes, curvatures = slopes_and_curvatures(
@@ -119,6 +123,7 @@ def test_the_volatility_undoes_the_textbook_formula_to_second_order_in_every_arg
     np.testing.assert_allclose(curvatures, 0, atol=1e-8)
 
 
+@pytest.mark.quick_cases("black_volatility")
 @pytest.mark.parametrize("function", [black_price, black_vega, black_volatility])
 def test_edges_and_bad_rows_have_finite_derivatives(function):
     firsts, strikes, maturities = [0, 1e-12, 10, 1e3, -1, np.nan], [1e-3, 90, 100, 110, 1e6, -1], [0, 1e-8, 1]

@@ -122,6 +122,7 @@ def test_fourier_prices_tend_to_black_scholes():
     np.testing.assert_allclose(found, exact, rtol=1e-4)
 
 
+@pytest.mark.quick_cases("lewis")
 @pytest.mark.parametrize("name", HESTON)
 def test_heston_paths(name):
     theta, (strikes, *rest), prices = heston_case(name)
@@ -130,12 +131,14 @@ def test_heston_paths(name):
     assert jax.tree.all(jax.tree.map(np.isclose, problem.domain(theta), theta))
 
 
+@pytest.mark.extended
 def test_heston_rows_of_any_maturity_come_in_any_order():
     quotes = pd.DataFrame({"k": [110, 95, 100, 90], "t": [1 / 3, 0.1, 0.25, 1 / 3], "f": [102, 100, 101, 102]})
     theta, contracts = named((0.024, 4.0, 0.054, 1.35, -0.75)), (quotes.k, quotes.t, quotes.f, 0.98)
     assert_prices(models.heston_calls(*contracts), theta, 2, models.heston_exact(theta, *contracts))
 
 
+@pytest.mark.extended
 def test_heston_derivatives_are_right_and_finite_where_the_variance_touches_zero():
     theta, contracts, _ = heston_case("feller_fails_badly")
     problem = models.heston_calls(*contracts)
@@ -168,6 +171,7 @@ def test_heston_greeks(seed):
     np.testing.assert_allclose([found[name] for name in NAMES], GRADIENT, rtol=0.03)
 
 
+@pytest.mark.extended
 def test_heston_levels_converge_at_a_feller_ratio_of_a_twenty_fifth():
     theta, contracts, _ = heston_case("feller_fails_badly")
     assert diagnose(models.heston_calls(*contracts), theta, key=KEY, levels=5, draws=4096).beta > 0.9
@@ -194,6 +198,7 @@ def test_a_heston_fit_recovers_from_the_edge():
         assert abs(fit.theta[name] - truth[name]) < 4 * fit.stderr[name] + fit.bias[name], name
 
 
+@pytest.mark.extended
 def test_three_quotes_do_not_determine_five_parameters():
     theta, contracts, prices = heston_case("lewis")
     with pytest.warns(Warning, match="undetermined"):

@@ -53,6 +53,7 @@ def test_a_constant_volatility_gives_blacks_prices_and_its_own_vix():
     np.testing.assert_allclose(jax.jit(vix.level(1))(flat, jax.random.key(0)), [25, 2.5, 2.5], rtol=1e-5)
 
 
+@pytest.mark.extended
 def test_prices_agree_with_a_fine_euler_grid():
     strikes, (ends, _) = np.array(SMILE[0]), euler(MILD, 0.25, 400, 100_000, 0)
     draws = np.maximum(ends[:, None] - strikes, 0) - 0.5 * (ends[:, None] - 1)
@@ -63,6 +64,7 @@ def test_prices_agree_with_a_fine_euler_grid():
     )
 
 
+@pytest.mark.extended
 def test_the_vix_has_the_mean_square_of_the_variance_that_follows():
     """E[VIX**2] is twice the integral of the calls over their strikes, and needs no nesting."""
     strikes, (_, squares) = np.arange(0.0, 150.0), euler(MILD, 30 / 365, 150, 100_000, 1)
@@ -102,6 +104,7 @@ def test_a_joint_fit_reprices_index_and_vix_quotes():
         assert np.sqrt(np.mean((weights[name] * (prices - quotes[name])) ** 2)) < tol, name
 
 
+@pytest.mark.extended
 def test_draws_are_finite_all_over_the_domain():
     index, vix = models.path_dependent_calls(*SMILE), models.path_dependent_vix([0, 20], 0.1, 1)
     layout, _ = Layout.of(PUBLISHED, "theta")
@@ -112,6 +115,7 @@ def test_draws_are_finite_all_over_the_domain():
         assert np.isfinite(draw(corners, jax.random.split(jax.random.key(0), len(corners)))).all()
 
 
+@pytest.mark.extended
 def test_slopes_come_from_differences_and_float32_stays(x64):
     theta = jax.tree.map(jnp.float32, PUBLISHED)
     layout, x = Layout.of(theta, "theta")

@@ -32,6 +32,7 @@ def test_lewis_puts():
     np.testing.assert_allclose(found, [7.958878, 17.055271, 29.811026], atol=1e-6)
 
 
+@pytest.mark.quick_cases("sabr")
 @pytest.mark.parametrize("name", MODELS)
 def test_each_draw_and_its_derivatives_obey_parity(name):
     """So a put has the noise and the bias of its call."""
@@ -84,6 +85,7 @@ def test_the_ways_to_name_puts(puts):
     assert models.heston_calls(100, 1, 100, 1, puts=puts).args[0]["sign"].tolist() == [-1, 1]
 
 
+@pytest.mark.quick_cases("european-terms0")
 @pytest.mark.parametrize(
     ("payoff", "terms"),
     [
@@ -123,6 +125,7 @@ def test_closed_forms_of_puts_against_integrals(rate):
     assert exact("lookback") == pytest.approx(discount * greatest - 100)
 
 
+@pytest.mark.extended
 def test_the_implied_volatility_of_a_put():
     terms = {"spot": 10, "strike": 9, "maturity": 2, "rate": 0.01, "puts": True}
     problem = models.implied_volatility(models.black_scholes_exact("european", 0.2, **terms), **terms)

@@ -44,6 +44,7 @@ def test_the_gamma_quantile_has_the_right_mean_to_rounding(shape):
     np.testing.assert_allclose(found[usual], stats.gamma.ppf(stats.norm.cdf(z[usual]), shape + 1), rtol=3e-4)
 
 
+@pytest.mark.quick_cases("0")
 @pytest.mark.parametrize("moved", range(5))
 def test_draws_are_continuous_and_autodiff_is_their_slope(x64, moved):
     """Along a way on which some draws leave 0, the slopes add up to the change."""

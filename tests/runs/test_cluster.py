@@ -1,4 +1,4 @@
-"""Two processes on `jax.distributed`. They are started once, and go through the scenes of `cluster.py`."""
+"""Two processes on `jax.distributed`. Each test starts them once, and they go through scenes of `cluster.py`."""
 
 import json
 import os
@@ -64,6 +64,13 @@ def check_a_run(first, second, run):
     assert saved and saved_too and own == again == first["alone"] and other == other_again != own
 
 
+def test_two_hosts_give_the_answer_of_one_and_say_if_their_inputs_differ(tmp_path):
+    first, second = play(tmp_path, ["shared:tol", "alone:tol", "estimator_and_step:"])
+    assert first["shared:tol"] == second["shared:tol"] == pytest.approx(first["alone:tol"], rel=2e-6)
+    assert first["estimator_and_step:"][-1] == second["estimator_and_step:"][-1] == mlsa.Status.HOSTS_DIFFER
+
+
+@pytest.mark.extended
 def test_nothing_that_differs_between_hosts_hangs_a_run_or_changes_its_answer(tmp_path):
     names = "shared", "alone", "derivative", *UNCHANGED, *TROUBLES
     found = play(

@@ -70,6 +70,7 @@ def test_a_long_step_is_sliced_and_nothing_changes(request, monkeypatch):
     assert len(set(reports)) > 10
 
 
+@pytest.mark.quick_cases("averaged")
 @pytest.mark.parametrize("method", [ruppert(), mlsa.RobbinsMonro(optax.adam(0.1), 0.25, 0.1)], ids=["averaged", "adam"])
 def test_400_steps_saved_and_600_more_equal_1000(method, tmp_path):
     whole, first = solve(method=method, steps=1000), solve(method=method, steps=400, checkpoint=tmp_path / "run.npz")
@@ -84,6 +85,7 @@ def test_resuming_under_jit():
     assert resumed == pytest.approx(float(solve(**RUNS["steps"]).theta), rel=1e-6)
 
 
+@pytest.mark.quick_cases("steps-12", "tol-100")
 @pytest.mark.parametrize("reports", [3, 12, 100, 160])
 @pytest.mark.parametrize("name", SHORT)
 def test_an_interrupted_run_goes_on_to_the_same_answer(name, reports, tiny_slices, interrupt_after, tmp_path):
@@ -119,6 +121,7 @@ def test_ctrl_c_while_a_checkpoint_is_written(name, every, request, monkeypatch,
         assert numbers(solve(**SHORT[name], **origin)) == numbers(whole)
 
 
+@pytest.mark.quick_cases("7")
 @pytest.mark.parametrize("reports", [2, 7, 20])
 def test_a_step_that_the_cores_share_is_interrupted_and_goes_on(
     reports, tiny_slices, interrupt_after, monkeypatch, tmp_path
@@ -162,6 +165,7 @@ mlsa.solve(problem, 0.0, budget=1e14, key=jax.random.key(0), checkpoint=sys.argv
 """
 
 
+@pytest.mark.extended
 def test_sigterm_with_no_handler_saves_and_ends_the_process(tmp_path):
     with subprocess.Popen([sys.executable, "-c", JOB, tmp_path / "run.npz"], stdout=subprocess.PIPE) as job:
         try:

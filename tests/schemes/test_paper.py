@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import paper_problem
-from toys import PAPER, key, power
+from toys import PAPER, key, one_level, power
 
 import mlsa_jax as mlsa
+from mlsa_jax import __main__ as commands
 
 RMSE = {
     "Robbins-Monro": {30: 1.76e-3, 50: 6.92e-4, 100: 1.59e-4},
@@ -26,6 +27,7 @@ def errors(problem, start, root, method, steps, replications):
     return np.sqrt(np.mean((np.asarray(history.theta, float) - root) ** 2, axis=0)), history.cost[0]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "name, steps", [("Polyak-Ruppert", 50), *(pytest.param(name, 100, marks=pytest.mark.slow) for name in PAPER)]
 )
@@ -37,6 +39,7 @@ def test_errors_match_the_table(name, steps):
     assert slope == pytest.approx(-2, abs=0.15 if steps == 100 else 0.3)
 
 
+@pytest.mark.extended
 def test_level_means_and_variances_match_the_table_and_float32_holds_on_level_9():
     draws = [10**7, 10**6, 200_000, 50_000, 20_000, 10_000, 64, 64, 128]
     found = mlsa.diagnose(paper_problem(), 0.2, key=key(0), draws=draws)
@@ -77,6 +80,36 @@ def test_cost_against_error_follows_the_theorems(beta, exponent, logs):
     assert slope == pytest.approx(exponent, abs=0.2)
 
 
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs `python -m mlsa_jax` in this process, where it shares compiled code, and returns what it prints."""
+
+    def run(*arguments):
+        monkeypatch.setattr(commands, "_keep_compiled_code", lambda: None)
+        monkeypatch.setattr(sys, "argv", ["mlsa_jax", *arguments])
+        try:
+            commands.main()
+        except SystemExit as stop:
+            assert stop.code == 0
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_the_solve_command_prints_an_interval_near_the_root(command):
+    lower, upper = map(float, command("solve", "--tol", "1e-2").split("95% interval:")[1].split(" to "))
+    assert 0.14 < lower < upper < 0.26
+
+
+def test_the_paper_command_prints_its_table_and_saves_the_figure(command, monkeypatch, tmp_path):
+    """A toy stands in for the paper's problem, whose schemes take long to compile."""
+    monkeypatch.setattr(commands, "paper_problem", lambda: one_level(0.2, slope=3.0, bounds=(0.05, 0.5)))
+    output = command("paper", "--steps", "6", "--replications", "2", "--output", str(tmp_path / "figure.png"))
+    assert all(name in output for name in (*PAPER, "theory"))
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.extended
 @pytest.mark.parametrize("size", [["--steps", "12", "--replications", "8"], pytest.param([], marks=pytest.mark.slow)])
 def test_the_command_prints_the_slopes_and_saves_the_figure(size, tmp_path):
     command = [sys.executable, "-m", "mlsa_jax", "paper", "--no-cache", "--output", str(tmp_path / "figure.png"), *size]

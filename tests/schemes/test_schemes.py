@@ -32,6 +32,7 @@ def by_hand(method, steps, project, x):
     return np.array(path)
 
 
+@pytest.mark.quick_cases("float32-Robbins-Monro", "float64-Polyak-Ruppert")
 @pytest.mark.parametrize("method", [monro(3.0), ruppert(2.0)], ids=["Robbins-Monro", "Polyak-Ruppert"])
 def test_a_noise_free_sampler_follows_the_recursion(method, precision):
     problem = mlsa.Problem(noise_free, refinement=4, alpha=1, beta=1, max_level=3, domain=mlsa.Box(-0.5, 0.6))
@@ -87,6 +88,7 @@ def test_any_start_and_key_will_do(start, make_key):
     assert mlsa.solve(one_level(), start, monro(), steps=20, key=make_key(3)).theta == expected
 
 
+@pytest.mark.extended
 def test_float32_stays_float32_under_x64(x64):
     solution = mlsa.solve(one_level(), np.float32(1), monro(), steps=20, key=key(0))
     assert solution.ok and solution.theta.dtype == solution.stderr.dtype == np.float32
@@ -105,6 +107,7 @@ def undefined_outside(theta, key, level):
     return jnp.where((theta < 0) | (theta > 1), jnp.nan, 0.02 - (jax.random.uniform(key) < theta))
 
 
+@pytest.mark.quick_cases("None")
 @pytest.mark.parametrize(
     "method", [mlsa.PolyakRuppert(power(50, -0.75), monro().noise, 1, power(1, 2), pull=0.03), None]
 )
@@ -114,6 +117,7 @@ def test_the_sampler_is_never_evaluated_outside_the_domain(method):
     assert solution.ok and abs(solution.theta - 0.02) < 4 * solution.stderr + solution.bias < 0.05
 
 
+@pytest.mark.extended
 def test_long_float32_averages_and_large_means_keep_their_digits():
     method = mlsa.PolyakRuppert(power(0.5, -0.6), 1, 1, 1, 1)
     assert mlsa.solve(one_level(0.1, noise=0.0), 0.1, method, steps=10**5, key=key(0)).theta == pytest.approx(
@@ -123,6 +127,7 @@ def test_long_float32_averages_and_large_means_keep_their_digits():
     assert found.variance[0] == pytest.approx(1, abs=0.006) and found.mean[0] == pytest.approx(1e4, abs=0.004)
 
 
+@pytest.mark.extended
 def test_one_bad_member_spoils_no_other():
     roots = jnp.arange(8.0).at[3].set(jnp.nan)
     batch = jax.vmap(lambda root: mlsa.solve(one_level(root), 1.0, monro(), steps=50, key=key(0)))(roots)
@@ -160,6 +165,7 @@ def test_a_budget_ends_a_plan():
         assert mlsa.solve(one_level(), 1.0, monro(), steps=30, budget=cost, key=key(0)).cost == cost
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "method", [pytest.param(monro(2.0), marks=pytest.mark.slow), ruppert()], ids=["Robbins-Monro", "Polyak-Ruppert"]
 )
@@ -176,6 +182,7 @@ def test_a_start_that_is_not_forgotten_shows_in_the_bias():
     assert solution.bias == pytest.approx(2 - float(solution.theta), rel=0.05)
 
 
+@pytest.mark.extended
 def test_bounds_that_depend_on_theta_set_the_counts_and_the_top_level():
     """The bias bound grows from 1 to 2**4 as theta goes from 0 to 2, past the levels that the host first allows."""
     bounds = {"noise_bound": lambda theta: 1 + theta, "bias_bound": lambda theta: 4**theta}

@@ -29,6 +29,7 @@ def scaled(theta, key, level, unit, size):
     return size * (jnp.stack([8 - x[0] ** 3, x[0] - x[1]]) + z + 0.5 if level == 1 else (z - 1) / 2**level)
 
 
+@pytest.mark.extended
 def test_extreme_units_change_only_the_rounding_in_float32():
     def run(unit, size):
         problem = mlsa.Problem(scaled, args=(np.float32(unit), np.float32(size)), max_level=3)
@@ -68,6 +69,7 @@ def test_a_hopeless_problem_ends_within_ten_million_draws(draw, words):
     assert found.cost < 2e7 and np.isnan(found.stderr)
 
 
+@pytest.mark.extended
 def test_a_bond_whose_levels_converge_late():
     """The price is Cox, Ingersoll and Ross's formula. Feller's condition fails badly."""
     rate = lambda r: jnp.maximum(r, 0)
@@ -79,6 +81,7 @@ def test_a_bond_whose_levels_converge_late():
     assert found.ok and found.value == pytest.approx(0.821656, abs=8e-3)
 
 
+@pytest.mark.extended
 def test_a_stiff_sde_starts_deeper_also_when_tuned_or_differentiated():
     def problem(variance):
         sampler = mlsa.levels.sde(
@@ -104,6 +107,7 @@ SMOOTH = {
 }  # fmt: skip
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", SMOOTH)
 def test_a_loss_with_continuous_library_calls_is_minimised(name):
     problem = single(lambda x, key: (SMOOTH[name](x) + 0.1 * normal(key)) ** 2, domain=mlsa.Box(0.55, 1.45))
@@ -124,6 +128,7 @@ SIGNS = {
 }
 
 
+@pytest.mark.quick_cases("x / abs(x)")
 @pytest.mark.parametrize("name", SIGNS)
 def test_a_hidden_jump_is_seen(name):
     """Each is the sign of x, so the mean is 2 Phi(theta) - 1."""
@@ -136,6 +141,7 @@ def test_a_hidden_jump_is_seen(name):
         mlsa.minimize(single(lambda x, key: x**2 + SIGNS[name](x + normal(key))), 1.0, tol=1e-2, key=key(0))
 
 
+@pytest.mark.extended
 def test_a_healthy_run_makes_no_nan_on_the_way():
     problem = mlsa.models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
     with jax.debug_nans(True):
@@ -174,6 +180,7 @@ def test_a_minimum_that_only_a_bound_makes_unique(upper):
     assert found.ok and found.theta == pytest.approx(np.array([1, 2]), abs=0.04) and found.stderr[0] == 0
 
 
+@pytest.mark.quick_cases("1.0")
 @pytest.mark.parametrize("upper", [1.0, 9.0])
 def test_an_edge_that_holds_one_parameter_enters_the_errors_of_another(upper):
     """All outputs share their noise, so that a free intercept would take all of it."""
@@ -196,6 +203,7 @@ def test_a_simplex_determines_its_last_number_and_a_row_of_no_weight_has_no_say(
     assert fit.ok and not fit.undetermined and fit.theta[2] == pytest.approx(0.2, abs=4 * float(fit.stderr[2]))
 
 
+@pytest.mark.extended
 def test_the_portfolio_of_least_variance():
     spreads = np.float32([1, 1.5, 2, 3])
     problem = single(lambda w, key: (w @ (spreads * normal(key, (4,)))) ** 2, domain=mlsa.Simplex())
@@ -217,6 +225,7 @@ def test_an_ill_conditioned_system_has_its_exact_standard_errors_in_float32(nois
     np.testing.assert_allclose(found.stderr, exact, rtol=0.03)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("unit", [1.0, 1e10])
 def test_a_gradient_that_has_underflowed_is_no_minimum(unit):
     def loss(x, key, unit):
@@ -246,6 +255,7 @@ def test_a_narrow_law_far_from_the_start():
     assert found.ok and found.theta == pytest.approx(1000, abs=4e-3)
 
 
+@pytest.mark.extended
 def test_levels_that_explode_are_not_taken_for_a_costly_problem():
     sampler = mlsa.levels.sde(lambda t, x, a: a * (1 - x), lambda t, x, a: 1.0, lambda x, a: x, x0=0.0, times=1.0)
     for speed in 100.0, 200.0:
@@ -260,6 +270,7 @@ def test_a_sample_of_each_family_is_right(family):
         assert [families.outcome(family, seed).verdict for seed in range(500, 510)] == [families.RIGHT] * 10
 
 
+@pytest.mark.extended
 def test_levels_that_explode_to_the_edge_of_the_floats_are_skipped():
     """The first finite level has draws of 1e37, and no finite slope."""
     with jax.debug_key_reuse(False):

@@ -27,6 +27,7 @@ def test_a_newton_step_that_is_far_too_long(gradient, least):
         assert run.stop.status == Status.OK and run.answer.x == pytest.approx([least], abs=0.04)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_an_inflection_is_no_minimum(noise):
     for seed in range(5):
@@ -48,6 +49,7 @@ def test_a_slight_slope_at_the_start_sets_no_unit():
     assert found.ok and found.theta == pytest.approx(750, abs=0.02)
 
 
+@pytest.mark.extended
 def test_a_logistic_regression_with_features_that_a_pilot_lacks():
     def loss(x, key, level, truth):
         first, second = jax.random.split(key)

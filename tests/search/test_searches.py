@@ -46,6 +46,7 @@ def in_units(name, unit, size):
     return run.draws.spent, verdicts, found.at.value / size if goal == "fit" else found.at.x / unit
 
 
+@pytest.mark.quick_cases("root", "bound")
 @pytest.mark.parametrize("name", UNITS)
 @settings(max_examples=6)
 @given(st.lists(st.floats(-15, 15), min_size=4, max_size=4))
@@ -71,6 +72,7 @@ HONEST = {
 }
 
 
+@pytest.mark.quick_cases("triple root")
 @pytest.mark.parametrize("name", HONEST)
 def test_the_tolerance_is_met_and_the_error_bars_cover(name):
     draw, start, root, tol, traits = HONEST[name]
@@ -109,6 +111,7 @@ def errors_over_tol(draw, start, tol, truth, goal="root", seeds=12, **traits):
     return np.sqrt(np.mean((found - truth) ** 2)) / tol
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("draw", "mean"),
     [
@@ -121,6 +124,7 @@ def test_rare_events_of_many_sizes_are_no_heavy_tail(draw, mean):
     assert errors_over_tol(draw, 0.0, 0.07 * mean, mean, "value", seeds=4, normals=2) < 1.8
 
 
+@pytest.mark.extended
 def test_differences_narrow_where_f_bends_within_them():
     """f is the fourth root of theta, less a constant."""
     draw, root = lambda x, z, h: 0.05 - (np.log(ndtr(z)) ** 4 <= x), np.log(0.95) ** 4
@@ -135,11 +139,13 @@ def test_no_stage_grows_tenfold_to_confirm_a_bias_that_is_lost_in_noise():
         assert run.stop.status == Status.OK and (spent[1:] < 11 * spent[:-1]).all()
 
 
+@pytest.mark.extended
 def test_a_shift_on_one_deeper_level_is_seen_in_its_noise():
     draw = lambda x, z, h: 1 - x + z[:, :1] * (1 + 6 * h) + (h < 0.02) * (0.2 + 0.4 * z[:, 1:])
     assert errors_over_tol(draw, 0.0, 0.01, 1.2, normals=2, levels=30, bare=True) < 1.5
 
 
+@pytest.mark.extended
 def test_levels_that_only_begin_to_vary_are_followed():
     """Implicit Euler's variance for a stiff Ornstein-Uhlenbeck process is 1 / (1 + 125 h)."""
     draw = lambda x, z, h: np.maximum(z / np.sqrt(1 + 125 * h) - 1, 0)
@@ -155,6 +161,7 @@ def test_noise_that_grows_with_f_does_not_stop_a_search_far_from_the_root():
     assert errors_over_tol(draw, 1 - i / 10, 2e-3, 1, seeds=2, size=10, normals=20) < 1.5
 
 
+@pytest.mark.extended
 def test_the_step_that_a_fit_with_large_residuals_leaves_is_in_its_error_bars():
     """Brown and Dennis's function, whose least squares Moré, Garbow and Hillstrom give."""
     t, best = np.arange(1, 21) / 5, np.array([-11.594440, 13.203630, -0.4034395, 0.2367788])
@@ -165,6 +172,7 @@ def test_the_step_that_a_fit_with_large_residuals_leaves_is_in_its_error_bars():
     assert np.sqrt(np.mean(np.square(scores))) < 1.5
 
 
+@pytest.mark.quick_cases("0.001-OK")
 @pytest.mark.parametrize(("size", "status"), [(1.0, Status.HEAVY_TAILS), (1e-3, Status.OK)])
 def test_a_heavy_tail_on_a_deeper_level_counts_if_it_carries_the_variance(size, status):
     draw = lambda x, z, h: 1 - x + z[:, :1] + size * (h < 0.3) * np.sign(z[:, :1]) * ndtr(z[:, 1:]) ** (-1 / 1.5)
@@ -205,6 +213,7 @@ def test_no_verdict_rests_on_coarse_levels(error):
     assert run.stop.status == Status.OK and run.answer.x[0] == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.extended
 def test_level_weights_pay_where_deep_levels_are_dear():
     draw = lambda x, z, h: 2 - x + z @ [[1], [h**0.25]] + 4 * h
     cost = lambda seed, weighted: search(StandIn(draw, 1, seed, levels=30, normals=2), 1, 1e-2, extrapolates=weighted)
@@ -219,6 +228,7 @@ def test_enough_draws_are_taken_for_rare_events(rarest, points):
     assert run.stop.status == Status.OK and points <= run.answer.pool.count[0] < 1.3 * points
 
 
+@pytest.mark.quick_cases("2000.0", "50000.0")
 @pytest.mark.parametrize("budget", [2e3, 5e4, 1e6])
 def test_a_budget_alone_ends_well(budget):
     for seed in range(6):
@@ -231,6 +241,7 @@ def test_means_that_stay_while_variances_fall():
     assert run.stop.status == Status.LEVELS_DIVERGE and run.draws.spent < 1e7
 
 
+@pytest.mark.extended
 def test_products_alone_serve_a_large_theta():
     root = np.linspace(0, 1, 300)
     draw = lambda x, z, h: 0.5 * np.roll(x - root, 1) - np.sinh(x - root) + z / 3
@@ -239,6 +250,7 @@ def test_products_alone_serve_a_large_theta():
     assert np.std((run.answer.x - root) / run.answer.theta_stderr) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.quick_cases("quantile")
 @pytest.mark.parametrize("name", ["beta = 1", "quantile"])
 def test_a_search_cut_off_anywhere_resumes_to_the_same_end(name):
     draw, start, _, tol, traits = HONEST[name]

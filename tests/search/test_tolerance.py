@@ -15,6 +15,7 @@ CASES = cases()
 QUICK = ("paper, beta = 1", "95% quantile of an SDE")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
 )
@@ -60,6 +61,7 @@ def test_each_component_has_its_own_tolerance():
     assert "theta['b']" in repr(solution)
 
 
+@pytest.mark.quick_cases("400")
 @pytest.mark.parametrize("size", [200, 400])
 def test_many_unknowns_with_a_matrix_and_without(size):
     case = large(size)
@@ -155,6 +157,7 @@ def test_levels_that_show_only_zeros_are_neither_dropped_nor_nan(chance):
     assert found.ok and abs(found.value - 0.5 - chance / 2) < 4 * found.stderr + found.bias < 1e-3
 
 
+@pytest.mark.extended
 def test_a_period_that_the_first_grids_miss_is_found():
     drift = lambda t, x, size: size * jnp.cos(2 * jnp.pi * t) ** 2
     problem = mlsa.Problem(mlsa.levels.sde(drift, lambda *_: 0.3, lambda x, size: x - 4, x0=0.0, times=8.0))

@@ -23,12 +23,14 @@ def fitted(seed, draw=rough, **traits):
     return run, np.linalg.norm(SLOPES @ (run.answer.x - BEST)) / 12**0.5
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("seed", range(3))
 def test_a_valley_is_followed(seed):
     run, distance = fitted(seed, smooth=False)
     assert run.stop.status == Status.OK and distance < 0.02
 
 
+@pytest.mark.extended
 def test_without_growing_pilots_it_is_not(monkeypatch):
     monkeypatch.setattr(searching, "follow_valleys", lambda *_: None)
     assert np.median([fitted(seed, smooth=False)[1] for seed in range(3)]) > 0.06

@@ -46,6 +46,7 @@ def test_the_fit_is_the_least_squares_one_within_its_errors():
     assert 1e-3 < np.sqrt(np.mean((WEIGHTS * result.fitted_stderr) ** 2)) <= 2e-3
 
 
+@pytest.mark.extended
 def test_small_samples_leave_no_bias():
     """With residual and Jacobian from the same draws, the size would be halved."""
     fits = [fit(tol=0.1, seed=seed) for seed in range(30)]
@@ -67,6 +68,7 @@ def test_too_few_targets_give_a_warning_and_no_confident_bars():
     assert direction["size"] / direction["rate"] == pytest.approx(float(result.theta["size"]), rel=0.05)
 
 
+@pytest.mark.extended
 def test_derivatives_use_the_full_hessian():
     """The error of theta enters three times over, so tol is tight."""
     found = jax.jacrev(lambda target, weights: fit(target, weights, tol=4e-4).theta["rate"], (0, 1))(

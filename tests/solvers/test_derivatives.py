@@ -26,6 +26,7 @@ def closed_form():
     return {name: -float(value) / float(vega) for name, value in others.items()}
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "mode, stepped",
     [
@@ -47,6 +48,7 @@ def square(a, **options):
     return mlsa.solve(problem, 0.0, key=key(0), **options).theta
 
 
+@pytest.mark.extended
 def test_a_closed_over_value_in_both_modes_under_jit_and_vmap():
     stepped = lambda a: square(a, method=monro(), steps=20)
     assert jax.jit(jax.jacfwd(stepped))(3.0) == pytest.approx(6)
@@ -59,6 +61,7 @@ def distance(theta, key, level, a):
     return jnp.sum((theta - a + 0.1 * jax.random.normal(key, (2,))) ** 2)
 
 
+@pytest.mark.quick_cases("tol")
 @pytest.mark.parametrize(
     "options",
     [{"tol": 1e-3}, {"method": monro(), "steps": 50}],
@@ -76,6 +79,7 @@ def test_an_active_bound_is_respected_and_named(options):
     assert solution.ok and solution.active == ("theta[1] is at its upper bound 1",)
 
 
+@pytest.mark.extended
 def test_the_curvature_of_a_ball_enters_the_derivative():
     def nearest(a):
         return mlsa.minimize(
@@ -132,6 +136,15 @@ def bent(theta, key, level, a):
     return (a - jnp.sinh(theta) * (1 + 0.3 * jax.random.normal(key))) / 4 ** (level - 1)
 
 
+def test_the_unrolled_derivative_is_that_of_the_steps_and_not_of_the_root():
+    """Steps of 1 / 2n leave (1/2)(3/4)(5/6) = 5/16 of the way from the start to the root."""
+    theta = lambda root: (
+        mlsa.solve(one_level(root), 0.0, monro(0.5), steps=3, key=key(0), derivative=mlsa.Unrolled()).theta
+    )
+    assert jax.jit(jax.grad(theta))(2.0) == pytest.approx(11 / 16)
+
+
+@pytest.mark.extended
 def test_the_unrolled_derivative_equals_a_central_difference(x64):
     def run(numbers):
         start, a, scale, exponent, weight, pull, upper = numbers
@@ -146,6 +159,7 @@ def test_the_unrolled_derivative_equals_a_central_difference(x64):
         np.testing.assert_allclose(jax.jit(mode(run))(point), expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.extended
 def test_an_outer_loop_learns_an_input_with_one_compilation(compilations):
     optimizer = optax.sgd(0.3)
 
@@ -163,6 +177,7 @@ def test_an_outer_loop_learns_an_input_with_one_compilation(compilations):
     assert names.count("jit(update)") == 1 and root == pytest.approx(4.875, abs=0.05)
 
 
+@pytest.mark.extended
 def test_a_gradient_takes_the_same_memory_for_any_number_of_steps():
     def memory(steps):
         theta = lambda root: mlsa.solve(one_level(root), 0.0, monro(), steps=steps, key=key(0)).theta
@@ -171,6 +186,7 @@ def test_a_gradient_takes_the_same_memory_for_any_number_of_steps():
     assert abs(memory(10_000) - memory(100)) < 1000  # XLA packs buffers its own way; one byte a step would be 10 kB
 
 
+@pytest.mark.extended
 def test_many_unknowns_and_inputs_need_no_matrix():
     size = 100
     matrix = np.eye(size) - 0.7 * np.roll(np.eye(size), 1, axis=0)

@@ -54,6 +54,7 @@ NETWORKS = {
 }
 
 
+@pytest.mark.quick_cases("equinox", "linen")
 @pytest.mark.parametrize("name", NETWORKS)
 def test_networks_as_theta_and_in_args(name):
     make, apply = NETWORKS[name]
@@ -68,6 +69,7 @@ def test_networks_as_theta_and_in_args(name):
     assert (apply(trained, jnp.array([0.5])) - apply(make(), jnp.array([0.5]))).item() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.extended
 def test_a_root_is_differentiated_in_a_module():
     sampler = lambda theta, key, level, model: model(jnp.ones(1))[0] - theta
     root = lambda model: (

@@ -84,6 +84,7 @@ def test_nists_certified_standard_deviations_of_danwood():
     assert np.isnan(found.inference.p_value) and "4 degrees" in " ".join(found.summary().split())
 
 
+@pytest.mark.extended
 def test_evans_simulated_moments():
     """The mean and variance of test scores under a normal law cut to [0, 450] (Evans, Computational Methods)."""
     mean, variance = 341.908696, 7827.997292
@@ -123,6 +124,7 @@ def test_parameters_on_a_bound_fixed_or_undetermined_have_no_false_interval():
     np.testing.assert_allclose([inference.j_statistic, inference.degrees_of_freedom], [statistic, 3], rtol=0.01)
 
 
+@pytest.mark.extended
 def test_inference_keeps_to_an_equation():
     found = fit(of=problem(domain=mlsa.Polytope(None, None, [[1, 2, 0]], [3])), target_covariance=C)
     basis, white = np.array([[-2, 0], [1, 0], [0, 1]]), np.linalg.inv(np.linalg.cholesky(C))
@@ -219,6 +221,7 @@ def test_the_inverse_covariance_as_weights_gets_a_warning_and_no_covariance_gets
     assert "simulation's alone" in found.summary()
 
 
+@pytest.mark.extended
 def test_the_derivative_in_a_weighting_matrix_and_in_a_covariance():
     def exact(weights):
         return jnp.linalg.lstsq(weights @ X, weights @ Y)[0][1]

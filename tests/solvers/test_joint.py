@@ -44,6 +44,7 @@ def test_shares_cost_little_more_than_the_best(parts):
         assert (draws @ costs) * (variances @ (1 / draws)) <= 1.7 * np.sum(np.sqrt(variances * costs)) ** 2
 
 
+@pytest.mark.extended
 def test_parts_and_their_repeats_have_noise_of_their_own():
     problem = joint([exact_part([0, 0]), exact_part([0, 0]), exact_part([0, 0], cost=4.0), exact_part([0, 0], cost=32)])
     draws = np.array(jax.jit(jax.vmap(problem.level(1), (None, 0)))(jnp.zeros(2), jax.random.split(key(0), 1 << 14)))
@@ -59,6 +60,7 @@ def test_each_part_has_its_own_levels():
         assert found.value[name] == pytest.approx(value, abs=0.02), name
 
 
+@pytest.mark.quick_cases("4.0-32")
 @pytest.mark.parametrize(("spread", "ratio"), [(4.0, 32), (1.0, 8), (0.01, 4)])
 def test_a_fit_draws_each_part_as_much_as_it_needs(spread, ratio):
     problem = joint([exact_part([1, 0], spread), exact_part([0, 1], cost=64.0)])
@@ -75,12 +77,14 @@ def test_weights_move_the_draws():
     assert [share.draws for share in fit._shares] == [(4,), (1,)]
 
 
+@pytest.mark.extended
 def test_a_stiff_part_starts_deeper_by_itself():
     fit = calibrate(joint([decay(40.0), Problem(biased, args=(1.0,))]), [2.0, 1.0], jnp.ones(2), tol=0.005, key=key(4))
     assert fit.ok and fit._shares[0].first > 3 and fit._shares[1].first < 3
     np.testing.assert_allclose(fit.theta, [2, 1], atol=0.03)
 
 
+@pytest.mark.extended
 def test_a_slow_bias_is_not_hidden_by_a_fast_one():
     parts = [Problem(biased, args=(2.0,), alpha=2), Problem(biased, args=(0.5,), alpha=0.5)]
     found = estimate(joint(parts), jnp.zeros(2), tol=0.05, key=key(5))
@@ -115,6 +119,7 @@ def test_rows_are_never_matched_to_sorted_keys_by_position():
     np.testing.assert_allclose(fit(stacked).theta, [1, 2], atol=0.05)
 
 
+@pytest.mark.extended
 def test_a_part_may_have_a_covariance_matrix():
     pair = Problem(lambda theta, key, level: theta + 0.1 * jax.random.normal(key, (2,)), max_level=1)
     block, rows = np.array([[1.0, 0.6], [0.6, 0.5]]), np.array([[1, 0], [0, 1], [1, 1]])
@@ -128,6 +133,7 @@ def test_a_part_may_have_a_covariance_matrix():
         np.testing.assert_allclose(fit.inference.covariance, exact, atol=2e-3)
 
 
+@pytest.mark.extended
 def test_a_joint_fit_is_tuned_differentiated_and_resumed(tmp_path):
     build = lambda slope: joint([exact_part([1, 0], cost=16.0), Problem(noisy, args=(slope, 1.0), max_level=1)])
     problem, target, start = build(np.array([0.0, 2.0])), [1.0, 4.0], jnp.zeros(2)

@@ -21,6 +21,7 @@ def assert_right(found, exact, tol):
     assert (np.abs(flat(found.value) - flat(exact)) <= 4 * error + 1e-5 * np.abs(flat(exact))).all()
 
 
+@pytest.mark.extended
 def test_the_papers_derivative_in_the_price():
     problem = mlsa.models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
     root = mlsa.solve(problem, 0.3, tol=1e-2, key=key(0))
@@ -34,6 +35,7 @@ def quantile(theta, key, level, centre, scale, chance, name):
     return chance - (centre + scale * jax.random.normal(key) <= theta)
 
 
+@pytest.mark.quick_cases("0.0-2.0")
 @pytest.mark.parametrize(("centre", "scale"), [(0.0, 2.0), (3e-6, 1e-7), (1e5, 100.0)])
 def test_a_quantile_in_any_units_from_a_loose_root(centre, scale):
     problem = mlsa.Problem(quantile, args=(centre, scale, 0.9, "text"), max_level=1)
@@ -77,6 +79,7 @@ def best(target, power, upper):
     ).x
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("upper", [9.0, 0.5])
 def test_a_fit_with_residuals_in_its_targets_and_its_args(upper):
     problem = mlsa.Problem(decay, args=(1.0,), domain=mlsa.Box(0, np.array([9, upper])))
@@ -90,6 +93,7 @@ def test_a_fit_with_residuals_in_its_targets_and_its_args(upper):
     assert_right(mlsa.sensitivity(problem, fit, wrt="args", tol=0.01, key=key(0)), exact[:, 4], 0.01)
 
 
+@pytest.mark.extended
 def test_a_parameter_with_no_noise_counts_the_step_that_gauss_newton_leaves():
     problem = mlsa.Problem(decay, args=(1.0,), domain=mlsa.Box(0, np.array([9, 9.0])))
     for seed in range(6):
@@ -97,6 +101,7 @@ def test_a_parameter_with_no_noise_counts_the_step_that_gauss_newton_leaves():
         assert abs(fit.theta[1] - best(TARGET, 1, 9)[1]) < 3 * np.hypot(fit.stderr, fit.bias)[1] < 1e-3
 
 
+@pytest.mark.extended
 def test_a_minimiser_on_a_ball_and_one_whose_gradient_jumps():
     loss = lambda theta, key, level, centre: jnp.sum((theta - centre + jax.random.normal(key, (2,))) ** 2)
     centre = np.array([1.2, 1.6])
@@ -146,6 +151,7 @@ def test_errors_and_coverage_over_seeds(name):
     assert all(each.ok for each in results) and np.sqrt(np.mean(np.square(errors))) < 1.3 and np.mean(covered) > 0.82
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("centre", "slope"), [(0.01, 0.0), (-0.01, 1.0), (0.0, np.nan)])
 def test_a_bound_that_the_result_could_not_tell_is_settled_or_said_to_be_a_kink(centre, slope):
     loss = lambda theta, key, level, centre: (theta - centre - jax.random.normal(key)) ** 2
@@ -157,6 +163,7 @@ def test_a_bound_that_the_result_could_not_tell_is_settled_or_said_to_be_a_kink(
     np.testing.assert_allclose(found.value[0], slope, atol=1e-3)
 
 
+@pytest.mark.extended
 def test_a_result_of_another_problem_and_a_domain_that_hides_slopes_get_warnings():
     stepped = mlsa.solve(one_level(root=2.0), 0.0, monro(), steps=50, key=key(0))
     with pytest.warns(mlsa.MLSAWarning, match="far from the result's"):
@@ -171,6 +178,7 @@ def test_a_result_of_another_problem_and_a_domain_that_hides_slopes_get_warnings
         mlsa.sensitivity(problem, value, wrt="args", tol=0.02, key=key(0))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("chance", [1e-3, 2e-4])
 def test_differences_do_not_reach_past_a_kink_that_only_rare_events_show(chance):
     problem = mlsa.Problem(lambda theta, key, level, q: 1.0 * jax.random.bernoulli(key, q), args=(chance,), max_level=1)
@@ -183,6 +191,7 @@ def ramp(theta, key, level, rest):
     return jnp.clip(((theta + rest) * jnp.exp(0.2 * jax.random.normal(key)) - 100) / 1e-4, 0, 1)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("theta", [100.0, 1e-3, 0.0])
 def test_a_ramp_that_no_draw_lands_on_still_has_its_slope(theta):
     problem = mlsa.Problem(ramp, args=(100 - theta,), max_level=1)

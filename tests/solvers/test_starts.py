@@ -23,6 +23,7 @@ def fit(lowest, seed=0, **options):
     return mlsa.calibrate(mlsa.Problem(wave, max_level=1, domain=domain), target, start, key=key(seed), **options)
 
 
+@pytest.mark.extended
 def test_a_periodic_models_global_optimum_where_one_search_fails():
     assert abs(fit(0.1).theta["frequency"] - 5.3) > 1
     for seed in range(3):
@@ -37,6 +38,7 @@ def test_a_rival_that_the_data_cannot_tell_apart_is_reported():
     assert found.ok and abs(rival["frequency"] + found.theta["frequency"]) < 0.01 and "rivals" in found.summary()
 
 
+@pytest.mark.extended
 def test_a_run_with_starts_resumes_to_the_same_result(tmp_path):
     whole = fit(0.1, starts=4, checkpoint=tmp_path / "fit.npz")
     for again in fit(0.1, starts=4, checkpoint=tmp_path / "fit.npz"), fit(0.1, starts=4, resume=whole.state):
@@ -54,6 +56,7 @@ def wells(theta, key, level, tilt):
     return (theta**2 - 1) ** 2 + theta * (z + 0.1 - tilt) if level == 1 else theta * (z - 0.3) / 4 ** (level - 1)
 
 
+@pytest.mark.quick_cases("4")
 @pytest.mark.parametrize("starts", [4, [0.5], np.array([2.0, -0.2])])
 def test_a_minimum_that_only_many_draws_and_levels_tell_from_another(starts):
     problem = mlsa.Problem(wells, args=(0.01,), refinement=4, domain=mlsa.Box(-2, 2))

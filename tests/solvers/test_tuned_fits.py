@@ -49,6 +49,16 @@ def best(target, shift=0.0, upper=5.0):
 batch = jax.jit(jax.vmap(run))
 
 
+def test_a_tuned_fit_of_a_line_to_other_data_is_their_least_squares():
+    design, target = np.vander(np.arange(3.0), 2), np.array([1.2, 1.9, 3.1])
+    line = mlsa.Problem(lambda theta, key, level: design @ theta + 0.1 * jax.random.normal(key, (3,)), max_level=1)
+    found = mlsa.tune(line, np.zeros(2), target=[1.0, 2.0, 3.0], tol=0.01, key=key(0))
+    fit = mlsa.calibrate(line, target, found.theta0, found.method, steps=found.steps, key=key(1))
+    assert fit.ok and fit.stderr.max() < 0.02
+    assert (np.abs(fit.theta - np.linalg.lstsq(design, target)[0]) < 4 * np.hypot(fit.stderr, fit.bias)).all()
+
+
+@pytest.mark.extended
 def test_a_batch_of_data_sets_has_the_optima_the_errors_and_the_tests_of_each():
     tuned()
     targets = np.asarray(exact(TRUTH)) + SD * np.random.default_rng(0).normal(size=(400, 7))
@@ -65,6 +75,7 @@ def test_a_batch_of_data_sets_has_the_optima_the_errors_and_the_tests_of_each():
     assert abs(one.inference.j_statistic - searched.inference.j_statistic) < 0.5 and "J = " in one.summary()
 
 
+@pytest.mark.extended
 def test_far_members_are_right_or_not_ok():
     tuned()
     rng = np.random.default_rng(1)
@@ -91,6 +102,7 @@ def test_far_members_are_right_or_not_ok():
         assert (np.abs(theta - near) < 6 * error + 1e-4).all()
 
 
+@pytest.mark.extended
 def test_derivatives_under_jit_have_the_full_hessian_and_respect_a_bound():
     target = np.asarray(exact(TRUTH)) + 0.4 * np.cos(3 * TIMES)
     theta = lambda target, shift, upper: run(target, key(1), problem(shift, upper)).theta
@@ -104,6 +116,7 @@ def test_derivatives_under_jit_have_the_full_hessian_and_respect_a_bound():
         np.testing.assert_allclose(found, expected, atol=0.02)
 
 
+@pytest.mark.extended
 def test_a_sampler_that_jumps_within_a_polytope():
     edges = np.linspace(-1, 2, 6)
     counts = lambda theta, key, level: 1.0 * (theta[0] + theta[1] * jax.random.normal(key) < edges)
