@@ -2,21 +2,43 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(shell sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-oldest test-slow test-notebooks test-install lint docs bench notebooks
+# tests/conftest.py has XLA compile sooner than it does for users. This gives the engine's kernels their usual code.
+USUAL_COMPILER := XLA_FLAGS=--xla_backend_optimization_level=1
+
+# What leans on JAX's interfaces: tracing, compiling, meshes, keys, derivatives, stored runs and each entry point.
+JAX_TESTS := tests/engine tests/problem tests/levels/test_noise.py tests/levels/test_sde.py \
+	tests/runs/test_cluster.py tests/runs/test_migration.py tests/solvers/test_derivatives.py \
+	tests/solvers/test_ecosystem.py tests/test_docs.py tests/test_release.py
+
+.PHONY: demo test test-extended test-slow test-all test-jax test-oldest test-families test-notebooks test-install
+.PHONY: lint docs bench notebooks
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m mlsa_jax solve
 	$(BIN)/python -m mlsa_jax paper
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not extended and not slow"
 
-test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS="$(OLDEST)"
+test-extended: $(VENV)/.test
+	$(PYTEST) -m "extended and not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(USUAL_COMPILER) $(PYTEST) -m slow
+
+test-all: $(VENV)/.test
+	$(USUAL_COMPILER) $(PYTEST) -m ""
+
+test-jax: $(VENV)/.test
+	$(USUAL_COMPILER) $(PYTEST) -m "not extended and not slow" $(JAX_TESTS)
+
+test-oldest:
+	$(MAKE) test-jax VENV=.venv-oldest PINS="$(OLDEST)"
+
+test-families: $(VENV)/.test
+	$(BIN)/python benchmarks/families.py --problems 20 --first-seed 3000
 
 test-notebooks: $(VENV)/.notebooks
 	$(BIN)/python tests/run_notebooks.py --small
