@@ -1,4 +1,4 @@
-"""Which of some inequalities can hold only as equations, and which say nothing new. NumPy and SciPy decide, on the host.
+"""Which of some inequalities can hold only as equations, and which say nothing new. This is decided on the host.
 
 Rounding makes rows that are dependent on paper independent by a hair, so every decision allows for `eps`, the precision
 of the rows' own numbers. The rows have length 1, in units in which their entries are alike in size.
@@ -43,7 +43,7 @@ def nearest_face(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 def independent(rows: np.ndarray, eps: float) -> np.ndarray:
-    """Return the indices of a basis of the rows, by QR with pivoting. Rows with one entry are exact, so they go first."""
+    """Return the indices of a basis of the rows, by QR with pivoting. Rows with one entry are exact, so go first."""
     if not rows.size:
         return np.zeros(0, int)
     preference = np.where(np.count_nonzero(rows, axis=1) == 1, 2.0, 1.0)
@@ -60,7 +60,7 @@ def null_projector(basis: np.ndarray) -> np.ndarray:
 
 
 def _reduced(normals: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return what each normal adds to the basis, over the sizes of the terms that cancel, and its weights on the basis."""
+    """Return what each normal adds to the basis, over the sizes of the terms that cancel, and its weights on it."""
     shares = normals @ np.linalg.pinv(basis)
     terms = 1 + np.abs(shares).sum(axis=1, keepdims=True)
     return (normals - shares @ basis) / terms, shares
@@ -71,7 +71,9 @@ def are_spanned(normals: np.ndarray, basis: np.ndarray, eps: float) -> np.ndarra
     return np.linalg.norm(_reduced(normals, basis)[0], axis=1) <= ROUNDINGS * eps
 
 
-def implied_equations(normals: np.ndarray, equations: np.ndarray, eps: float, slacks: Slacks | None = None) -> np.ndarray:
+def implied_equations(
+    normals: np.ndarray, equations: np.ndarray, eps: float, slacks: Slacks | None = None
+) -> np.ndarray:
     """Return which inequalities are equalities wherever all of them and the equations hold.
 
     By Farkas' lemma they are those with a weight in some nonnegative combination that reads 0 <= 0 (Schrijver, 1986,
@@ -107,7 +109,7 @@ def implied_equations(normals: np.ndarray, equations: np.ndarray, eps: float, sl
 
 
 def facets(normals: np.ndarray, basis: np.ndarray, eps: float) -> np.ndarray:
-    """Return the indices of those inequalities through one point that the others and a basis of equations do not imply."""
+    """Return the indices of the inequalities through a point that the others and a basis of equations do not imply."""
     kept = np.arange(len(normals))
     if len(independent(np.vstack([basis, normals]), eps)) == len(basis) + len(normals):
         return kept

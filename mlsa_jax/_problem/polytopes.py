@@ -358,11 +358,11 @@ def firm_face(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the part of a force at x that rows take up beyond doubt, and the projector on the face that they hold.
 
-    The force and the projector are those of x / unit. `doubt` gives the margin that the force's product with each column
-    of a matrix must exceed, and `rounding` is that of x.
+    The force and the projector are those of x / unit. `doubt` gives the margin that the force's product with each
+    column of a matrix must exceed, and `rounding` is that of x.
 
-    The force is resolved into Lagrange multipliers, and the most doubtful row is let go until all are clear. If more rows
-    meet at x than are independent, those that are let go may still leave no room, and then they hold too.
+    The force is resolved into Lagrange multipliers, and the most doubtful row is let go until all are clear. If more
+    rows meet at x than are independent, those that are let go may still leave no room, and then they hold too.
     """
     normals = np.asarray(planes.normals, np.float64)
     is_tight = planes.offsets - normals @ x <= np.abs(normals) @ rounding
@@ -448,7 +448,7 @@ def _some_point(planes: Planes, case: str) -> np.ndarray:
 
 
 def implied_rows(planes: Planes, case: str = "") -> np.ndarray | None:
-    """Return which inequalities are equalities throughout, and refuse an empty polytope. None if only a trace can tell."""
+    """Return which inequalities are equalities throughout, and refuse an empty polytope. Under a trace it is None."""
     planes = detach(planes)
     if is_traced(planes):
         return None

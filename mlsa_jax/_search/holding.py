@@ -14,7 +14,8 @@ import numpy as np
 
 from .linear import Quadratic, Rows, norms
 
-_ARITHMETIC = 1e-12  # the relative error of a projection in float64, with room for constraints that meet at small angles
+# The relative error of a projection in float64, with room for constraints that meet at small angles.
+_ARITHMETIC = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _on_polytope(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, scal
 
 
 def _on_any_set(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, unit: np.ndarray, model: Quadratic) -> Hold:
-    """Only the projection tells of such a set. It is asked where the force leads, and where noise could lead instead."""
+    """Only the projection tells of such a set. It is asked where the force leads, and where noise could lead."""
     margins = doubt.by_component()
     if not np.linalg.norm(force) > np.linalg.norm(margins) + _ARITHMETIC * np.linalg.norm(y / unit):
         return Hold(0 * force, lambda rows: rows)

@@ -91,8 +91,9 @@ def test_a_bad_polytope_is_refused_by_row(arguments, words):
 
 def test_a_polytope_takes_columns_by_name():
     theta, columns = {"b": 2.0, "a": 0.0}, {"b": [1.0], "a": [2.0]}
-    for matrix in columns, pd.DataFrame(columns), [[2.0, 1.0]]:
-        nearest = mlsa.Polytope(matrix, [0.0])(theta)
+    in_order = dict(sorted(theta.items()))
+    for matrix, point in (columns, theta), (pd.DataFrame(columns), theta), ([[2.0, 1.0]], in_order):
+        nearest = mlsa.Polytope(matrix, [0.0])(point)
         np.testing.assert_allclose([nearest["a"], nearest["b"]], [-0.8, 1.6], rtol=1e-6)
     with pytest.raises(ValueError, match=r"names theta\['c'\]"):
         mlsa.Polytope({"c": [1.0]}, [0.0])(theta)

@@ -113,10 +113,11 @@ def test_linear_systems_and_quadratics_on_a_box_agree_with_scipy(dense):
         inverse(lambda rows: rows @ root.T, 6, dense)(target[None]) @ root.T, [target], atol=0.02
     )
     draws, hessian = prepared(StandIn(cubic, 6, bounds=(-1.0, 1.0)), np.zeros(6), 1.0).draws, root.T @ root
-    model = Quadratic(draws, np.zeros(6), hessian if dense else lambda rows: rows @ hessian, np.ones(6))
+    curvature = hessian if dense else lambda rows: rows @ hessian
+    model = Quadratic(draws, np.zeros(6), curvature, root.T @ target, np.ones(6))
     best = scipy.optimize.lsq_linear(root, target, (-1, 1), tol=1e-14).x
     assert 0 < np.sum(np.abs(best) > 1 - 1e-9) < 6
-    np.testing.assert_allclose(model.minimum(root.T @ target)[0], best, atol=1e-7 if dense else 0.02)
+    np.testing.assert_allclose(model.minimum()[0], best, atol=1e-7 if dense else 0.02)
 
 
 def test_both_trust_region_methods_follow_a_curved_valley():

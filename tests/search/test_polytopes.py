@@ -3,10 +3,14 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.optimize
 from stand_in import StandIn, search
+from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax import Status
@@ -66,8 +70,8 @@ class Program(NamedTuple):
 def random_program(rng, kind):
     """Return a program of this kind, whose rows through the optimum may be more than a vertex needs.
 
-    A "linear" one has a vertex as its optimum. A "quadratic" one is strictly convex, and some of its tight rows may have
-    no multiplier. A "semidefinite" one is curved only along the face that holds it, and a "flat" one not even there.
+    A "linear" one has a vertex as its optimum. A "quadratic" one is strictly convex, and some of its tight rows may
+    have no multiplier. A "semidefinite" one is curved only along the face that holds it, and a "flat" one not at all.
     """
     size = rng.integers(2, 7)
     A_eq = rng.normal(size=(rng.integers(min(size - 1, 3)), size))
@@ -103,7 +107,7 @@ def random_program(rng, kind):
 
 
 def disguised(rng, program, unit):
-    """Return its polytope for unit * x, with repeated and redundant rows of any size, and equations as pairs of rows."""
+    """Return its polytope for unit * x, with repeated and redundant rows of any size, and equations as row pairs."""
     rows = np.column_stack([program.A / unit, program.b])
     equations = np.column_stack([program.A_eq / unit, program.b_eq])
     repeated = rows[rng.integers(3, size=rng.integers(3))]
@@ -144,3 +148,81 @@ def solved(seed, kind, noise=NOISE):
         return Outcome(run.stop.status, *np.full((3, size), np.nan))
     miss = np.abs(answer.x / unit - program.by_scipy())
     return Outcome(run.stop.status, miss, answer.theta_stderr / unit, answer.theta_bias / unit)
+
+
+KINDS = ["linear", "quadratic", "linear", "semidefinite"]
+
+
+@pytest.mark.quick_cases("0")
+@pytest.mark.parametrize("first", range(0, 200, 25))
+def test_random_programs_end_where_scipy_does(first):
+    outcomes = {seed: solved(seed, KINDS[seed % 4]) for seed in range(first, first + 25)}
+    assert {seed: each.status for seed, each in outcomes.items() if each.status != Status.OK} == {}
+    assert {seed: each.miss.max() for seed, each in outcomes.items() if not each.miss.max() < 4 * TOL} == {}
+    beyond_bars = [(each.miss > 3 * each.stderr + each.bias + 1e-5).any() for each in outcomes.values()]
+    assert sum(beyond_bars) <= 2
+
+
+@pytest.mark.quick_cases("0", "1", "2")
+@pytest.mark.parametrize("seed", range(20))
+def test_an_edge_of_equally_good_points_is_not_ok(seed):
+    assert solved(seed, "flat").status in (Status.SINGULAR, Status.BUDGET_SPENT)
+
+
+def towards(point):
+    """Return minus the gradient of half the squared distance to a point, with noise."""
+    return lambda x, z: np.asarray(point) - x + NOISE * z
+
+
+ONLY = np.array([0.25, 0.5])
+POINTS = {
+    "equations": mlsa.Polytope(None, None, np.eye(2), ONLY),
+    "opposite rows": mlsa.Polytope([[1, 0], [-1, 0], [0, 1], [0, -1]], [0.25, -0.25, 0.5, -0.5]),
+    "a pinched triangle": mlsa.Polytope([[-1, 0], [0, -1], [1, 1]], [-0.25, -0.5, 0.75]),
+    "bounds and a sum": mlsa.Polytope(np.eye(2), ONLY, np.ones(2), 0.75),
+    "equal bounds": mlsa.Box(ONLY, ONLY),
+}
+
+
+@pytest.mark.parametrize("goal", ["minimum", "root", "fit"])
+@pytest.mark.parametrize("name", POINTS)
+def test_a_set_of_one_point_is_its_own_answer(name, goal):
+    run = searched(towards([1, 1]), POINTS[name], ONLY, TOL, goal=goal, target=[0, 0], normals=2)
+    assert run.stop.status == Status.OK
+    np.testing.assert_allclose(run.answer.x, ONLY, atol=1e-6)
+    np.testing.assert_allclose(run.answer.theta_stderr, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("domain", [mlsa.Simplex(), mlsa.Polytope(-np.eye(4), np.zeros(4), np.ones(4), 1.0)])
+@pytest.mark.parametrize("risk_aversion", [0.0, 1.0])
+def test_a_long_only_portfolio_needs_no_curvature_off_its_face(domain, risk_aversion):
+    """One factor drives all four assets, so the covariance has rank one, and the best mix holds one or two."""
+    means, loadings = np.array([0.2, 0.6, 0.1, 1.0]), np.array([1.0, 0.2, 0.5, 1.2])
+    gains = lambda x, z: means + NOISE * z - risk_aversion * np.outer(x @ loadings, loadings)
+    run = searched(gains, domain, np.full(4, 0.25), TOL, normals=4)
+    assert run.stop.status == Status.OK
+    np.testing.assert_allclose(run.answer.x, [0, 0.8, 0, 0.2] if risk_aversion else [0, 0, 0, 1], atol=4 * TOL)
+
+
+@pytest.mark.quick_cases("a pinched triangle")
+@pytest.mark.parametrize("name", POINTS)
+def test_minimize_returns_the_one_point_that_is_allowed(name):
+    loss = lambda theta, key, level: jnp.sum((theta - jax.random.normal(key, (2,))) ** 2)
+    found = mlsa.minimize(mlsa.Problem(loss, max_level=1, domain=POINTS[name]), ONLY, tol=TOL, key=key(0))
+    assert found.ok
+    np.testing.assert_allclose([found.theta, found.stderr], [ONLY, [0, 0]], atol=1e-6)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("seed", range(8))
+def test_minimize_agrees_with_scipy(seed):
+    rng = np.random.default_rng(seed)
+    program = random_program(rng, KINDS[seed % 4])
+
+    def loss(x, key, level):
+        return x @ program.hessian @ x / 2 + (program.cost + NOISE * jax.random.normal(key, x.shape)) @ x
+
+    problem = mlsa.Problem(loss, max_level=1, domain=disguised(rng, program, 1.0))
+    found = mlsa.minimize(problem, program.inside, tol=TOL, key=key(seed))
+    assert found.ok
+    np.testing.assert_allclose(found.theta, program.by_scipy(), atol=4 * TOL)
