@@ -54,9 +54,14 @@ def _converted(value: Any, name: str, dtype: type | None = None) -> np.ndarray:
         raise TypeError(f"{name} must hold one number in each entry: {error}") from None
 
 
+def _holds_array(leaf: Any) -> bool:
+    """Say whether NumPy can read a leaf as an array. A class such as np.float32 has the method, but no numbers."""
+    return hasattr(type(leaf), "__array__")
+
+
 def plain_leaf(leaf: Any, name: str) -> Any:
     """Return a leaf of a pytree of numbers as an array. Python's real numbers, functions and settings stay."""
-    return as_array(leaf, name) if hasattr(leaf, "__array__") or isinstance(leaf, _TIMES + _COMPLEX) else leaf
+    return as_array(leaf, name) if _holds_array(leaf) or isinstance(leaf, _TIMES + _COMPLEX) else leaf
 
 
 def plain_but_labelled(tree: PyTree, name: str) -> PyTree:
@@ -73,7 +78,7 @@ def plain_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
     """Return a problem's args with their columns and tables as arrays. Only the sampler reads them, complex or not."""
 
     def plain(path: Any, leaf: Any) -> Any:
-        if not hasattr(leaf, "__array__"):
+        if not _holds_array(leaf):
             return leaf
         return as_array(leaf, f"args{jax.tree_util.keystr(path)}", may_be_complex=True)
 

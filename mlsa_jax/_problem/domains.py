@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .data import as_array, plain_leaf, real_array
-from .labels import are_positions, are_shuffled, is_labelled, labels_of, order
+from .labels import aligned, are_positions, are_shuffled, is_labelled, labels_of, order
 from .layout import Layout
 from .polytopes import Planes, implied_rows, onto_polytope, with_hull
 from .projections import Projection, clip, onto_ball, onto_simplex, put
@@ -77,7 +77,10 @@ class Box(Domain):
                 _check_order(as_array(low, "The Box's lower bound"), as_array(high, "The Box's upper bound"))
 
     def flat(self, layout: Layout) -> Projection:
-        bounds = layout.spread(self.lower, "The Box's lower bound"), layout.spread(self.upper, "The Box's upper bound")
+        upper = self.upper
+        if not (layout.labels or layout.names):  # else theta's own labels settle the order
+            upper = aligned(upper, self.lower, "The Box's upper bound", "its lower bound")
+        bounds = layout.spread(self.lower, "The Box's lower bound"), layout.spread(upper, "The Box's upper bound")
         _check_order(*bounds)
         return Projection(bounds, clip)
 

@@ -1,5 +1,6 @@
 """The labels of pandas objects. They are known by their attributes, so pandas need not be installed."""
 
+import functools
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -29,6 +30,15 @@ def is_bare(value: Any) -> bool:
 def labels_of(value: Any) -> Labels | None:
     """Of a column's or a table's rows, unless it is bare."""
     return tuple(value.index) if is_labelled(value) and not is_bare(value) else None
+
+
+def names_of(tree: Any) -> Labels | None:
+    """Return the keys or the fields of a pytree in JAX's order, if each of them holds one number."""
+    entries = jax.tree.leaves_with_path(tree)
+    named = jax.tree_util.DictKey | jax.tree_util.GetAttrKey
+    if not all(len(path) == 1 and isinstance(path[0], named) and np.ndim(leaf) == 0 for path, leaf in entries):
+        return None
+    return tuple(place.key if hasattr(place, "key") else place.name for (place,), _ in entries) or None
 
 
 def are_shuffled(labels: Labels, others: Labels) -> bool:
@@ -81,3 +91,19 @@ def order(value: Any, wanted: Labels, name: str, owner: str, *, header: bool = F
                 f"the label {repeated[0]!r} of row {each.index(repeated[0])}. {_REMEDY}"
             )
     return np.array([places[label] for label in wanted])
+
+
+def aligned(tree: Any, model: Any, name: str, owner: str) -> Any:
+    """Return a pytree with each pandas object in the order of its counterpart in `model`, which is `owner`."""
+    models = dict(jax.tree.leaves_with_path(model))
+
+    def align(path: Any, value: Any) -> Any:
+        wanted: Any = models.get(path)
+        if not (is_labelled(value) and is_labelled(wanted) and value.ndim == wanted.ndim):
+            return value
+        place = jax.tree_util.keystr(path)
+        order_of = functools.partial(order, value, name=name + place, owner=owner + place)
+        value = value.iloc[order_of(tuple(wanted.index))]
+        return value.iloc[:, order_of(tuple(wanted.columns), header=True)] if value.ndim == 2 else value
+
+    return jax.tree.map_with_path(align, tree)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .data import as_array, plain_leaf
-from .labels import Labels, is_labelled, is_reordered, labels_of, order, sorted_dicts
+from .labels import Labels, is_labelled, is_reordered, labels_of, names_of, order, sorted_dicts
 from .trees import (
     Array,
     Fixed,
@@ -93,12 +93,11 @@ class Layout:
 
     @property
     def names(self) -> Labels | None:
-        """A label for each number, if the pytree is a pandas column or a dict of single numbers."""
+        """A label for each number, if the pytree is a pandas column, or has a key or a field for each."""
         if self.paths == ("",):
             return dict(self.labels).get("")
-        places = self.places()
-        is_flat = isinstance(places, dict) and all(getattr(each, "shape", None) == () for each in places.values())
-        return tuple(sorted(places, key=lambda key: int(places[key]))) if is_flat else None
+        names = names_of(self.places())
+        return names if names and len(names) == self.size else None
 
     def indices(self) -> list[np.ndarray]:
         """For each leaf, the places of its numbers in the flat vector."""

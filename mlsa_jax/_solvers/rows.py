@@ -12,6 +12,7 @@ from .._problem.checks import within
 from .._problem.data import plain_but_labelled, plain_leaf, real_array
 from .._problem.labels import (
     Labels,
+    aligned,
     ambiguous_numbers,
     are_positions,
     are_shuffled,
@@ -35,6 +36,7 @@ class Rows:
     labels: Labels | None
     owner: str  # of the labels
     parts: Any = None  # of a joint problem: the rows of each, by its name
+    target: Any = None  # whose columns and tables give the order, if the outputs have no labels as a whole
 
     @classmethod
     def of(cls, problem: Problem, outputs: Layout, given: dict[str, Any]) -> "Rows":
@@ -52,8 +54,11 @@ class Rows:
                     "which output is which. Leave labels out, or let the sampler return an array or a tuple."
                 )
             return cls(outputs, outputs.names, "the sampler's output")
-        if outputs.paths != ("",) or len(outputs.shapes[0]) != 1:
-            return cls(outputs, problem.labels or outputs.names, "the sampler's output")
+        is_vector = outputs.paths == ("",) and len(outputs.shapes[0]) == 1
+        is_named_by_target = labels_of(given["target"]) and given["target"].ndim == 1
+        has_own_order = problem.labels or outputs.names or any(sorted_dicts(outputs.places()))
+        if not is_vector and (has_own_order or not is_named_by_target):
+            return cls(outputs, problem.labels or outputs.names, "the sampler's output", target=given["target"])
         if problem.labels and not are_positions(problem.labels):
             return cls(outputs, problem.labels, "the problem")
         theirs = {name: labels for name, value in given.items() if (labels := labels_of(value))}
@@ -96,6 +101,8 @@ class Rows:
                 values = values[list(values.index)]
             values = values.iloc[self._order(values, name)]
             values = values.iloc[:, self._order(values, name, header=True)] if matrix else values
+        elif not matrix:
+            values = aligned(values, self.target, name, "target")
         if matrix or self.outputs.paths == ("",):
             return real_array(values, name)
         return jax.tree.map(lambda leaf: plain_leaf(leaf, name), values)

@@ -1,5 +1,6 @@
 """Users' numbers, in every form that they come in and at every place that takes them."""
 
+import collections
 import datetime
 
 import jax
@@ -184,6 +185,42 @@ def test_a_nested_list_is_one_covariance_across_scalar_parts():
 def test_bounds_are_aligned_by_label(theta):
     box = mlsa.Box(pd.Series({"a": 0, "b": 10}), pd.Series({"b": 20, "a": 1}))
     np.testing.assert_array_equal(np.ravel(jax.tree.leaves(box(theta))), [1, 10])
+
+
+def test_bounds_with_different_labels_are_refused():
+    with pytest.raises(ValueError, match="lacks the label 'a'"):
+        mlsa.Box(pd.Series({"a": 0, "b": 0}), pd.Series({"b": 1, "A": 2}))(np.zeros(2))
+
+
+COLUMN = pd.Series({"y": 1.0, "x": 2.0})
+SURFACE = pd.DataFrame([[1.0, 2, 3], [4, 5, 6]], ["1m", "1y"], [90, 100, 110])
+Pair = collections.namedtuple("Pair", ["y", "x"])
+SHUFFLED = {  # the outputs, the target, and weights that equal it
+    "a tuple": (lambda t: (t[0], t[1]), COLUMN, COLUMN[::-1]),
+    "a named tuple": (lambda t: Pair(t[0], t[1]), COLUMN[::-1], COLUMN[::-1]),
+    "a table": (lambda t: jnp.full((2, 3), t[0]), SURFACE, SURFACE.iloc[::-1, ::-1]),
+    "columns in a dict": (
+        lambda t: {"a": t, "b": t},
+        {"a": COLUMN, "b": COLUMN + 2},
+        {"a": COLUMN[::-1], "b": COLUMN + 2},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SHUFFLED)
+def test_weights_are_aligned_by_label_whatever_the_outputs_form(name):
+    outputs, target, weights = SHUFFLED[name]
+    found = fitting(mlsa.Problem(lambda theta, key, level: outputs(theta)), target=target, weights=weights)
+    assert found.target.tolist() == found.weighting.weights.tolist() == list(range(1, found.target.size + 1))
+
+
+def test_a_polytopes_columns_are_matched_to_a_named_tuples_fields():
+    assert mlsa.Polytope(pd.DataFrame({"x": [1.0], "y": [0.0]}), [1])(Pair(2.0, 2.0)) == Pair(y=2, x=1)
+
+
+def test_a_dtype_in_args_stays_a_dtype():
+    problem = mlsa.Problem(lambda theta, key, level, dtype: theta + jnp.ones((), dtype), args=(np.float32,))
+    assert fitting(problem, target=np.ones(2)).sampler.size == 2
 
 
 def test_dicts_and_columns_name_each_others_entries():
