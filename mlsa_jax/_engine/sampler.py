@@ -15,7 +15,7 @@ from .._problem.checks import within
 from .._problem.constraints import flat_projection
 from .._problem.data import plain_args
 from .._problem.digests import digest, digest_of_code, exact_digest_of_code
-from .._problem.inspection import Inspection, inspecting
+from .._problem.inspection import inspect
 from .._problem.jaxprs import Rules, common, has_primitive, holds_arrays
 from .._problem.layout import Layout
 from .._problem.meshes import on_host
@@ -113,7 +113,6 @@ class Sampler:
         self.loss: Sampler | None = None  # of which this is minus the gradient
         self._recordings: dict[int, Recording] = {}
         self._traces: dict[tuple[int, int], Traced] = {}
-        self._inspection = Inspection()  # of level 1
         self._large: list[np.ndarray] = []
         self._costs, self.first, self.domain = known_costs(problem), 1, flat_projection(problem.domain, layout)
         self.traced_from: int | None = getattr(problem.sampler, "traced_from", None)
@@ -184,8 +183,7 @@ class Sampler:
     def _traced(self, variant: int, orders: int) -> Traced:
         is_new = variant not in self._recordings
         if is_new:
-            with inspecting(self._inspection if variant == 1 else Inspection()):
-                self._recordings[variant] = self._record(variant)
+            self._recordings[variant] = self._record(variant)
         recording = self._recordings[variant]
         if (variant, orders) not in self._traces:
             self._traces[variant, orders] = jax.tree.map(self._once, recording.traced(orders, lasting=True))
@@ -201,15 +199,10 @@ class Sampler:
         require_repeatable(recording, traced, functools.partial(self._record, variant), owner)
         self._recordings[variant] = recording
 
-    def inspect(self, x: np.ndarray) -> Inspection:
-        """Return what the builders in the sampler say of their settings at x. They raise an error for a bad one."""
-        if not self._inspection.wants_numbers:
-            return self._inspection
-        theta = self.layout.unravel(x[: self.layout.size].astype(self.layout.dtype))
-        args = self._flat.skeleton.fill(jax.device_put(detach(self.args)))
-        with inspecting(inspection := Inspection(has_numbers=True)):
-            Recording(lambda seed: self.problem.sampler(theta, keys.wrap(seed), 1, *args), np.zeros(2, np.uint32))
-        return inspection
+    def inspect(self, x: np.ndarray) -> float:
+        """Check the settings of the sampler's builders at x, and return the probability that a draw has a jump."""
+        inputs = [x[: self.layout.size].astype(self.layout.dtype), None, np.int32(1), *detach(self.args)]
+        return inspect(self._recordings[1].closed, inputs)
 
     def variant(self, level: int) -> int:
         """Equal for the levels that share a trace."""

@@ -112,7 +112,7 @@ class Source:
 
     def jump_probability(self, x: np.ndarray) -> float:
         if self._inspected is None or (self._inspected[0] != x).any():
-            self._inspected = x, self.sampler.inspect(x).jump_probability
+            self._inspected = x, self.sampler.inspect(x)
         return self._inspected[1]
 
     def deepest_within(self, level: int, known: int, operations: float) -> int:

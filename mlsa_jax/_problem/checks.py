@@ -11,6 +11,8 @@ import numpy as np
 from .data import plain_leaf
 from .trees import is_traced
 
+CORRELATION_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of an entry, which may have been worked out in float32
+
 
 @contextlib.contextmanager
 def within(place: str) -> Iterator[None]:
@@ -42,3 +44,20 @@ def whole(value: Any, name: str) -> int:
     if float(value) < 1:
         raise ValueError(f"{name} must be at least 1, not {value}.")
     return int(float(value))
+
+
+def check_correlation(correlation: np.ndarray) -> None:
+    """Refuse a number outside [-1, 1], and a matrix that is not a correlation. A singular one is allowed."""
+    matrix = np.where(np.eye(2), 1, correlation) if correlation.ndim == 0 else correlation
+    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
+    is_unit = is_square and np.allclose(matrix, matrix.T, atol=CORRELATION_ROUNDING) and np.allclose(np.diag(matrix), 1)
+    if not is_unit or (correlation.ndim == 0 and abs(correlation) > 1):
+        raise ValueError(
+            f"correlation must be a number in [-1, 1], or a symmetric matrix with a unit diagonal, not {correlation}."
+        )
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least < -CORRELATION_ROUNDING * len(matrix):
+        raise ValueError(
+            f"correlation is not positive semi-definite: a combination of the motions would have the variance "
+            f"{least:.3g}. Check its entries, or give the nearest correlation matrix."
+        )

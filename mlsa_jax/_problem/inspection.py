@@ -1,76 +1,91 @@
-"""What a builder can tell the host about its settings, from inside any sampler that calls it.
+"""What a builder tells the host about its settings, from inside any sampler that calls it.
 
-Settings that are plain numbers are seen in an ordinary trace. For functions of theta or of args, the builder asks for
-a further trace, in which those are given as numbers and only the key is traced. Nothing is drawn in either.
+The builder leaves a note in the trace: a marked operation whose result is never used, so that it compiles to nothing.
+The host finds the notes, also inside a user's jitted functions and loops, and works out their values at a given theta
+from just the operations that lead to them. Nothing is drawn, so a setting that depends on the key stays unknown.
 """
 
 import contextlib
 import contextvars
-import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
-from .trees import is_traced
+from . import jaxprs
+from .checks import check_correlation
+from .trees import Array, detach, namespace
 
+_JUMPS, _CORRELATION = "expected_jumps", "correlation"
+_NOTES = {kind: jaxprs.marked(lambda value: value, kind) for kind in (_JUMPS, _CORRELATION)}
 
-@dataclasses.dataclass
-class Inspection:
-    """The findings of one trace."""
-
-    has_numbers: bool = False  # whether theta and args are concrete in it
-    wants_numbers: bool = False  # whether a builder has met a setting that was traced
-    jump_probability: float = 1.0  # that a draw has a jump, for the rarest kind that can occur
-    repeats: int = 1  # of the sampler that is now being traced, in one draw
-
-
-_current: contextvars.ContextVar[Inspection] = contextvars.ContextVar("inspection")
-
-
-def _inspection() -> Inspection:
-    return _current.get(Inspection())
-
-
-@contextlib.contextmanager
-def inspecting(inspection: Inspection) -> Iterator[None]:
-    """Collect the findings of the builders that are traced inside."""
-    token = _current.set(inspection)
-    try:
-        yield
-    finally:
-        _current.reset(token)
+_repeats: contextvars.ContextVar[int] = contextvars.ContextVar("repeats", default=1)
 
 
 @contextlib.contextmanager
 def repeated(times: int) -> Iterator[None]:
     """Say that a draw holds so many independent draws of what is traced inside."""
-    inspection = _inspection()
-    inspection.repeats *= times
+    token = _repeats.set(_repeats.get() * times)
     try:
         yield
     finally:
-        inspection.repeats //= times
+        _repeats.reset(token)
 
 
-def evaluating_settings() -> contextlib.AbstractContextManager[Any]:
-    """Within it, a function of theta and args gives numbers if it is given numbers."""
-    return jax.ensure_compile_time_eval() if _inspection().has_numbers else contextlib.nullcontext()
+def note_jumps(rate: Array, times: Array) -> None:
+    """Leave a note of the jumps that a draw is expected to have by the first of its output times."""
+    first_time = namespace(times).ravel(times)[0]
+    _NOTES[_JUMPS](detach(float(_repeats.get()) * rate * first_time))
 
 
-def is_known(setting: Any) -> bool:
-    """Say whether the host can read a setting. If not, a trace with numbers is asked for."""
-    _inspection().wants_numbers |= is_traced(setting)
-    return not is_traced(setting)
+def note_correlation(correlation: jax.Array) -> None:
+    """Leave a note of a traced correlation matrix, for the host to check."""
+    _NOTES[_CORRELATION](detach(correlation))
 
 
-def note_jumps(rate: Any, times: Any) -> None:
-    """Record how likely a draw is to have a jump by the first of its output times."""
-    if not is_known((rate, times)):
+def inspect(closed: Any, inputs: Sequence[Array | None]) -> float:
+    """Check the notes in a trace at these inputs, of which None is unknown, and return the probability of a jump.
+
+    That is for one draw and the rarest kind of jump that can occur. It is 1 if there is none.
+    """
+    probability = 1.0
+    for kind, value in _notes(closed, inputs):
+        if kind == _CORRELATION:
+            for matrix in value.reshape(-1, *value.shape[-2:]):  # a `vmap` adds axes
+                check_correlation(matrix)
+        else:
+            probability = min(probability, -math.expm1(-value[value > 0].min(initial=np.inf)))
+    return probability
+
+
+def _has_note(eqn: Any) -> bool:
+    return any(jaxprs.mark_of(each) in _NOTES for each in jaxprs.equations_in(eqn))
+
+
+def _notes(closed: Any, inputs: Sequence[Array | None]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the kind and the value of each note that these inputs decide."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    holders = list(filter(_has_note, jaxpr.eqns))
+    if not holders:
         return
-    inspection = _inspection()
-    expected = inspection.repeats * float(rate) * float(np.ravel(times)[0])
-    if expected > 0:
-        inspection.jump_probability = min(inspection.jump_probability, -math.expm1(-expected))
+    values = dict(zip(jaxpr.constvars, detach(getattr(closed, "consts", [])), strict=True))
+    values |= zip(jaxpr.invars, inputs, strict=True)
+
+    def read(atom: Any) -> Array | None:
+        return atom.val if isinstance(atom, Literal) else values.get(atom)
+
+    for eqn in jaxprs.leading_to(jaxpr, [atom for holder in holders for atom in holder.invars]):
+        operands = list(map(read, eqn.invars))
+        if not any(operand is None for operand in operands):
+            values |= zip(eqn.outvars, jaxprs.apply(eqn, list(map(jnp.asarray, operands))), strict=True)
+    for eqn in holders:
+        operands = list(map(read, eqn.invars))
+        if jaxprs.mark_of(eqn) not in _NOTES:
+            for body, fixed in jaxprs.bodies_with_fixed_inputs(eqn, operands):
+                yield from _notes(body, fixed)
+        elif operands[0] is not None:
+            yield jaxprs.mark_of(eqn), np.asarray(operands[0], np.float64)

@@ -233,7 +233,7 @@ def hash_of_numbers(closed: Any, known: dict[int, int] | None = None) -> int:
         if isinstance(value, tuple | list):
             return tuple(map(of, value))
         if isinstance(value, Literal):
-            return _content(np.asarray(value.val, value.aval.dtype))
+            return _content(np.asarray(value.val, value.aval.dtype))  # type: ignore[attr-defined]
         if is_array(value) and not is_traced(value):
             return _content(value)
         return value if isinstance(value, int) else getattr(getattr(value, "aval", None), "shape", None)
@@ -245,13 +245,31 @@ def hash_of_numbers(closed: Any, known: dict[int, int] | None = None) -> int:
     return known[id(closed)]
 
 
-def depends_on(jaxpr: Any, position: int) -> bool:
-    """Say whether any result of a jaxpr comes from its input in this position."""
-    reached = {id(jaxpr.invars[position])}
-    for eqn in jaxpr.eqns:
-        if any(id(atom) in reached for atom in eqn.invars):
-            reached.update(map(id, eqn.outvars))
-    return any(id(atom) in reached for atom in jaxpr.outvars)
+def leading_to(jaxpr: Any, atoms: Sequence[Any]) -> list[Any]:
+    """Return the equations of a jaxpr from which these of its variables come, in their order."""
+    wanted = set(map(id, atoms))
+    found = []
+    for eqn in reversed(jaxpr.eqns):
+        if any(id(var) in wanted for var in eqn.outvars):
+            wanted.update(map(id, eqn.invars))
+            found.append(eqn)
+    return found[::-1]
+
+
+def bodies_with_fixed_inputs(eqn: Any, operands: list[Any]) -> Iterator[tuple[Any, list[Any]]]:
+    """Yield each inner jaxpr with its inputs, and None for those that change from one round of a loop to the next."""
+    name, params = eqn.primitive.name, eqn.params
+    bodies = bodies_of(eqn) or [each for each in params.values() if hasattr(each, "eqns")]
+    if name == "scan":
+        operands = operands[: scan_sizes(eqn)[0]]
+    elif name == "while":
+        bodies, operands = bodies[1:], operands[params["cond_nconsts"] :][: params["body_nconsts"]]
+    elif name == "cond":
+        operands = operands[1:]
+    elif any(len(_bare(body).invars) != len(operands) for body in bodies):
+        operands = []
+    for body in bodies:
+        yield body, operands + [None] * (len(_bare(body).invars) - len(operands))
 
 
 def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
@@ -271,6 +289,22 @@ def mark_of(eqn: Any) -> str:
     return (eqn.params.get("name") or "").partition(_MARK)[2] if eqn.primitive.name == "jit" else ""
 
 
+def _while_any(
+    goes_on: Callable[[list[Any]], Any], body: Callable[[list[Any]], list[Any]], start: list[Any]
+) -> list[Any]:
+    """Run a `while_loop` that may have been batched. Its test then has the batch's axes, which lead every value."""
+
+    def step(carry: list[Any]) -> list[Any]:
+        is_running = goes_on(carry)
+        if not jnp.ndim(is_running):
+            return body(carry)
+        axes = tuple(range(jnp.ndim(is_running)))
+        masks = [jax.lax.broadcast_in_dim(is_running, jnp.shape(old), axes) for old in carry]
+        return list(map(jnp.where, masks, body(carry), carry))
+
+    return jax.lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, start)
+
+
 def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> list[Any]:
     """The operation of `eqn`, with other bodies."""
     name, params = eqn.primitive.name, eqn.params
@@ -286,7 +320,7 @@ def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> l
         return carry + stacked
     if name == "while":
         tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
+        return _while_any(
             lambda carry: bodies[0](*operands[:tests], *carry)[0],
             lambda carry: bodies[1](*operands[tests:fixed], *carry),
             list(operands[fixed:]),
@@ -330,14 +364,18 @@ def rebuilt(closed: Any, arrays: Iterator[Any], floats: Iterator[Callable[[], An
     return run
 
 
+def equations_in(*eqns: Any) -> Iterator[Any]:
+    """Yield these equations, and those inside them at any depth."""
+    seen: set[int] = set()
+    waiting = list(eqns)
+    for eqn in waiting:
+        yield eqn
+        for inner in versions.jaxprs_in_params(eqn.params):
+            if id(inner) not in seen:
+                seen.add(id(inner))
+                waiting += inner.eqns
+
+
 def has_primitive(jaxpr: Any, *names: str) -> bool:
     """At any depth."""
-    seen, waiting = {id(jaxpr)}, [jaxpr]
-    for each in waiting:
-        for eqn in each.eqns:
-            if eqn.primitive.name in names:
-                return True
-            inner = [other for other in versions.jaxprs_in_params(eqn.params) if id(other) not in seen]
-            seen.update(map(id, inner))
-            waiting += inner
-    return False
+    return any(eqn.primitive.name in names for eqn in equations_in(*jaxpr.eqns))

@@ -32,9 +32,12 @@ _REMEDY = (
 
 
 def require_own_key(recording: Recording, position: int, name: str) -> None:
-    """Refuse a function that draws with `jax.random`, but ignores the key that it is given in this position."""
+    """Refuse a function whose result comes from `jax.random`, but not from its key, which is in this position."""
     jaxpr = recording.closed.jaxpr
-    if not jaxprs.depends_on(jaxpr, position) and jaxprs.has_primitive(jaxpr, "random_bits", "random_gamma"):
+    live = jaxprs.leading_to(jaxpr, jaxpr.outvars)
+    if any(atom is jaxpr.invars[position] for eqn in live for atom in eqn.invars):
+        return
+    if any(eqn.primitive.name in ("random_bits", "random_gamma") for eqn in jaxprs.equations_in(*live)):
         raise ValueError(
             f"{name} ignores its key, and takes random numbers from another one, so they are the same in every draw. "
             + _REMEDY

@@ -3,7 +3,6 @@
 from typing import Any
 
 from .._problem.checks import within
-from .._problem.inspection import evaluating_settings
 
 
 def bound(function: Any, name: str, first: str, inputs: tuple[Any, ...]) -> Any:
@@ -18,7 +17,4 @@ def bound(function: Any, name: str, first: str, inputs: tuple[Any, ...]) -> Any:
 
 def value(setting: Any, name: str, inputs: tuple[Any, ...]) -> Any:
     """Of a setting that is a value, or a function of (theta, *args)."""
-    if not callable(setting):
-        return setting
-    with evaluating_settings():
-        return bound(setting, name, "", inputs)()
+    return bound(setting, name, "", inputs)() if callable(setting) else setting

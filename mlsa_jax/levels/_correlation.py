@@ -6,25 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem import inspection
+from .._problem.checks import CORRELATION_ROUNDING, check_correlation
 from .._problem.data import real_array
-from .._problem.labels import Labels, are_shuffled, is_labelled, is_reordered, labels_of, order
+from .._problem.inspection import note_correlation
+from .._problem.labels import are_shuffled, is_labelled, is_reordered, labels_of, names_of, order
 from .._problem.trees import Array, is_traced
 
-_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of an entry, which may have been worked out in float32
 _DEFINITE = 1e-6  # the least eigenvalue with which Cholesky's method is safe in float32
-
-
-def _names_of_motions(x0: Any) -> Labels | None:
-    """Return the labels of the state's numbers in JAX's order, if it is a pandas column or a dict of numbers."""
-    if isinstance(x0, dict) and all(jax.tree_util.all_leaves([each]) and np.ndim(each) == 0 for each in x0.values()):
-        return tuple(place[0].key for place, _ in jax.tree.flatten_with_path(x0)[0])
-    return labels_of(x0)
 
 
 def ordered(correlation: Any, x0: Any, is_diagonal: bool) -> Array:
     """Return the correlation as an array in the order of the motions. With diagonal noise that is the state's."""
-    names = _names_of_motions(x0) if is_diagonal else None
+    names = (labels_of(x0) or names_of(x0)) if is_diagonal else None
     matrix = real_array(correlation, "correlation")
     if matrix.ndim != 2:
         return matrix
@@ -46,35 +39,19 @@ def _is_symmetric_in_motions(matrix: Array) -> bool:
     return len(matrix) <= 2 or (not is_traced(matrix) and np.ptp(matrix[np.triu_indices_from(matrix, 1)]) == 0)
 
 
-def check_correlation(correlation: np.ndarray) -> None:
-    """Refuse a number outside [-1, 1], and a matrix that is not a correlation. A singular one is allowed."""
-    matrix = np.where(np.eye(2), 1, correlation) if correlation.ndim == 0 else correlation
-    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
-    is_unit = is_square and np.allclose(matrix, matrix.T, atol=_ROUNDING) and np.allclose(np.diag(matrix), 1)
-    if not is_unit or (correlation.ndim == 0 and abs(correlation) > 1):
-        raise ValueError(
-            f"correlation must be a number in [-1, 1], or a symmetric matrix with a unit diagonal, not {correlation}."
-        )
-    least = np.linalg.eigvalsh(matrix)[0]
-    if least < -_ROUNDING * len(matrix):
-        raise ValueError(
-            f"correlation is not positive semi-definite: a combination of the motions would have the variance "
-            f"{least:.3g}. Check its entries, or give the nearest correlation matrix."
-        )
-
-
 def factor_of(correlation: Array, motions: int, dtype: Any) -> Array:
     """Return a matrix whose product with its transpose is the correlation. If that is definite, it is Cholesky's."""
     if correlation.shape != (motions, motions):
         raise ValueError(f"correlation has shape {correlation.shape}, but there are {motions} Brownian motions.")
-    if not inspection.is_known(correlation):
+    if is_traced(correlation):
+        note_correlation(correlation)
         return _traced_factor(jnp.asarray(correlation, dtype))
     check_correlation(correlation)
     values, vectors = np.linalg.eigh(correlation)
     if values[0] > _DEFINITE:
         return np.linalg.cholesky(correlation).astype(dtype)
     root = vectors * np.sqrt(values.clip(0))
-    triangle = np.linalg.qr(root.T, mode="r").T
+    triangle = np.linalg.qr(root.T).R.T
     return (triangle * np.where(triangle.diagonal() < 0, -1, 1)).astype(dtype)
 
 
@@ -88,7 +65,7 @@ def _traced_factor(matrix: jax.Array) -> jax.Array:
     pivoted, pivoted_miss = _cholesky(matrix, pivoting=True)
     rounding = 4 * len(matrix) * jnp.finfo(matrix.dtype).eps
     factor = jnp.where(plain_miss <= rounding, plain, pivoted)
-    return jnp.where(pivoted_miss <= 4 * len(matrix) * _ROUNDING, factor, jnp.nan)
+    return jnp.where(pivoted_miss <= 4 * len(matrix) * CORRELATION_ROUNDING, factor, jnp.nan)
 
 
 def _cholesky(matrix: jax.Array, *, pivoting: bool) -> tuple[jax.Array, jax.Array]:

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.buckets import policy_of
+from .._problem.checks import check_correlation
 from .._problem.data import as_array, real_array
 from .._problem.editions import wants_former
 from .._problem.problem import Coupled
 from .._problem.trees import is_traced
 from . import _noise
 from ._calls import bound, value
-from ._correlation import check_correlation, ordered
+from ._correlation import ordered
 from ._dynamics import Dynamics, Form, PyTree, scale
 from ._functionals import Functional
 from ._grid import Grid

@@ -112,7 +112,7 @@ def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year
 
     >>> factors = models.path_dependent_factors([0.01, -0.01] * 500, (44.42, 33.19), (4.311, 3.254))
     >>> factors["r1"].round(3), factors["r2"].round(4)
-    (array([-0.222, -0.166]), array([0.0252, 0.0252]))
+    (array([-0.269, -0.204]), array([0.0254, 0.0254]))
     """
     _check_dates(getattr(returns, "index", None), per_year := number(per_year, "per_year"))
     returns = numbers(returns, "returns", ("fractions between -1 and 1, not prices or per cent", lambda a: abs(a) < 1))

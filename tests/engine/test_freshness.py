@@ -323,11 +323,11 @@ def euler(traces):
     return mlsa.Problem(sampler, max_level=4)
 
 
-def test_each_level_is_traced_once_a_call_and_compiled_once_for_all_keys_and_solvers(compilations):
+def test_each_new_level_is_traced_twice_and_compiled_once_for_all_keys_and_solvers(compilations):
     traces, keys = [], [key(i) for i in range(4)]
     with compilations() as names:
         mlsa.solve(euler(traces), 0.0, tol=3e-3, key=keys[0])
-    assert collections.Counter(traces) == dict.fromkeys((1, 2, 3, 4), 1)
+    assert collections.Counter(traces) == dict.fromkeys((1, 2, 3, 4), 2)  # the second shows foreign randomness
     assert 4 < names.count("jit(draw_level)") <= 8  # each level, and its Jacobian
     with compilations() as names:
         mlsa.solve(euler(traces), 3.0, tol=1e-3, key=keys[1])
@@ -335,6 +335,15 @@ def test_each_level_is_traced_once_a_call_and_compiled_once_for_all_keys_and_sol
         mlsa.calibrate(euler(traces), 0.0, 0.0, tol=1e-2, key=keys[3])
         mlsa.estimator(euler(traces), [100, 10, 5])(0.0, keys[0])
     assert not names
+
+
+def test_a_level_that_has_passed_is_traced_once_a_call():
+    traces = []
+    problem = euler(traces)
+    mlsa.solve(problem, 0.0, tol=3e-3, key=key(0))
+    traces.clear()
+    mlsa.solve(problem, 0.0, tol=3e-3, key=key(1))
+    assert collections.Counter(traces) == dict.fromkeys((1, 2, 3, 4), 1)
 
 
 def test_levels_that_differ_only_in_their_numbers_share_a_kernel(compilations):

@@ -1,5 +1,7 @@
 """The correlation of the motions: by label, singular, and not a correlation at all."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +37,11 @@ def ends(sampler, *args):
 def test_a_table_is_aligned_with_the_state(x0):
     found = pd.DataFrame(jax.device_get(ends(motions(x0, TABLE[NAMES[::-1]]))), columns=list(x0.keys()))
     np.testing.assert_allclose(found.corr().loc[NAMES, NAMES], TABLE, atol=0.03)
+
+
+def test_a_table_is_aligned_with_the_fields_of_a_named_tuple():
+    x0 = collections.namedtuple("State", NAMES)(0.0, 0.0, 0.0)
+    np.testing.assert_allclose(np.corrcoef(ends(motions(x0, TABLE.iloc[::-1, ::-1]))), TABLE, atol=0.03)
 
 
 def test_a_matrix_needs_labels_if_jax_reorders_the_keys():

@@ -92,6 +92,14 @@ def test_another_key_is_refused_in_a_function_that_ignores_its_own():
             trace(sampler)
 
 
+def test_a_level_may_leave_its_draws_unused():
+    def sampler(theta, key, level):
+        z = jax.random.normal(key)
+        return theta + z if level == 1 else 0 * theta
+
+    assert trace(sampler).size == 1
+
+
 def reseeded():
     np.random.seed(3)
     return np.random.normal()

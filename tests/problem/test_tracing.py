@@ -34,6 +34,7 @@ DATA = {
     "arrays": lambda a, b: lambda x: np.array([a, b]) * x + jnp.asarray(np.array([[b, a], [1, 2]])) @ x,
     "the output": lambda a, b: lambda x: (a, b * x),
     "loops and branches": in_loops,
+    "a batched while loop": lambda a, b: jax.vmap(lambda x: lax.while_loop(lambda y: y < 0, lambda y: y + (a + b), x)),
     "a jitted helper's array": lambda a, b: (
         lambda x: jitted_with(np.array([a, 1]))(x) - jitted_with(np.array([1, b]))(x)
     ),
@@ -71,6 +72,7 @@ EXPECTED = {
     "arrays": lambda a, b: np.array([a, b]) * X + np.array([[b, a], [1, 2]]) @ X,
     "the output": lambda a, b: (a, b * X),
     "loops and branches": loops_by_hand,
+    "a batched while loop": lambda a, b: X + (X < 0) * (a + b),
     "a jitted helper's array": lambda a, b: np.array([a - 1, 1 - b]) * X,
     "a reduction of one's own": lambda a, b: (a * X.sum(), b),
     "custom rules nearby": lambda a, b: np.maximum(a * X, 0) + np.logaddexp(X, b),

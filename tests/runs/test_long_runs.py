@@ -213,7 +213,7 @@ def other_sampler(theta, key, level, *args):
 MISMATCHES = {
     "truncated": (lambda path: path.write_bytes(path.read_bytes()[:700]), {}),
     "not a checkpoint": (lambda path: path.write_text("notes"), {}),
-    "version 3": (lambda path: rewrite(path, version=np.int64(3)), {}),
+    "version 99": (lambda path: rewrite(path, version=np.int64(99)), {}),
     "different key": (None, {"key": key(1)}),
     "different problem": (None, {"problem": three_levels(2.5)}),
     "other draws": (None, {"problem": mlsa.Problem(other_sampler, args=(2.0, 1.0, 1.0), alpha=1, beta=1, max_level=3)}),

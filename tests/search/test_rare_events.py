@@ -58,6 +58,16 @@ PROBLEMS = {  # at theta = 3
     "of theta and args": (mlsa.Problem(motion(lambda theta, a: a * jnp.square(theta)), args=(1e-6,)), 18e-6),
     "by the first time": (mlsa.Problem(motion(1e-6, times=(0.5, 2.0))), 0.5e-6),
     "in a sampler of the user's": (mlsa.Problem(wrapped, max_level=1), 6e-6),
+    "after the user's own arithmetic": (mlsa.Problem(lambda t, *rest: wrapped(jnp.square(t), *rest)), 18e-6),
+    "in the user's jit": (mlsa.Problem(jax.jit(wrapped, static_argnums=2)), 6e-6),
+    "in the user's vmap": (
+        mlsa.Problem(lambda t, *rest: jax.vmap(lambda size: wrapped(size * t, *rest).fine)(jnp.array([2, 0, 0.5]))),
+        3e-6,
+    ),
+    "in the user's loop": (
+        mlsa.Problem(lambda t, key, level: jax.lax.map(lambda k: wrapped(t, k, level).fine, jax.random.split(key))),
+        6e-6,
+    ),
     "never": (mlsa.Problem(motion(0.0)), 1),
     "a part that is drawn 64 times": (
         mlsa.joint(
@@ -71,8 +81,9 @@ PROBLEMS = {  # at theta = 3
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_builder_tells_how_likely_its_jumps_are(name):
     problem, probability = PROBLEMS[name]
-    sampler = Sampler(problem, Layout.of(3.0, "theta")[0], "any")
-    assert sampler.inspect(np.array([3.0])).jump_probability == pytest.approx(probability, rel=1e-3)
+    for _ in range(2):  # JAX keeps the trace of a jitted function
+        sampler = Sampler(problem, Layout.of(3.0, "theta")[0], "any")
+        assert sampler.inspect(np.array([3.0])) == pytest.approx(probability, rel=1e-3)
 
 
 def test_jumps_that_are_out_of_reach_are_named_with_their_cost():

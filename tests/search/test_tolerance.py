@@ -180,10 +180,10 @@ def test_random_numbers_from_outside_the_key_are_refused():
     rng = np.random.default_rng(0)
     for shape in (None, (2,)):
         problem = mlsa.Problem(lambda theta, key, level, shape=shape: rng.normal(size=shape) - theta, max_level=1)
-        with pytest.raises(ValueError, match="ignores its key"):
+        with pytest.raises(ValueError, match="do not come from its key"):
             mlsa.solve(problem, np.zeros(shape or ()), tol=0.1, key=key(0))
     deep = lambda theta, key, level: jax.random.normal(key) - theta if level == 1 else rng.normal()
-    with pytest.raises(ValueError, match="ignores its key"):
+    with pytest.raises(ValueError, match="do not come from its key"):
         mlsa.solve(mlsa.Problem(deep, max_level=2), 0.0, tol=0.1, key=key(0))
 
 

@@ -48,7 +48,7 @@ def test_a_callback_gets_the_same_draws_as_a_sampler_without_one():
     plain = mlsa.Problem(lambda theta, key, level: 2 - theta + jax.random.normal(key))
     calls.clear()
     with_callback, without = (mlsa.estimator(problem, [4373])(1.0, key(0)) for problem in (ONE_LEVEL, plain))
-    assert sum(calls) == 4373 and with_callback == pytest.approx(without, abs=1e-6)
+    assert sum(calls) == 4373 and with_callback == pytest.approx(float(without), abs=1e-6)
 
 
 def joint_fit(cost, **options):
