@@ -1,4 +1,4 @@
-"""What a user waits for, and whether the answer is fresh. Version 0.1 comes from git, and takes turns with this one.
+"""What a user waits for, and whether the answer is fresh. The last release comes from git, and takes turns.
 
     python benchmarks/first_calls.py [SECTION ...]
 
@@ -23,7 +23,7 @@ from timing import fresh, seconds
 
 import mlsa_jax as mlsa
 
-RELEASE = "8336678"
+RELEASE = "f71656d"
 ROOT = pathlib.Path(__file__).parents[1]
 TRUTH, START = np.array([1.0, 0.5]), np.array([0.5, 1.0])
 MOMENTS = np.array([np.exp(-1), np.exp(-2) + (1 - np.exp(-2)) / 8])
@@ -107,7 +107,13 @@ _CALL = mlsa.levels.sde(
 
 
 def _readme(key):
-    _checked(mlsa.solve(mlsa.Problem(_CALL, domain=mlsa.Box(0.01, 1.0)), 0.5, tol=1e-4, key=key), 0.2, 5e-4)
+    solution = mlsa.solve(mlsa.Problem(_CALL, domain=mlsa.Box(0.01, 1.0)), 0.5, tol=1e-4, key=key)
+    _checked(solution, 0.2, 5e-4)
+    return solution
+
+
+def _readme_cost():
+    return np.mean([_readme(jax.random.key(seed)).cost for seed in range(10)])
 
 
 def _times(job, keys=4):
@@ -122,11 +128,9 @@ def hand_written():
     print(f"plain JAX {plain:.1f} s")
     for name, job in (("solve", _solve), ("calibrate", _fit)):
         old, new = _old(_times, job), fresh(_times, job)
-        for title, (first, later, warm) in (("0.1", old), ("now", new)):
+        for title, (first, later, warm) in (("release", old), ("now", new)):
             print(f"{name:10}{title}: first call {first:4.1f} s ({first / plain:.2f}),", end=" ")
-            print(
-                f"other keys up to {later:.2f} s ({later / plain:.2f}), warm {warm:.3f} s ({warm / old[2]:.2f} of 0.1)"
-            )
+            print(f"other keys up to {later:.2f} s ({later / plain:.2f}), warm {warm:.3f} s ({warm / old[2]:.2f})")
         with (
             tempfile.TemporaryDirectory() as cache,
             _environment(JAX_COMPILATION_CACHE_DIR=cache, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"),
@@ -142,7 +146,8 @@ def readme():
     """The README's example: the better of two processes"""
     old, new = np.min([(_old(_times, _readme), fresh(_times, _readme)) for _ in range(2)], axis=0)
     for title, column in (("cold", 0), ("warm", 2)):
-        print(f"{title}: {new[column]:.3f} s, against {old[column]:.3f} s for 0.1: {new[column] / old[column]:.2f}")
+        print(f"{title}: {new[column]:.3f} s, against {old[column]:.3f} s released: {new[column] / old[column]:.2f}")
+    print(f"mean cost of ten keys: {fresh(_readme_cost):.3g}, against {_old(_readme_cost):.3g} for the release")
 
 
 def _heston(quotes, vega):
@@ -151,21 +156,19 @@ def _heston(quotes, vega):
     fit = lambda: fits.append(
         mlsa.calibrate(mlsa.models.heston_calls(*contracts), prices, calibration.START, **options)
     )
-    cold, warm = seconds(fit), seconds(fit)
+    cold, warm = seconds(fit), min(seconds(fit) for _ in range(3))
     errors = (mlsa.models.heston_exact(fits[0].theta, *contracts) - prices) / vega
-    return cold, warm, fits[0].ok, 100 * np.sqrt(np.mean(errors**2))
+    return cold, warm, float(fits[0].cost), fits[0].ok, 100 * np.sqrt(np.mean(errors**2))
 
 
 def heston():
     """The Heston fit of calibration.py: the better of two processes"""
     path = os.environ.get("QUOTES")
     quotes = np.genfromtxt(path, delimiter=",", names=True) if path else calibration.synthetic_quotes()
-    data = quotes, np.asarray(calibration.vega(quotes))  # made here, as 0.1 lacks Black's formulas
+    data = quotes, np.asarray(calibration.vega(quotes))
     old, new = map(min, zip(*((_old(_heston, *data), fresh(_heston, *data)) for _ in range(2)), strict=True))
-    for title, (cold, warm, ok, points) in (("0.1", old), ("now", new)):
-        print(
-            f"{title}: cold {cold:.1f} s ({cold / old[0]:.2f} of 0.1), warm {warm:.1f} s, ok {ok}, {points:.3f} points"
-        )
+    for title, (cold, warm, cost, ok, points) in (("release", old), ("now", new)):
+        print(f"{title}: cold {cold:.1f} s, warm {warm:.2f} s, cost {cost:.3g}, ok {ok}, {points:.3f} points")
 
 
 def _edits():
@@ -195,7 +198,7 @@ def _edits():
 
 def edits():
     """What the sampler reads is changed between two solves"""
-    print(f"0.1: {_old(_edits)}\nnow: {fresh(_edits)}")
+    print(f"release: {_old(_edits)}\nnow: {fresh(_edits)}")
 
 
 def _hundred():
@@ -216,7 +219,7 @@ def _hundred():
 
 def memory():
     """Peak memory over a hundred solves, each with a new lambda, a new number and a new megabyte of data"""
-    print(f"0.1 {_old(_hundred)}\nnow {fresh(_hundred)}")
+    print(f"release {_old(_hundred)}\nnow {fresh(_hundred)}")
 
 
 if __name__ == "__main__":

@@ -91,4 +91,6 @@ STORED = {
     "version-2-heston": (heston, 0.01, mlsa.models.heston_exact(HESTON, [90, 105], 0.5, 100, 0.99)),
     "version-2-jumps": (_estimating(_growth(jumps=_FALLS)), 2e-3, np.exp(0.3)),
     "version-2-sobol": (_estimating(mlsa.levels.quasi(_growth(), points=64, levels=2)), 1e-3, np.exp(0.5)),
+    "version-3-fit": (_fit, 1e-3, [2, 1]),
+    "version-3-joint": (_joint_fit, 1e-3, 2),
 }

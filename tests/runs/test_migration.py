@@ -55,8 +55,9 @@ def test_a_heston_run_goes_on_with_the_scheme_that_it_was_stored_with(tmp_path):
     np.testing.assert_allclose(finer.value, mlsa.models.heston_exact(HESTON, [90, 105], 0.5, 100, 0.99), atol=0.02)
 
 
-def test_a_stored_run_with_steps_goes_on_as_an_unbroken_one(tmp_path):
-    resumed = stepped(steps=30, checkpoint=shutil.copy(FIXTURES / "version-2-steps.npz", tmp_path), history=True)
+@pytest.mark.parametrize("name", ["version-2-steps", "version-3-steps"])
+def test_a_stored_run_with_steps_goes_on_as_an_unbroken_one(name, tmp_path):
+    resumed = stepped(steps=30, checkpoint=shutil.copy(FIXTURES / f"{name}.npz", tmp_path), history=True)
     unbroken = stepped(steps=30)
     assert np.isnan(resumed.history.theta[:20]).all() and resumed.cost == unbroken.cost
     np.testing.assert_allclose(resumed.theta, unbroken.theta, rtol=1e-5)

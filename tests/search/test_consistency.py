@@ -33,6 +33,16 @@ def test_a_gap_that_begins_deeper_is_found_there():
     assert run.stop.status == Status.LEVELS_INCONSISTENT and run.stop.level >= 4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tols, least_share", [(20, 1.0), (10, 0.7)])
+def test_a_gap_of_many_tolerances_is_found(tols, least_share):
+    def is_found(tol, seed):
+        coarse = lambda x, z, h: line(x, z, h) + tols * tol * (h == 0.5)
+        return search(StandIn(line, seed=seed, levels=12, coarse=coarse), 0.0, tol).stop.status != Status.OK
+
+    assert np.mean([is_found(tol, seed) for tol in (1e-2, 2e-3) for seed in range(40)]) >= least_share
+
+
 def test_a_gap_in_one_output_of_many_is_named():
     coarse = lambda x, z, h: line(x, z, h) + h * (np.arange(20) == 7)
     run = search(StandIn(line, 20, levels=12, coarse=coarse), 0.0, 0.01, "value")
