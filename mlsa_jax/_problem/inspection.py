@@ -66,24 +66,29 @@ def _has_note(eqn: Any) -> bool:
     return any(jaxprs.mark_of(each) in _NOTES for each in jaxprs.equations_in(eqn))
 
 
-def _notes(closed: Any, inputs: Sequence[Array | None]) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the kind and the value of each note that these inputs decide."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    holders = list(filter(_has_note, jaxpr.eqns))
-    if not holders:
-        return
+def _values(closed: Any, inputs: Sequence[Array | None], wanted: Sequence[Any]) -> list[Array | None]:
+    """Return these variables of a jaxpr, and None for those that the inputs do not decide."""
+    jaxpr = jaxprs.bare(closed)
     values = dict(zip(jaxpr.constvars, detach(getattr(closed, "consts", [])), strict=True))
     values |= zip(jaxpr.invars, inputs, strict=True)
 
     def read(atom: Any) -> Array | None:
         return atom.val if isinstance(atom, Literal) else values.get(atom)
 
-    for eqn in jaxprs.leading_to(jaxpr, [atom for holder in holders for atom in holder.invars]):
+    for eqn in jaxprs.leading_to(jaxpr, wanted):
         operands = list(map(read, eqn.invars))
         if not any(operand is None for operand in operands):
             values |= zip(eqn.outvars, jaxprs.apply(eqn, list(map(jnp.asarray, operands))), strict=True)
-    for eqn in holders:
-        operands = list(map(read, eqn.invars))
+        elif eqn.primitive.name == "jit":
+            body = eqn.params["jaxpr"]
+            values |= zip(eqn.outvars, _values(body, operands, jaxprs.bare(body).outvars), strict=True)
+    return list(map(read, wanted))
+
+
+def _notes(closed: Any, inputs: Sequence[Array | None]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the kind and the value of each note that these inputs decide."""
+    for eqn in filter(_has_note, jaxprs.bare(closed).eqns):
+        operands = _values(closed, inputs, eqn.invars)
         if jaxprs.mark_of(eqn) not in _NOTES:
             for body, fixed in jaxprs.bodies_with_fixed_inputs(eqn, operands):
                 yield from _notes(body, fixed)

@@ -67,14 +67,15 @@ _sealed_before: weakref.WeakKeyDictionary[Any, dict[int, Fingerprint]] = weakref
 
 def scan_sizes(eqn: Any) -> tuple[int, int]:
     """The numbers of constants and of carried values. What is scanned over has one more axis outside the body."""
-    body = _bare(eqn.params["jaxpr"])
+    body = bare(eqn.params["jaxpr"])
     rank = lambda var: len(getattr(var.aval, "shape", ()))
     alike = lambda outer, inner: sum(rank(a) == rank(b) for a, b in zip(outer[::-1], inner[::-1], strict=False))
     carried = alike(eqn.outvars, body.outvars)
     return alike(eqn.invars, body.invars) - carried, carried
 
 
-def _bare(closed: Any) -> Any:
+def bare(closed: Any) -> Any:
+    """Return a jaxpr without its constants."""
     return getattr(closed, "jaxpr", closed)
 
 
@@ -89,7 +90,7 @@ def holds_arrays(closed: Any) -> bool:
     """Say whether a jaxpr closes over an array, at any depth."""
     if _sealed_before.get(closed):
         return False
-    settings = (value for eqn in _bare(closed).eqns for value in eqn.params.values())
+    settings = (value for eqn in bare(closed).eqns for value in eqn.params.values())
     inner = (each for value in settings for each in (value if isinstance(value, tuple) else [value]))
     return bool(getattr(closed, "consts", ())) or any(holds_arrays(each) for each in inner if hasattr(each, "eqns"))
 
@@ -161,7 +162,7 @@ def _rule(eqn: Any, found: Findings, orders: int) -> Hashable:
 
 
 def _describe(closed: Any, found: Findings, orders: int, opened: bool) -> Fingerprint:
-    jaxpr, constants = _bare(closed), list(getattr(closed, "consts", ()))
+    jaxpr, constants = bare(closed), list(getattr(closed, "consts", ()))
     found.arrays += constants
     numbers = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts: list[Hashable] = [tuple(var.aval for var in numbers)]
@@ -239,7 +240,7 @@ def hash_of_numbers(closed: Any, known: dict[int, int] | None = None) -> int:
         return value if isinstance(value, int) else getattr(getattr(value, "aval", None), "shape", None)
 
     if id(closed) not in known:
-        jaxpr = _bare(closed)
+        jaxpr = bare(closed)
         operations = tuple((eqn.primitive, of([*eqn.invars, *eqn.params.values()])) for eqn in jaxpr.eqns)
         known[id(closed)] = hash((operations, of(jaxpr.outvars), of(getattr(closed, "consts", ()))))
     return known[id(closed)]
@@ -266,10 +267,10 @@ def bodies_with_fixed_inputs(eqn: Any, operands: list[Any]) -> Iterator[tuple[An
         bodies, operands = bodies[1:], operands[params["cond_nconsts"] :][: params["body_nconsts"]]
     elif name == "cond":
         operands = operands[1:]
-    elif any(len(_bare(body).invars) != len(operands) for body in bodies):
+    elif any(len(bare(body).invars) != len(operands) for body in bodies):
         operands = []
     for body in bodies:
-        yield body, operands + [None] * (len(_bare(body).invars) - len(operands))
+        yield body, operands + [None] * (len(bare(body).invars) - len(operands))
 
 
 def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
@@ -336,7 +337,7 @@ def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> l
 
 def rebuilt(closed: Any, arrays: Iterator[Any], floats: Iterator[Callable[[], Any]]) -> Callable[..., list[Any]]:
     """The jaxpr as a function with other constants. Each float is a function that reads it, where it is used."""
-    jaxpr = _bare(closed)
+    jaxpr = bare(closed)
     constants = dict(zip(jaxpr.constvars, arrays, strict=False))
 
     def source(atom: Any, *place: Any) -> Any:

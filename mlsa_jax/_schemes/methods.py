@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -108,6 +108,14 @@ class Measured(Method):
         raise NotImplementedError
 
 
+class TunedMinimum(NamedTuple):
+    """What a tuned `minimize` holds its result against."""
+
+    x: Array  # the pilot's answer
+    across: Array  # the projector on the directions that leave the face that holds it
+    tol: Array
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuned(Measured):
     """The method that `tune` makes: Robbins-Monro with a matrix gain, near minus the inverse Jacobian.
@@ -120,8 +128,12 @@ class Tuned(Measured):
     floor: float
     remainder: Array  # the bias of the deepest level, in the units of theta
     first: int = 1
-    minimizes: bool = False  # whether f is minus the gradient of the problem's loss
-    _planned = ("draws", "floor", "first", "minimizes")
+    minimum: TunedMinimum | None = None  # given if f is minus the gradient of the problem's loss
+    _planned = ("draws", "floor", "first")
+
+    @property
+    def minimizes(self) -> bool:
+        return self.minimum is not None
 
     def effort(self, n: Any) -> Any:
         return n**2 + self.floor

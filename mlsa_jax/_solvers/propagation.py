@@ -72,6 +72,7 @@ class Verdict:
     force: Array  # f at the end, if that presses theta against the domain's edge, and otherwise 0
     edge: Array  # the point of the edge
     unstable: Array
+    lag: Array  # the move to the root that the last steps' drift clearly calls for
 
 
 def _covariances(seen: Moments, rates: Rates | None, points: np.ndarray) -> Array:
@@ -191,7 +192,7 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
     force, beyond, nudges = _press(loop, carry, x, spread(count), spread(seen.count), outline.step_size[last])
     unknown = jnp.full_like(x, jnp.nan)
     if not has_error_bars(loop, size):
-        return x, Verdict(unknown, unknown, force, field.domain(beyond), jnp.bool_(False))
+        return x, Verdict(unknown, unknown, force, field.domain(beyond), jnp.bool_(False), unknown)
 
     draws = counts.to_number(carry.draws[:_PROBE_LEVELS], x.dtype)
     share = jnp.minimum(1 / 8, _PROBE_DRAWS[1] / float(field.hierarchy.points[0]) / draws[0])
@@ -213,12 +214,13 @@ def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Arr
     root = carry.centre - matmul(gain, total(seen))
     mean_covariance = jnp.sum(covariances * jnp.where(seen.count > 0, 1 / seen.count, 0)[:, None, None], axis=0)
     lag_error = jnp.sqrt(variance + jnp.sum(matmul(gain, mean_covariance) * gain, axis=1))
-    lag = jnp.abs(matmul(free, x - root))
-    lag = jnp.maximum(jnp.where(lag > 4 * lag_error, lag, 0), jnp.abs(matmul(memory, matmul(free, start - root))))
-    bias = jnp.abs(shift) + lag + jnp.finfo(x.dtype).eps / 2 * jnp.abs(x)
+    lag = matmul(free, root - x)
+    lag = jnp.where(jnp.abs(lag) > _CLEAR * lag_error, lag, 0)
+    remembered = matmul(memory, matmul(free, start - root))
+    bias = jnp.abs(shift) + jnp.maximum(jnp.abs(lag), jnp.abs(remembered)) + jnp.finfo(x.dtype).eps / 2 * jnp.abs(x)
     blind = doubtful | (seen.count[0] < 1.5)
     lower, upper = field.domain.bounds or (-np.inf, np.inf)
     open_ended = jnp.any(field.domain.separate(size) & jnp.isinf(upper - lower))
     unstable = open_ended & ~doubtful & _grows(outline.step_size[last] * slope)
-    stderr, bias = (jnp.where(blind, unknown, a) for a in (jnp.sqrt(jnp.maximum(variance, 0)), bias))
-    return x, Verdict(stderr, bias, force, field.domain(beyond), unstable)
+    stderr, bias, lag = (jnp.where(blind, unknown, a) for a in (jnp.sqrt(jnp.maximum(variance, 0)), bias, lag))
+    return x, Verdict(stderr, bias, force, field.domain(beyond), unstable, lag)

@@ -46,8 +46,8 @@ _REMEDIES = {
     Status.LEVELS_INCONSISTENT: "A coarse half{up_to_level} does not have the mean of the fine half before it, so "
     "the levels do not add up to f. Give both the same scheme and law, and level 1 no coarse half. In levels.sde, "
     "transition must be exact: put an approximate step in increment. diagnose shows each level.",
-    Status.NEEDS_TUNING: "The minimum rests on other constraints than the one that the method was tuned for, and its "
-    "steps cannot find it there. Call tune again with this problem.",
+    Status.NEEDS_TUNING: "The steps did not reach the minimum, which rests on other constraints than the one that the "
+    "method was tuned for. Call tune again with this problem.",
 }
 _RESULT_NOT_FINITE = (
     "The result is not finite, though the draws were. It may be past the range of its floats: rescale the problem, or "

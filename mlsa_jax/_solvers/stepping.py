@@ -30,7 +30,7 @@ from .derivatives import Implicit, Supply, Unrolled, implicit, unless_failed
 from .propagation import Outline, Verdict, judge
 from .scheme import Scheme
 from .solution import Constraints, Ending, History, Solution, State, Tally
-from .tuned_minimum import undo_gain
+from .tuned_minimum import judge_minimum
 
 _ROWS = 1024  # of one table, and so of the executable
 _SCHEDULES = "method's schedules"  # their name in a checkpoint's identity
@@ -278,7 +278,7 @@ class Stepping:
                 self.options.checkpoint.save(self.state, now=True)
                 x = self.loop.field.domain.on_host(np.asarray(self.loop.result(self.carry), float), scheme.layout.dtype)
                 unknown = np.full_like(x, np.nan)
-                verdict = Verdict(unknown, unknown, 0 * x, x, False)
+                verdict = Verdict(unknown, unknown, 0 * x, x, False, unknown)
                 hand_over(interrupt, self._solution(x, verdict, np.int32(Status.INTERRUPTED), resumed_at))
                 raise
         if not eager:
@@ -289,9 +289,9 @@ class Stepping:
         endings = [(carry.status != Status.OK, carry.status), (pressed & (not self.descend), Status.NO_ROOT)]
         endings += [(verdict.unstable & (not self.descend), Status.DIVERGED), (scheme.cut_short, Status.BUDGET_SPENT)]
         if tuned and self.descend:
-            force, is_misplaced = undo_gain(scheme.method, detach(self.loop.field.domain), verdict)
+            force, misses = judge_minimum(scheme.method, self.loop.field.domain, x, verdict)
             verdict = dataclasses.replace(verdict, force=force)
-            endings += [(is_misplaced, Status.NEEDS_TUNING)]
+            endings += [(misses, Status.NEEDS_TUNING)]
         status = xp.select(
             [xp.asarray(test) for test, _ in endings], [xp.asarray(code, np.int32) for _, code in endings], 0
         )

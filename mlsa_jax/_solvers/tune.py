@@ -11,7 +11,7 @@ from .._problem import checks
 from .._problem.problem import Problem
 from .._problem.trees import PyTree
 from .._runs.session import Options
-from .._schemes.methods import Tuned, TunedFit
+from .._schemes.methods import Tuned, TunedFit, TunedMinimum
 from .._search.answer import Answer
 from .._search.draws import TINY
 from .._search.goals import Minimum, Root
@@ -25,7 +25,7 @@ from .searched_fit import FitSearch
 from .targets import Fitting
 from .tolerance import Searching, tolerances
 from .tuned_fit import STEPS
-from .tuned_minimum import two_metric_gain
+from .tuned_minimum import across_face, two_metric_gain
 
 _LOOSER = 5  # the pilot's tolerance over the run's
 _STEPS = 16
@@ -62,6 +62,7 @@ def tune(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
     top_level: int | None = None,
+    rarest: float | None = None,
     memory_limit: float | None = None,
 ) -> Tuning:
     """A start, a method and a number of steps with which `solve` reaches `tol` under `jit` or `vmap`.
@@ -69,8 +70,8 @@ def tune(
     With `minimize=True` they are for `minimize`, and the sampler draws a loss. With a `target` they are for
     `calibrate`, whose `weights`, `target_covariance` and `tol` these then are.
 
-    They also serve problems near this one, whose error bars say how well. `budget` caps the pilot. If the pilot fails,
-    a `RuntimeError` gives its status and remedy.
+    They also serve problems near this one, whose error bars say how well. `budget` and `rarest` are the pilot's. If it
+    fails, a `RuntimeError` gives its status and remedy.
 
     >>> problem = Problem(lambda theta, key, level: theta - 2.0 + jax.random.normal(key), max_level=1)
     >>> tuned = tune(problem, 0.0, tol=1e-3, key=jax.random.key(0))
@@ -86,7 +87,9 @@ def tune(
             f"tune makes a dense gain, for at most {_LARGEST} parameters, and theta has {layout.size}. "
             "Use solve with tol=, which needs no matrix, or PolyakRuppert, which needs no gain."
         )
-    options = options_of(budget, devices=devices, progress=progress, top_level=top_level, memory_limit=memory_limit)
+    options = options_of(
+        budget, devices=devices, progress=progress, top_level=top_level, rarest=rarest, memory_limit=memory_limit
+    )
     if target is not None and minimize:
         raise ValueError("target= tunes a fit for calibrate, and minimize=True a loss for minimize. Give one of them.")
     if target is not None:
@@ -178,7 +181,9 @@ def _method(search: Searching, flat_tol: np.ndarray) -> Tuned:
     draws = tuple((totals / (squares + floor).sum()).tolist())
     with search.draws.unbilled():
         gain, remainder = answer.found.step.gain(np.eye(layout.size)).T, np.sqrt(forecast.bias(len(totals)))
-        minimizes = search.sampler.loss is not None
-        if minimizes:
-            gain = two_metric_gain(answer.found, gain)
-    return Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first, minimizes)
+        minimum = None
+        if search.sampler.loss is not None:
+            across = across_face(gain)
+            gain = two_metric_gain(answer.found, gain, across)
+            minimum = TunedMinimum(*(each.astype(layout.dtype) for each in (answer.x, across, flat_tol)))
+    return Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first, minimum)

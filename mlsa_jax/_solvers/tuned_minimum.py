@@ -11,38 +11,57 @@ import numpy as np
 
 from .._problem import caches
 from .._problem.projections import Projection
-from .._problem.trees import Array, detach
-from .._schemes.methods import Tuned
+from .._problem.trees import Array, detach, matmul
+from .._schemes.methods import Tuned, TunedMinimum
 from .._search.trust_region import Located
 from .propagation import Verdict
 
 _NORMAL = 1e-10  # of the Newton gain's largest singular value: a direction with less leaves the face
 _MISPLACED = 2.0  # error bars, by which the last step's own projection may move a result that is a minimum
+_SHORT = 2.0  # tolerances, by which a result may be seen to fall short of the minimum
 
 
-def two_metric_gain(found: Located, newton_gain: np.ndarray) -> np.ndarray:
-    """Return the Newton gain, which is zero across the face, with a stable gradient step in those directions."""
+def across_face(newton_gain: np.ndarray) -> np.ndarray:
+    """Return the projector on the directions in which the Newton gain is zero, since constraints hold theta there."""
     _, sizes, directions = np.linalg.svd(newton_gain)
     normals = directions[sizes <= _NORMAL * sizes[0]]
-    if not len(normals):
+    return normals.T @ normals
+
+
+def two_metric_gain(found: Located, newton_gain: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Return the Newton gain with a stable gradient step across the face."""
+    if not across.any():
         return newton_gain
-    curvature = np.linalg.norm(found.jacobian(normals) @ normals.T, 2)
+    curvature = np.linalg.norm(found.jacobian(across) @ across, 2)
     slope = np.linalg.norm(found.at.value) + np.linalg.norm(found.at.spread)
     linear_limit = slope / np.linalg.norm(found.jacobian.scale)  # a linear loss has no curvature to set a step by
-    return newton_gain + normals.T @ normals / (max(curvature, linear_limit) or 1)
+    return newton_gain + across / (max(curvature, linear_limit) or 1)
 
 
-def undo_gain(method: Tuned, domain: Projection, verdict: Verdict) -> tuple[Array, Array]:
-    """Return the constraints' force on a run's result without the gain, and whether that would move the result."""
-    return _undo_gain(detach(method.gain), domain, verdict)
+def judge_minimum(method: Tuned, domain: Projection, x: Array, verdict: Verdict) -> tuple[Array, Array]:
+    """Return the constraints' force on a run's result without the gain, and whether the result misses the minimum."""
+    return _judge_minimum(*detach((method.gain, method.minimum, domain, x)), verdict)
 
 
 @caches.jit
-def _undo_gain(gain: Array, domain: Projection, verdict: Verdict) -> tuple[jax.Array, jax.Array]:
+def _judge_minimum(
+    gain: Array, tuned: TunedMinimum, domain: Projection, x: Array, verdict: Verdict
+) -> tuple[jax.Array, jax.Array]:
     force = jnp.linalg.solve(gain.astype(verdict.force.dtype), verdict.force)
+    return force, _is_misplaced(force, domain, verdict) | _creeps(tuned, domain, x, verdict)
+
+
+def _is_misplaced(force: Array, domain: Projection, verdict: Verdict) -> jax.Array:
+    """Say whether the true force would move a result that is at rest under the gain's, as on a new constraint."""
     length = jnp.linalg.norm(force)
     push = force * jnp.linalg.norm(verdict.force) / jnp.where(length > 0, length, 1)
     slip = jnp.abs(domain(verdict.edge + push) - verdict.edge)
     rounding = jnp.finfo(force.dtype).eps ** 0.5 * (jnp.abs(verdict.edge) + jnp.linalg.norm(push))
     allowed = _MISPLACED * jnp.nan_to_num(jnp.hypot(verdict.stderr, verdict.bias)) + rounding
-    return force, jnp.any(slip > allowed)
+    return jnp.any(slip > allowed)
+
+
+def _creeps(tuned: TunedMinimum, domain: Projection, x: Array, verdict: Verdict) -> jax.Array:
+    """Say whether the short steps across the face were still on their way. With no known lag, any off it were."""
+    remaining = jnp.where(jnp.isnan(verdict.lag).any(), x - tuned.x, domain(x + jnp.nan_to_num(verdict.lag)) - x)
+    return jnp.any(jnp.abs(matmul(tuned.across, remaining)) > _SHORT * tuned.tol)

@@ -53,6 +53,11 @@ def wrapped(theta, key, level):
     return motion(lambda theta: 1e-6 * theta)(theta, key, level)
 
 
+def after_a_helper(theta, key, level):
+    doubled, other_key = jax.jit(lambda theta, key: (2 * theta, jax.random.fold_in(key, 1)))(theta, key)
+    return wrapped(doubled, other_key, level)
+
+
 PROBLEMS = {  # at theta = 3
     "a number": (mlsa.Problem(motion(1e-6)), 2e-6),
     "of theta and args": (mlsa.Problem(motion(lambda theta, a: a * jnp.square(theta)), args=(1e-6,)), 18e-6),
@@ -60,6 +65,7 @@ PROBLEMS = {  # at theta = 3
     "in a sampler of the user's": (mlsa.Problem(wrapped, max_level=1), 6e-6),
     "after the user's own arithmetic": (mlsa.Problem(lambda t, *rest: wrapped(jnp.square(t), *rest)), 18e-6),
     "in the user's jit": (mlsa.Problem(jax.jit(wrapped, static_argnums=2)), 6e-6),
+    "after a jitted helper that takes the key": (mlsa.Problem(after_a_helper), 12e-6),
     "in the user's vmap": (
         mlsa.Problem(lambda t, *rest: jax.vmap(lambda size: wrapped(size * t, *rest).fine)(jnp.array([2, 0, 0.5]))),
         3e-6,
@@ -90,6 +96,15 @@ def test_jumps_that_are_out_of_reach_are_named_with_their_cost():
     with pytest.warns(mlsa.MLSAWarning, match=r"one draw in 5e\+11 has a jump.*a cost of 1e\+13"):
         found = mlsa.estimate(mlsa.Problem(motion(1e-12), max_level=1), 0.0, tol=0.1, key=key(0))
     assert found.status == Status.TOO_COSTLY and found.needed_cost == pytest.approx(1e13, rel=0.01)
+
+
+@pytest.mark.extended
+def test_tune_takes_the_remedy_for_jumps_that_cannot_matter():
+    drift = lambda t, x, theta: theta - 2 + 0 * x
+    jumps = levels.jumps(1e-12, lambda key, t, x, _: 0.01 + 0 * x)
+    sampler = levels.sde(drift, lambda t, x, _: 1 + 0 * x, lambda x, _: x, x0=0.0, times=1.0, jumps=jumps)
+    tuned = mlsa.tune(mlsa.Problem(sampler, max_level=1), 0.0, tol=0.01, key=key(0), rarest=1e-4)
+    assert tuned.theta0 == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.slow

@@ -41,13 +41,13 @@ def bounded(centre):
 
 
 def test_a_minimum_on_a_bound_serves_the_problems_near_it():
-    """With theta[0] held at 0, theta[1] is centre[1] + 1.2 centre[0]. The last has theta[1] on its bound instead."""
+    """With theta[0] held at 0, theta[1] is centre[1] + 1.2 centre[0]. In the last the bound lets go."""
     tuned = mlsa.tune(bounded(np.float32([-1, 3])), np.ones(2), tol=3e-3, key=key(0), minimize=True)
     centres = jnp.array([[-1, 3], [-0.5, 2], [0.1, 2]])
     found = jax.vmap(lambda centre, key: pure(bounded(centre), tuned, key))(centres, jax.random.split(key(1), 3))
     errors = np.abs(found.theta - np.array([[0, 1.8], [0, 1.4], [0.1, 2]]))
-    assert found.ok.all() and (errors[:2] < 0.012).all()
-    assert (errors <= 4 * np.hypot(found.stderr, found.bias) + 1e-6).all()
+    assert found.status.tolist() == [Status.OK, Status.OK, Status.NEEDS_TUNING]
+    assert (errors[:2] < 0.012).all() and (errors <= 4 * np.hypot(found.stderr, found.bias) + 1e-6)[:2].all()
 
 
 @pytest.mark.slow
@@ -55,6 +55,31 @@ def test_a_bound_that_the_gain_was_not_tuned_for_is_flagged():
     tuned = mlsa.tune(bounded(np.float32([0.2, 2])), np.ones(2), tol=3e-3, key=key(0), minimize=True)
     with pytest.warns(mlsa.MLSAWarning, match="tune again"):
         assert pure(bounded(np.float32([-0.5, 2])), tuned, key(1)).status == Status.NEEDS_TUNING
+
+
+LET_GO = {  # the loss, the numbers that it is tuned for, and others with which a bound no longer holds
+    "a soft direction": (lambda x, c: jnp.array([1, 100, 1]) @ (x - c) ** 2, [-0.1, -0.1, 0.5], [0.9, -0.1, 0.5]),
+    "a linear loss": (jnp.dot, [-1, 0.5, 1], [-0.01, -0.02, 1]),
+}
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", LET_GO)
+def test_a_bound_that_lets_go_is_flagged_if_the_steps_only_creep(name):
+    loss, *numbers = LET_GO[name]
+    sampler = lambda x, key, level, c: loss(x, c + 0.01 * jax.random.normal(key, (3,)))
+    problem = lambda c: mlsa.Problem(sampler, args=(c,), max_level=1, domain=mlsa.Box(0.0, 1.0))
+    tuned = mlsa.tune(problem(np.float32(numbers[0])), np.full(3, 0.5), tol=3e-3, key=key(0), minimize=True)
+    found = jax.vmap(lambda c: pure(problem(c), tuned, key(1)))(jnp.array(numbers))
+    assert found.status.tolist() == [Status.OK, Status.NEEDS_TUNING]
+
+
+@pytest.mark.extended
+def test_a_bound_that_barely_holds_raises_no_alarm():
+    problem = bounded(np.float32([-0.02, 2]))
+    tuned = mlsa.tune(problem, np.ones(2), tol=3e-3, key=key(0), minimize=True)
+    found = jax.vmap(lambda key: pure(problem, tuned, key))(jax.random.split(key(1), 16))
+    assert found.ok.all() and np.abs(found.theta - np.array([[0, 1.976]])).max() < 0.015
 
 
 @pytest.mark.slow
