@@ -15,7 +15,7 @@ from .._problem.checks import within
 from .._problem.constraints import flat_projection
 from .._problem.data import plain_args
 from .._problem.digests import digest, digest_of_code, exact_digest_of_code
-from .._problem.inspection import inspect
+from .._problem.inspection import has_note, inspect
 from .._problem.jaxprs import Rules, common, has_primitive, holds_arrays
 from .._problem.layout import Layout
 from .._problem.meshes import on_host
@@ -199,8 +199,14 @@ class Sampler:
         require_repeatable(recording, traced, functools.partial(self._record, variant), owner)
         self._recordings[variant] = recording
 
+    @functools.cached_property
+    def _has_notes(self) -> bool:
+        return any(map(has_note, self._recordings[1].closed.jaxpr.eqns))
+
     def inspect(self, x: np.ndarray) -> float:
         """Check the settings of the sampler's builders at x, and return the probability that a draw has a jump."""
+        if not self._has_notes:
+            return 1.0
         inputs = [x[: self.layout.size].astype(self.layout.dtype), None, np.int32(1), *detach(self.args)]
         return inspect(self._recordings[1].closed, inputs)
 

@@ -62,7 +62,8 @@ def inspect(closed: Any, inputs: Sequence[Array | None]) -> float:
     return probability
 
 
-def _has_note(eqn: Any) -> bool:
+def has_note(eqn: Any) -> bool:
+    """Say whether an equation is a note, or has one inside it."""
     return any(jaxprs.mark_of(each) in _NOTES for each in jaxprs.equations_in(eqn))
 
 
@@ -87,7 +88,7 @@ def _values(closed: Any, inputs: Sequence[Array | None], wanted: Sequence[Any]) 
 
 def _notes(closed: Any, inputs: Sequence[Array | None]) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the kind and the value of each note that these inputs decide."""
-    for eqn in filter(_has_note, jaxprs.bare(closed).eqns):
+    for eqn in filter(has_note, jaxprs.bare(closed).eqns):
         operands = _values(closed, inputs, eqn.invars)
         if jaxprs.mark_of(eqn) not in _NOTES:
             for body, fixed in jaxprs.bodies_with_fixed_inputs(eqn, operands):

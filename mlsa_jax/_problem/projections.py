@@ -4,6 +4,7 @@ Components are either separate, each between its own bounds, or coupled in block
 """
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -256,8 +257,11 @@ class Projection:
         """Return the rows with zeros for the components whose bounds are equal, as those of a fixed one are."""
         if self.bounds is None:
             return rows
-        xp = namespace(rows, self.bounds)
-        return xp.where(xp.broadcast_to(self.bounds[0] == self.bounds[1], rows.shape), 0, rows)
+        is_pinned = operator.eq(*self.bounds)
+        if isinstance(is_pinned, np.ndarray) and not is_pinned.any():
+            return rows
+        xp = namespace(rows, is_pinned)
+        return xp.where(xp.broadcast_to(is_pinned, rows.shape), 0, rows)
 
     def firm_face(
         self, x: np.ndarray, force: np.ndarray, doubt: Callable[[np.ndarray], np.ndarray], scale: np.ndarray
