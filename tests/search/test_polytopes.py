@@ -193,7 +193,19 @@ def test_a_set_of_one_point_is_its_own_answer(name, goal):
     np.testing.assert_allclose(run.answer.theta_stderr, 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("domain", [mlsa.Simplex(), mlsa.Polytope(-np.eye(4), np.zeros(4), np.ones(4), 1.0)])
+LONG_ONLY = [mlsa.Simplex(), mlsa.Polytope(-np.eye(4), np.zeros(4), np.ones(4), 1.0)]
+
+
+@pytest.mark.parametrize("domain", LONG_ONLY)
+def test_a_component_that_only_noise_put_on_a_face_keeps_its_error_bar(domain):
+    """Three components are free to share a total, so each has 2/3 of the variance of the mean force."""
+    answer = searched(towards([0.6, 0.4, 0, -1]), domain, np.full(4, 0.25), TOL, normals=4).answer
+    assert answer.x[2] == answer.x[3] == 0
+    stderr = NOISE * np.sqrt(2 / 3 / answer.pool.count[0])
+    np.testing.assert_allclose(answer.theta_stderr, [stderr, stderr, stderr, 0], rtol=0.1)
+
+
+@pytest.mark.parametrize("domain", LONG_ONLY)
 @pytest.mark.parametrize("risk_aversion", [0.0, 1.0])
 def test_a_long_only_portfolio_needs_no_curvature_off_its_face(domain, risk_aversion):
     """One factor drives all four assets, so the covariance has rank one, and the best mix holds one or two."""
