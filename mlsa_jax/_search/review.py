@@ -30,7 +30,7 @@ _VALLEY = "f comes nearest to zero here, and is clearly not zero."
 _BROAD = 64  # times the first level's cost: a pilot must go so deep to show that there is no root
 _LONG = 9  # levels, after which a variance that does not fall is taken to stay
 
-Setback = enum.IntEnum("Setback", "UNLOCATED HEAVY REFUTED")
+Setback = enum.IntEnum("Setback", "UNLOCATED HEAVY REFUTED STRAYED")  # checkpoints store their numbers
 
 
 class Review:
@@ -151,7 +151,7 @@ class Review:
             return self.search.with_slope(self.state, count)
         is_far = (self.answer.transport > np.maximum(CLEAR**2 * self.answer.sampling, self.plan.target)).any()
         if not self.trouble and is_far and len(self.state.batches) > 1:  # the pool was drawn too far away to be of use
-            return self.search.retry(self.state, Setback.UNLOCATED, Stop(Status.SINGULAR, note=_BENT), self.top)
+            return self.search.retry(self.state, Setback.STRAYED, Stop(Status.SINGULAR, note=_BENT), self.top)
         if not self.trouble:
             return None
         state, top = replace(self.state, x=self.state.slope.x), self.top + self.answer.errors.is_stalled
