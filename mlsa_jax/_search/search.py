@@ -142,9 +142,15 @@ class Search:
         count, self.state = state.setbacks.count(kind) + 1, replace(self.state, x=state.x)
         is_dear = GROWTH * self.draws.spent > _PATIENCE * state.pilot_cost
         may_be_rare = stop.note == FLAT and 2 * state.pilot < self.rare_events(state.x).points()
-        if count >= (_SETBACKS if is_dear else 2 * _SETBACKS) and not may_be_rare:
+        tries = _SETBACKS if is_dear and not self._face_is_in_doubt() else 2 * _SETBACKS
+        if count >= tries and not may_be_rare:
             raise stop
         return replace(state, setbacks=(*state.setbacks, int(kind)))
+
+    def _face_is_in_doubt(self) -> bool:
+        """Say whether a larger pilot may find a minimum held by more constraints, and so not singular on its face."""
+        is_on_face = self.answer is not None and self.answer.found.step.force.any()
+        return bool(is_on_face and not self.goal.has_root and not self.goal.has_squares)
 
     def retry(self, state: State, kind: Setback, stop: Stop, top: int, differences: bool = False) -> State:
         """After a setback, locate theta again with a larger pilot."""

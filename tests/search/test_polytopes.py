@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.stats
 from stand_in import StandIn, search
 from toys import key
 
@@ -238,3 +239,31 @@ def test_minimize_agrees_with_scipy(seed):
     found = mlsa.minimize(problem, program.inside, tol=TOL, key=key(seed))
     assert found.ok
     np.testing.assert_allclose(found.theta, program.by_scipy(), atol=4 * TOL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed, run", [(4, 10), (12, 12)])
+def test_the_least_shortfall_of_twenty_assets_on_three_factors(seed, run):
+    """Any four assets have a mix with no curvature, so the bounds of seventeen must be seen to hold."""
+    rng = np.random.default_rng(seed)
+    means, loadings = rng.normal(0.05, 0.02, 20), rng.normal(0, 0.1, (20, 3))
+    loadings[:, 0] = rng.uniform(0.1, 0.3, 20)
+
+    def shortfall(theta, key, level, means, loadings):
+        loss = -theta["weights"] @ (means + loadings @ jax.random.normal(key, (3,)))
+        return theta["var"] + jnp.maximum(loss - theta["var"], 0) / 0.05
+
+    domain = {"var": None, "weights": mlsa.Simplex()}
+    problem = mlsa.Problem(shortfall, args=(means, loadings), max_level=1, domain=domain)
+    found = mlsa.minimize(problem, {"var": 0.0, "weights": np.full(20, 0.05)}, tol=0.01, key=key(run))
+
+    tail_mean = scipy.stats.norm.pdf(scipy.stats.norm.ppf(0.95)) / 0.05
+    best = scipy.optimize.minimize(
+        lambda weights: tail_mean * np.linalg.norm(weights @ loadings) - weights @ means,
+        np.full(20, 0.05),
+        bounds=[(0, 1)] * 20,
+        constraints=scipy.optimize.LinearConstraint(np.ones(20), 1, 1),
+        tol=1e-12,
+    )
+    assert found.ok
+    np.testing.assert_allclose(found.theta["weights"], best.x, atol=0.04)
