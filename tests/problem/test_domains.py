@@ -111,6 +111,6 @@ def test_each_part_has_its_own_domain_and_fixed_entries_leave_the_rest_of_it(x):
     problem = mlsa.Problem(print, domain=parts).fix({"w": {1: 0.25}, "rest": {1: {0: 3.0}}})
     found = problem.domain(theta)
     np.testing.assert_allclose(found["w"], np.insert(mlsa.Simplex(0.75)(x[[0, 2, 3]]), 1, 0.25), atol=1e-6)
-    expected = x[:2].clip(0, 1), np.append(3, mlsa.Ball(4.0)(x[2:])), x[2:].clip(max=0)
+    expected = x[:2].clip(0, 1), np.hstack([3, mlsa.Ball(4.0)(x[2:])]), x[2:].clip(max=0)
     np.testing.assert_allclose(np.concatenate(found["rest"]), np.concatenate(expected), atol=1e-6)
     assert found["free"] == x[0]
