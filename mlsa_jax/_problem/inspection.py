@@ -20,7 +20,8 @@ from . import jaxprs
 from .checks import check_correlation
 from .trees import Array, detach, namespace
 
-_JUMPS, _CORRELATION = "expected_jumps", "correlation"
+_JUMPS = "expected_jumps"
+_CORRELATION = "correlation"
 _NOTES = {kind: jaxprs.marked(lambda value: value, kind) for kind in (_JUMPS, _CORRELATION)}
 
 _repeats: contextvars.ContextVar[int] = contextvars.ContextVar("repeats", default=1)

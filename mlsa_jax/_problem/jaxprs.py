@@ -74,6 +74,13 @@ def scan_sizes(eqn: Any) -> tuple[int, int]:
     return alike(eqn.invars, body.invars) - carried, carried
 
 
+def _while_operands(eqn: Any, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """Return a `while_loop`'s operands in three parts: its test's constants, its body's, and the carried values."""
+    body_start = eqn.params["cond_nconsts"]
+    carry_start = body_start + eqn.params["body_nconsts"]
+    return list(operands[:body_start]), list(operands[body_start:carry_start]), list(operands[carry_start:])
+
+
 def bare(closed: Any) -> Any:
     """Return a jaxpr without its constants."""
     return getattr(closed, "jaxpr", closed)
@@ -162,7 +169,8 @@ def _rule(eqn: Any, found: Findings, orders: int) -> Hashable:
 
 
 def _describe(closed: Any, found: Findings, orders: int, opened: bool) -> Fingerprint:
-    jaxpr, constants = bare(closed), list(getattr(closed, "consts", ()))
+    jaxpr = bare(closed)
+    constants = list(getattr(closed, "consts", ()))
     found.arrays += constants
     numbers = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts: list[Hashable] = [tuple(var.aval for var in numbers)]
@@ -259,12 +267,13 @@ def leading_to(jaxpr: Any, atoms: Sequence[Any]) -> list[Any]:
 
 def bodies_with_fixed_inputs(eqn: Any, operands: list[Any]) -> Iterator[tuple[Any, list[Any]]]:
     """Yield each inner jaxpr with its inputs, and None for those that change from one round of a loop to the next."""
-    name, params = eqn.primitive.name, eqn.params
-    bodies = bodies_of(eqn) or [each for each in params.values() if hasattr(each, "eqns")]
+    name = eqn.primitive.name
+    bodies = bodies_of(eqn) or [each for each in eqn.params.values() if hasattr(each, "eqns")]
     if name == "scan":
         operands = operands[: scan_sizes(eqn)[0]]
     elif name == "while":
-        bodies, operands = bodies[1:], operands[params["cond_nconsts"] :][: params["body_nconsts"]]
+        bodies = [eqn.params["body_jaxpr"]]
+        _, operands, _ = _while_operands(eqn, operands)
     elif name == "cond":
         operands = operands[1:]
     elif any(len(bare(body).invars) != len(operands) for body in bodies):
@@ -320,11 +329,11 @@ def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> l
         carry, stacked = jax.lax.scan(body, start, rows, params["length"], params["reverse"], params["unroll"])
         return carry + stacked
     if name == "while":
-        tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        test_constants, body_constants, carried_values = _while_operands(eqn, operands)
         return _while_any(
-            lambda carry: bodies[0](*operands[:tests], *carry)[0],
-            lambda carry: bodies[1](*operands[tests:fixed], *carry),
-            list(operands[fixed:]),
+            lambda carry: bodies[0](*test_constants, *carry)[0],
+            lambda carry: bodies[1](*body_constants, *carry),
+            carried_values,
         )
     if name == "cond":
         return jax.lax.switch(operands[0], bodies, *operands[1:])

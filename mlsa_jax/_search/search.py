@@ -142,13 +142,14 @@ class Search:
         count, self.state = state.setbacks.count(kind) + 1, replace(self.state, x=state.x)
         is_dear = GROWTH * self.draws.spent > _PATIENCE * state.pilot_cost
         may_be_rare = stop.note == FLAT and 2 * state.pilot < self.rare_events(state.x).points()
-        tries = _SETBACKS if is_dear and not self._face_is_in_doubt() else 2 * _SETBACKS
+        # A larger pilot may show that more constraints hold a minimum, which is then not singular on its face.
+        tries = _SETBACKS if is_dear and not self._is_constrained_minimum() else 2 * _SETBACKS
         if count >= tries and not may_be_rare:
             raise stop
         return replace(state, setbacks=(*state.setbacks, int(kind)))
 
-    def _face_is_in_doubt(self) -> bool:
-        """Say whether a larger pilot may find a minimum held by more constraints, and so not singular on its face."""
+    def _is_constrained_minimum(self) -> bool:
+        """Say whether the latest answer is the minimum of a loss, and constraints hold it."""
         is_on_face = self.answer is not None and self.answer.found.step.force.any()
         return bool(is_on_face and not self.goal.has_root and not self.goal.has_squares)
 

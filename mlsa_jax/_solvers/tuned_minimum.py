@@ -62,6 +62,11 @@ def _is_misplaced(force: Array, domain: Projection, verdict: Verdict) -> jax.Arr
 
 
 def _creeps(tuned: TunedMinimum, domain: Projection, x: Array, verdict: Verdict) -> jax.Array:
-    """Say whether the short steps across the face were still on their way. With no known lag, any off it were."""
-    remaining = jnp.where(jnp.isnan(verdict.lag).any(), x - tuned.x, domain(x + jnp.nan_to_num(verdict.lag)) - x)
-    return jnp.any(jnp.abs(matmul(tuned.across, remaining)) > _SHORT * tuned.tol)
+    """Say whether a result still has far to go across the face, where the steps are short.
+
+    If the run cannot tell its lag, a result that has come far across the face is taken to be still on its way.
+    """
+    still_to_go = domain(x + jnp.nan_to_num(verdict.lag)) - x
+    come_so_far = x - tuned.x
+    move = jnp.where(jnp.isnan(verdict.lag).any(), come_so_far, still_to_go)
+    return jnp.any(jnp.abs(matmul(tuned.across, move)) > _SHORT * tuned.tol)

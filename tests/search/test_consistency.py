@@ -38,7 +38,8 @@ def test_a_gap_that_begins_deeper_is_found_there():
 def test_a_gap_of_many_tolerances_is_found(tols, least_share):
     def is_found(tol, seed):
         coarse = lambda x, z, h: line(x, z, h) + tols * tol * (h == 0.5)
-        return search(StandIn(line, seed=seed, levels=12, coarse=coarse), 0.0, tol).stop.status != Status.OK
+        run = search(StandIn(line, seed=seed, levels=12, coarse=coarse), 0.0, tol)
+        return run.stop.status == Status.LEVELS_INCONSISTENT
 
     assert np.mean([is_found(tol, seed) for tol in (1e-2, 2e-3) for seed in range(40)]) >= least_share
 
