@@ -8,9 +8,10 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 USUAL_COMPILER := XLA_FLAGS=--xla_backend_optimization_level=1
 
 # What leans on JAX's interfaces: tracing, compiling, meshes, keys, derivatives, stored runs and each entry point.
-JAX_TESTS := tests/engine tests/problem tests/levels/test_noise.py tests/levels/test_sde.py \
-	tests/runs/test_cluster.py tests/runs/test_migration.py tests/solvers/test_derivatives.py \
-	tests/solvers/test_ecosystem.py tests/test_docs.py tests/test_release.py
+JAX_TESTS := tests/jaxprs tests/hardware tests/sampling tests/problem tests/domains/test_domains.py \
+	tests/levels/test_noise.py tests/levels/test_sde.py \
+	tests/runs/test_cluster.py tests/runs/test_migration.py tests/derivatives/test_derivatives.py \
+	tests/api/test_ecosystem.py tests/test_docs.py tests/test_release.py
 
 .PHONY: demo test test-extended test-slow test-all test-jax test-oldest test-families test-notebooks test-install
 .PHONY: lint docs bench notebooks

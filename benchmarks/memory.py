@@ -27,12 +27,12 @@ from problems import START, paper_problem
 
 import mlsa_jax as mlsa
 from mlsa_jax import models
-from mlsa_jax._engine import buckets, compiling
-from mlsa_jax._engine.hardware import Hardware
-from mlsa_jax._engine.sampler import Sampler
-from mlsa_jax._engine.source import Source
+from mlsa_jax._hardware.hardware import Hardware
+from mlsa_jax._jax.trees import is_float
 from mlsa_jax._problem.layout import Layout
-from mlsa_jax._problem.trees import is_float
+from mlsa_jax._sampling import buckets, compiling
+from mlsa_jax._sampling.sampler import Sampler
+from mlsa_jax._sampling.source import Source
 from mlsa_jax._search.goals import DENSE
 
 LIMIT, RUNS, STEPS = 4 * 2**30, 200, 500

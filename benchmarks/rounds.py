@@ -7,7 +7,7 @@ import numpy as np
 from problems import paper_run
 
 import mlsa_jax as mlsa
-from mlsa_jax._engine import buckets
+from mlsa_jax._sampling import buckets
 from mlsa_jax.levels import _paths
 
 

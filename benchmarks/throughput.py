@@ -14,11 +14,12 @@ from rounds import sequential_rounds
 from timing import CORES, best, fresh, peak_megabytes, seconds
 
 import mlsa_jax as mlsa
-from mlsa_jax._engine import buckets, cores, counts
-from mlsa_jax._engine.hardware import Hardware
+from mlsa_jax._api.arguments import point_of
+from mlsa_jax._hardware import cores
+from mlsa_jax._hardware.hardware import Hardware
 from mlsa_jax._runs.slices import Slicer
-from mlsa_jax._solvers.arguments import point_of
-from mlsa_jax._solvers.scheme import Scheme
+from mlsa_jax._sampling import buckets, counts
+from mlsa_jax._schemes.scheme import Scheme
 
 STEPS = 250
 

@@ -15,14 +15,15 @@ import scipy.linalg
 
 import mlsa_jax as mlsa
 
-from ._engine import cores, keys
-from ._engine.devices import default_device
-from ._engine.hardware import Hardware
-from ._engine.moments import Moments
-from ._engine.sampler import Sampler
-from ._engine.source import Source
+from ._hardware import cores
+from ._hardware.devices import default_device
+from ._hardware.hardware import Hardware
 from ._paper import PRICE, START, VOLATILITY, paper_methods, paper_problem
 from ._problem.layout import Layout
+from ._sampling import keys
+from ._sampling.moments import Moments
+from ._sampling.sampler import Sampler
+from ._sampling.source import Source
 
 BUDGET = 0.25  # seconds that are long enough to trust
 ALLOWED = 95.0  # seconds for the solves, which leaves the rest of two minutes to the levels

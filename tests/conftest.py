@@ -10,8 +10,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from mlsa_jax._engine import buckets
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
+from mlsa_jax._sampling import buckets
 
 # Most of the tests' time goes into compiling, and these flags halve it. The Makefile says which runs go without them.
 _XLA_FLAGS = ["--xla_backend_optimization_level=1"]  # as eager calls do

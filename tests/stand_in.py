@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mlsa_jax._problem.projections import Projection, clip, whole_space
+from mlsa_jax._domains.projections import Projection, clip, whole_space
 from mlsa_jax._search.fits import Fit
 from mlsa_jax._search.goals import Minimum, Root, Value
 from mlsa_jax._search.search import Search

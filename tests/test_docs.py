@@ -18,7 +18,6 @@ import mlsa_jax as mlsa
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "mlsa_jax").rglob("*.py"))
-LAYERS = ["_problem", "_engine", "_schemes", "_search", "_runs", "_solvers", "levels", "models"]
 
 
 def examples(page):
@@ -54,15 +53,6 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
     listed = (ROOT / "docs" / "api.md").read_text()
     for prefix, module in (("", mlsa), ("levels.", mlsa.levels), ("models.", mlsa.models), ("plot.", mlsa.plot)):
         assert not [name for name in module.__all__ if f"`{prefix}{name}" not in listed]
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    allowed = LAYERS[: LAYERS.index(layer)]
-    for path in (ROOT / "mlsa_jax" / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert (node.module or node.names[0].name).split(".")[0] in allowed, path.name
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._jax.trees import is_traced
 from .data import plain_leaf
-from .trees import is_traced
 
 CORRELATION_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of an entry, which may have been worked out in float32
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.trees import Array, PyTree, is_traced
 from .labels import is_labelled
-from .trees import Array, PyTree, is_traced
 
 _TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 _COMPLEX = complex, np.complexfloating

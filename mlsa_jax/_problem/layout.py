@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .data import as_array, plain_leaf
-from .labels import Labels, is_labelled, is_reordered, labels_of, names_of, order, sorted_dicts
-from .trees import (
+from .._jax.trees import (
     Array,
     Fixed,
     PyTree,
@@ -25,6 +23,8 @@ from .trees import (
     is_float,
     namespace,
 )
+from .data import as_array, plain_leaf
+from .labels import Labels, is_labelled, is_reordered, labels_of, names_of, order, sorted_dicts
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._domains.constraints import Fixing, is_in_parts
+from .._jax.tracing import full_precision
+from .._jax.trees import Fixed, PyTree, is_float, split
 from . import checks
-from .constraints import Fixing, is_in_parts
 from .labels import is_labelled
-from .tracing import full_precision
-from .trees import Fixed, PyTree, is_float, split
-
-MAX_LEVELS = 128
+from .protocol import MAX_LEVELS, traits_of
 
 
 class Coupled(NamedTuple):
@@ -139,14 +138,15 @@ class Problem:
         for name, value in (("cost", cost), ("hint", hint)):
             if value is not None and not callable(value):
                 raise TypeError(f"{name} must be a function, not {value!r}.")
-        built_in = getattr(sampler, "refinement", None)
+        traits = traits_of(sampler)
+        built_in = traits.refinement
         if refinement is None:
             refinement = built_in or 2
         checks.positive(refinement, "refinement", above=1)
         if built_in is not None and refinement != built_in:
             raise ValueError(f"refinement is {refinement}, but the sampler was built with {built_in}. Leave it out.")
         if cost is None or isinstance(cost, _Geometric):
-            cost = _OwnCost(Fixed(sampler)) if hasattr(sampler, "cost") else _Geometric(float(refinement))
+            cost = _OwnCost(Fixed(sampler)) if traits.cost else _Geometric(float(refinement))
         vars(self).update(
             sampler=sampler,
             args=tuple(args),
@@ -219,7 +219,7 @@ def level_points(points: tuple[int, ...], top: int) -> np.ndarray:
 def deepest_level(problem: Problem) -> int:
     """The last level that can be drawn at all."""
     reach = 1 + int(200 / math.log2(problem.refinement))  # costs stay far from overflow
-    return min(problem.max_level or MAX_LEVELS, getattr(problem.sampler, "deepest", MAX_LEVELS), MAX_LEVELS, reach)
+    return min(problem.max_level or MAX_LEVELS, traits_of(problem.sampler).deepest, MAX_LEVELS, reach)
 
 
 def known_costs(problem: Problem) -> tuple[float, ...]:

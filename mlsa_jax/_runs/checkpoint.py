@@ -16,10 +16,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine import cores, signals
-from .._engine.hosts import Hosts
-from .._engine.moments import Moments
+from .._hardware import cores, signals
+from .._hardware.hosts import Hosts
 from .._problem import alerts, checks
+from .._sampling.moments import Moments
 from .._schemes.loop import Carry
 from .._search import state as search
 from .._search.draws import Batch

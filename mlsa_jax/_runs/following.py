@@ -8,8 +8,8 @@ import pickle
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from .._engine.hosts import Hosts
-from .._engine.source import Source
+from .._hardware.hosts import Hosts
+from .._sampling.source import Source
 from .progress import Progress
 
 T = TypeVar("T")

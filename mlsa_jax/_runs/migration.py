@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import counts
-from .._engine.moments import Moments
-from .._problem.replicates import REPLICATES
-from .._problem.trees import resized
+from .._jax.trees import resized
+from .._sampling import counts
+from .._sampling.moments import Moments
+from .._sampling.replicates import REPLICATES
 from .._search.draws import Batch
 
 _STEPS = 256  # more step numbers than a round of version 1 took

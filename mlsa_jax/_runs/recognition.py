@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._engine.sampler import Sampler
+from .._sampling.sampler import Sampler
 
 _ROUNDINGS = 32  # units in the last place, by which the same draws may differ between two compilations
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.hardware import SMALLEST, Hardware
-from .._engine.sampler import Sampler
-from .._problem.digests import digest, digest_of_code
+from .._hardware.hardware import SMALLEST, Hardware
+from .._jax.digests import digest, digest_of_code
+from .._jax.trees import detach, is_traced
 from .._problem.layout import Layout
-from .._problem.trees import detach, is_traced
+from .._sampling.sampler import Sampler
 from .checkpoint import Checkpoint
 from .state import State
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._engine.buckets import Buckets
+from .._sampling.buckets import Buckets
 
 SHARE = 2.0**26  # the fewest operations that are worth a core of their own: about a millisecond
 _LONGEST = 64  # such shares, for one core between two reports

@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._engine import compiling, cores, counts
-from .._engine.buckets import has_large_arrays, policy_of
-from .._engine.devices import home_of, place_of, upload
-from .._engine.hardware import Hardware, launch
-from .._engine.moments import Moments
+from .._hardware import cores
+from .._hardware.devices import home_of, place_of, upload
+from .._hardware.hardware import Hardware, launch
 from .._problem.status import Status
+from .._sampling import compiling, counts
+from .._sampling.buckets import has_large_arrays, policy_of
+from .._sampling.moments import Moments
 from .._schemes.loop import Carry, Loop, Row, Slice, scan
 from .shares import SHARE, shares
 

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from .._problem.trees import Array, pytree, static
+from .._jax.trees import Array, pytree, static
 from .._search import state as search
 from .._search.draws import Batch
 

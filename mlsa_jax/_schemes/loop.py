@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine import counts, keys
-from .._engine.buckets import Buckets
-from .._engine.estimator import Draws, estimate
-from .._engine.field import Field
-from .._engine.moments import Moments, compensated_add
+from .._jax.tracing import Traced
+from .._jax.trees import Array, detach, pytree, resized, select, static
 from .._problem.status import Status
-from .._problem.tracing import Traced
-from .._problem.trees import Array, detach, pytree, resized, select, static
+from .._sampling import counts, keys
+from .._sampling.buckets import Buckets
+from .._sampling.estimator import Draws, estimate
+from .._sampling.field import Field
+from .._sampling.moments import Moments, compensated_add
 from .plan import MAX_DRAWS, Rates, depth, level_counts, rounding
 
 _RECENCY = 4  # in `seen`, a draw of step j counts (j / n)**4 after step n

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._jax.trees import Array, Fixed, is_traced, split
 from .._problem import checks
 from .._problem.problem import Problem
-from .._problem.trees import Array, Fixed, is_traced, split
 from .schedules import Power, as_schedule
 
 BURN_IN = 8

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.buckets import FEW, USUAL
+from .._jax.trees import Array, PyTree, namespace, widened
 from .._problem import checks
 from .._problem.problem import Problem, check_problem, deepest_level, level_costs, level_points
-from .._problem.trees import Array, PyTree, namespace, widened
+from .._problem.protocol import traits_of
+from .._sampling.buckets import FEW, USUAL
 from .methods import Measured, check_method
 from .schedules import evaluate
 
@@ -30,7 +31,7 @@ class Rates(NamedTuple):
 
 
 def rates_of(problem: Problem) -> Rates:
-    blocks = getattr(problem.sampler, "points", ())
+    blocks = traits_of(problem.sampler).points
     if problem.alpha is not None and problem.beta is not None:
         return Rates(float(problem.refinement), problem.alpha, problem.beta, problem.max_level, blocks)
     if problem.max_level == 1 and problem.beta is None:

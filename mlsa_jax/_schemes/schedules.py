@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._problem import meshes
+from .._jax import meshes
+from .._jax.trees import Array, is_traced, namespace, pytree
 from .._problem.data import plain_leaf
-from .._problem.trees import Array, is_traced, namespace, pytree
 
 Schedule = Callable[[Any], Any]
 

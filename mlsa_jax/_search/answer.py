@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.replicates import REPLICATES
+from .._linearize.linear import Rows, norms, positive, signs
+from .._sampling.replicates import REPLICATES
 from .allocation import Forecast
 from .bias import STALLED, Extrapolation, Tail, Tails, decay_rate, level_weights
 from .draws import TABLE, TINY, Draws
 from .goals import Goal, Point
 from .jacobian import Jacobian
-from .linear import Rows, norms, positive, signs
 from .locate import descend
 from .pilot import Corrected
 from .pool import Pool, guarded

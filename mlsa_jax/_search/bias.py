@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._linearize.linear import positive
 from .draws import TINY
-from .linear import positive
 
 STALLED = 0.1  # a rate alpha, or 2 beta, below which levels do not count as converging
 _FITTED = 4  # the last levels, in a fit

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.replicates import REPLICATES
 from .._problem.status import Status
+from .._sampling.replicates import REPLICATES
 from .source import Report, Source
 
 TINY = 1e-300

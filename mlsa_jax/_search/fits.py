@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from .._problem.replicates import REPLICATES
-from .._problem.weights import counted, pulled, used, weighed
+from .._linearize.linear import Rows, norms, positive
+from .._linearize.weights import counted, pulled, used, weighed
+from .._sampling.replicates import REPLICATES
 from .draws import TINY, Draws
 from .goals import CLEAR, DENSE, Minimum, Model, Point, Step
 from .jacobian import Jacobian, curvature
-from .linear import Rows, norms, positive
 
 _NOISY = 30  # a column of the Jacobian counts as so many times its noise, if it is shorter: else that spoils the others
 

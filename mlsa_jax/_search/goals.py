@@ -8,10 +8,20 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from .._domains.holding import Doubt, holding
+from .._linearize.linear import (
+    FLATTEST,
+    Quadratic,
+    Rows,
+    convex_inverse,
+    error_on_face,
+    inverse,
+    norms,
+    positive,
+    signs,
+)
 from .draws import TINY, Draws
-from .holding import Doubt, holding
 from .jacobian import Jacobian
-from .linear import FLATTEST, Quadratic, Rows, convex_inverse, error_on_face, inverse, norms, positive, signs
 
 DENSE = 256  # the most parameters for which a Jacobian is held as a matrix
 CLEAR = 4.5  # standard errors beyond which a number is not noise

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.replicates import REPLICATES
+from .._linearize.linear import positive
+from .._sampling.replicates import REPLICATES
 from .draws import TINY, Draws, NotFinite
-from .linear import positive
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._linearize.linear import norms
 from .._problem.status import Status
 from .draws import TINY, NotFinite, Stop
 from .goals import Goal, Point
-from .linear import norms
 from .pilot import Pilot
 from .trust_region import FAR, ITERATIONS, Located, is_zero, least_squares, newton, scale_of, usable
 

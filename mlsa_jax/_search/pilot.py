@@ -5,10 +5,10 @@ import functools
 
 import numpy as np
 
+from .._linearize.linear import signs
 from .draws import padded
 from .goals import Goal, Point, Step
 from .jacobian import Jacobian
-from .linear import signs
 from .pool import Pool
 
 

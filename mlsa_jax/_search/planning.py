@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from .._problem.replicates import REPLICATES
+from .._linearize.linear import positive
+from .._sampling.replicates import REPLICATES
 from .allocation import LEAST, Forecast
 from .answer import Answer
 from .draws import TINY, padded
 from .goals import CLEAR, Goal, Point, Step
-from .linear import positive
 from .rare_events import RareEvents
 from .state import Settings, State
 from .trust_region import USABLE, wanted_spacing

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._linearize.linear import norms, positive
 from .draws import TABLE, TINY, Batch, diagonals, padded
 from .goals import Goal
-from .linear import norms, positive
 
 _ROWS = 32, 1024  # draws that stand for a covariance too large to hold: with products alone, and with a matrix
 _UNSEEN = 3.0  # events that a level is expected to have, before its own draws are believed

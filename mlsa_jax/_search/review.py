@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._problem.replicates import REPLICATES
 from .._problem.status import Status
+from .._sampling.replicates import REPLICATES
 from . import consistency, levels, tails
 from .draws import Stop
 from .goals import CLEAR

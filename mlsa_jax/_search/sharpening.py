@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.replicates import REPLICATES
+from .._linearize.linear import norms, positive
+from .._sampling.replicates import REPLICATES
 from .answer import Answer
 from .draws import Stop
 from .fits import Fit
 from .goals import Step
 from .jacobian import Jacobian
-from .linear import norms, positive
 from .rare_events import CHEAP
 
 _AIM = 0.005  # the relative error of a standard error, from noise and again from the levels left out

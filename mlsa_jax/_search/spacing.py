@@ -9,9 +9,9 @@ import functools
 
 import numpy as np
 
+from .._linearize.linear import positive
 from .draws import TABLE, Draws, NotFinite
 from .goals import CLEAR
-from .linear import positive
 from .rare_events import CHEAP
 
 Tables = list[np.ndarray]  # of draws, for each level

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from .._problem.replicates import REPLICATES
+from .._linearize.linear import positive
 from .._problem.status import Status
+from .._sampling.replicates import REPLICATES
 from .answer import Answer
 from .draws import TABLE, NotFinite, Stop, padded
 from .fits import Fit
 from .goals import CLEAR
-from .linear import positive
 from .search import Search
 from .state import State
 from .trust_region import USABLE

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from .._linearize.linear import positive
 from .answer import Answer
 from .draws import TABLE, TINY
 from .goals import Goal
-from .linear import positive
 
 HEAVY = 2.25  # a tail index at which a variance, if there is one, settles too slowly to be of use
 _SETTLED = 64  # draws that must share in carrying the variance of the estimate

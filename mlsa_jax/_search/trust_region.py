@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from .._linearize.linear import norms, positive
 from .draws import TINY, NotFinite
 from .goals import CLEAR, Goal, Point, Step
 from .jacobian import Jacobian
-from .linear import norms, positive
 from .pilot import Pilot, resolution
 
 USABLE = 0.3  # the largest relative error of a Jacobian that steps and error bars may rest on

@@ -10,11 +10,11 @@ import dataclasses
 
 import numpy as np
 
+from .._linearize.linear import Rows, norms
 from .draws import TABLE, NotFinite
 from .fits import Fit
 from .goals import Point
 from .jacobian import Jacobian
-from .linear import Rows, norms
 from .pilot import Pilot, summary
 from .trust_region import Located, advance, scale_of, wanted_spacing
 

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._linearize.linear import norms, positive, signs
 from .allocation import LEAST
 from .answer import Answer
 from .draws import TABLE, TINY, NotFinite
 from .goals import CLEAR, Goal
-from .linear import norms, positive, signs
 from .pilot import resolution, summary
 from .state import State
 from .trust_region import wanted_spacing

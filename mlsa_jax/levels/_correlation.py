@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.inspection import note_correlation
+from .._jax.trees import Array, is_traced
 from .._problem.checks import CORRELATION_ROUNDING, check_correlation
 from .._problem.data import real_array
-from .._problem.inspection import note_correlation
 from .._problem.labels import are_shuffled, is_labelled, is_reordered, labels_of, names_of, order
-from .._problem.trees import Array, is_traced
 
 _DEFINITE = 1e-6  # the least eigenvalue with which Cholesky's method is safe in float32
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.workload import workload
+from .._jax.tracing import Recording, Traced, trace
+from .._jax.trees import is_traced, pytree, static
+from .._jax.workload import workload
 from .._problem.data import plain_leaf
-from .._problem.tracing import Recording, Traced, trace
-from .._problem.trees import is_traced, pytree, static
 from ._correlation import factor_of
 
 PyTree = Any

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._jax.tracing import Traced, trace
+from .._jax.trees import pytree, static
 from .._problem.data import plain_leaf
-from .._problem.tracing import Traced, trace
-from .._problem.trees import pytree, static
 from . import _calls
 from ._dynamics import Form, State
 

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.keys import seed_at, wrap
-from .._engine.loops import repeat_at_least
-from .._engine.smoothness import scored
+from .._jax.inspection import note_jumps
+from .._jax.loops import repeat_at_least
+from .._jax.randomness import require_own_key
+from .._jax.tracing import Recording, Traced, shared
+from .._jax.trees import is_traced, pytree
 from .._problem.data import real_array
-from .._problem.inspection import note_jumps
-from .._problem.randomness import require_own_key
-from .._problem.tracing import Recording, Traced, shared
-from .._problem.trees import is_traced, pytree
+from .._sampling.keys import seed_at, wrap
+from .._sampling.smoothness import scored
 from . import _noise
 from ._calls import bound, value
 from ._dynamics import Form, PyTree, State, add

@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.keys import seed_at, wrap
-from .._engine.loops import repeat
-from .._problem import checks, inspection
+from .._jax import inspection
+from .._jax.loops import repeat
+from .._jax.randomness import require_own_key
+from .._jax.tracing import Recording, Traced, shared, trace
+from .._problem import checks
 from .._problem.problem import Coupled, Problem
-from .._problem.randomness import require_own_key
-from .._problem.tracing import Recording, Traced, shared, trace
+from .._sampling.keys import seed_at, wrap
 from . import _noise
 from ._calls import bound
 from ._paths import COARSE, FINE

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.keys import Words, threefry
+from .._sampling.keys import Words, threefry
 from ._polynomials import interpolant, polynomial
 
 __all__ = [

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.loops import repeat
-from .._problem.tracing import shared
-from .._problem.trees import pytree, static
+from .._jax.loops import repeat
+from .._jax.tracing import shared
+from .._jax.trees import pytree, static
 from . import _noise
 from ._dynamics import FEW, Dynamics, Noise, PyTree, add, dot, scale
 from ._functionals import Segment, Tracker

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.keys import seed_at, wrap
+from .._jax.trees import Fixed, PyTree, is_traced
 from .._problem import checks
 from .._problem.problem import Coupled, Problem
-from .._problem.trees import Fixed, PyTree, is_traced
+from .._sampling.keys import seed_at, wrap
 from . import _noise, _sobol
 from ._sde import SDESampler
 

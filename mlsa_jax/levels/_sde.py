@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.buckets import policy_of
+from .._jax.trees import is_traced
 from .._problem.checks import check_correlation
 from .._problem.data import as_array, real_array
 from .._problem.editions import wants_former
 from .._problem.problem import Coupled
-from .._problem.trees import is_traced
+from .._sampling.buckets import policy_of
 from . import _noise
 from ._calls import bound, value
 from ._correlation import ordered

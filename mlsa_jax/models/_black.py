@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.trees import Array, is_traced
+from .._jax.trees import Array, is_traced
 from . import _black_formula as formula
 from ._columns import FROM_ZERO, POSITIVE, Rule, labelled, numbers, signs
 

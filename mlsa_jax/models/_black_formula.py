@@ -21,7 +21,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from .._problem.trees import Array
+from .._jax.trees import Array
 from ._quotes import normal_cdf, normal_density
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)

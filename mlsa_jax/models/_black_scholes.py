@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from scipy.special import log_ndtr, ndtr
 
 from .. import levels
-from .._problem.domains import Box
+from .._domains.sets import Box
+from .._jax.trees import is_traced
 from .._problem.problem import Problem
-from .._problem.trees import is_traced
 from ._columns import number, one_sign
 from ._quotes import signed
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.trees import Array, is_traced
 from .._problem.data import has_masked, real_array
 from .._problem.labels import Labels, ambiguous_numbers, are_shuffled, is_bare, is_labelled, labels_of
-from .._problem.trees import Array, is_traced
 
 # What a column may hold: in words, and as a test.
 Rule = tuple[str, Callable[[np.ndarray], np.ndarray]]

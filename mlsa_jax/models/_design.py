@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import levels
+from .._domains.sets import Box
 from .._problem import checks
-from .._problem.domains import Box
 from .._problem.problem import Problem
 
 PyTree = Any

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import levels
-from .._engine.smoothness import chaotic
-from .._problem.domains import Box
+from .._domains.sets import Box
 from .._problem.problem import Problem
+from .._sampling.smoothness import chaotic
 from . import _heston_former
 from ._columns import parameters, surface
 from ._quotes import conditional_calls, inverse

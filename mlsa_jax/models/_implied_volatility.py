@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .. import levels
-from .._problem.domains import Box
+from .._domains.sets import Box
 from .._problem.problem import Problem
 from ._columns import number, one_sign
 from ._quotes import signed

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.domains import Box
-from .._problem.trees import is_traced
+from .._domains.sets import Box
+from .._jax.trees import is_traced
 from ..levels._noise import stored
 from ._columns import number, numbers
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import levels
-from .._engine.smoothness import chaotic
 from .._problem.problem import Problem
+from .._sampling.smoothness import chaotic
 from ..levels._polynomials import polynomial
 from ._columns import FROM_ZERO, surface
 from ._path_dependent import DOMAIN, Factors, mixed, move, start

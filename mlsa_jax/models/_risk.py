@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import levels
 from .._problem.problem import Coupled, Problem
+from .._problem.protocol import traits_of
 from ._columns import one_number
 
 _WIDTH = 2.0  # of the smoothing, in inner standard errors. Wider gives the levels less variance and more bias.
@@ -131,7 +132,7 @@ def value_at_risk(loss: Any, confidence: Any = 0.975, *, args: tuple[Any, ...] =
         loss = Problem(_Plain(loss), args=args, max_level=1)
     settings: dict[str, Any] = {"refinement": loss.refinement, "max_level": loss.max_level, "cost": loss.cost}
     sampler: Any = loss.sampler
-    if getattr(sampler, "points", ()):
+    if traits_of(sampler).points:
         raise ValueError(
             "The loss draws Sobol blocks, whose means have other quantiles than the loss. Give the plain problem."
         )

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from .. import levels
-from .._problem.domains import Box
+from .._domains.sets import Box
+from .._jax.trees import is_traced
 from .._problem.problem import Problem
-from .._problem.trees import is_traced
 from ._columns import columns, number, only_calls, parameters, row_labels
 from ._quotes import normal_cdf, signed
 

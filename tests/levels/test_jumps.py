@@ -8,8 +8,8 @@ from scipy import stats
 from test_sde import KEY, assert_mean, beta, drawer, state, still, unit
 
 from mlsa_jax import Box, Problem, calibrate, diagnose, estimate, estimator, levels, minimize, models, sensitivity
-from mlsa_jax._engine.workload import in_part, workload
-from mlsa_jax._problem.tracing import trace
+from mlsa_jax._jax.tracing import trace
+from mlsa_jax._jax.workload import in_part, workload
 
 STRIKES, MATURITY, VOLATILITY = np.array([70.0, 80, 90, 95, 100, 105, 110, 120, 130]), 0.5, 0.15
 MERTON = {"rate": 1.0, "mean": -0.12, "sd": 0.15}

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels, models
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
 
 VAR, ES = 2.0119431, 2.9011283  # Crépey, Frikha and Louzi's option, at 97.5% and a horizon of 1/2
 PEAK = 1.0481471  # Goda and others' design: sqrt(log(3))

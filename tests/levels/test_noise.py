@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlsa_jax._engine import keys
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
+from mlsa_jax._sampling import keys
 from mlsa_jax.levels import _noise
 
 DRAWS, STEPS = 1 << 16, 8

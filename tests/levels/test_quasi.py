@@ -13,7 +13,7 @@ from scipy import stats
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels, models
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
 from mlsa_jax.levels import _sobol
 
 slow = pytest.mark.slow

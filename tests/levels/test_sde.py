@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from mlsa_jax import Problem, levels
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
 
 KEY = jax.random.key(5)
 N = 1 << 14

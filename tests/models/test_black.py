@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import quad_vec
 from scipy.stats import norm
 
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
 from mlsa_jax.models import black_price, black_vega, black_volatility
 
 

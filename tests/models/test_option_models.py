@@ -11,7 +11,7 @@ import scipy.special
 from scipy.stats import ncx2
 
 from mlsa_jax import calibrate, diagnose, estimate, models
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
 from mlsa_jax.models._heston import NAMES
 from mlsa_jax.models._quotes import cdf_from_density, conditional_calls, normal_density
 

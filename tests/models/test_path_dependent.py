@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from mlsa_jax import MLSAWarning, calibrate, estimate, joint, models
-from mlsa_jax._engine.sampler import Sampler
-from mlsa_jax._engine.smoothness import smoothness
 from mlsa_jax._problem.layout import Layout
+from mlsa_jax._sampling.sampler import Sampler
+from mlsa_jax._sampling.smoothness import smoothness
 
 KEY = jax.random.key(11)
 PUBLISHED = {  # their fit of 2 June 2021

@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from mlsa_jax import calibrate, models, solve
-from mlsa_jax._problem.versions import enable_x64
+from mlsa_jax._jax.versions import enable_x64
 from mlsa_jax.models._quotes import conditional_calls
 
 HESTON = {"v0": 0.04, "kappa": 4.0, "v_bar": 0.25, "xi": 1.0, "rho": -0.5}

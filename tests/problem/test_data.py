@@ -16,10 +16,10 @@ from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels, models
+from mlsa_jax._api.starts import starts_of
+from mlsa_jax._fitting.targets import Fitting
 from mlsa_jax._problem.data import real_array
-from mlsa_jax._solvers.starts import starts_of
-from mlsa_jax._solvers.targets import Fitting
-from mlsa_jax._solvers.tolerance import tolerances
+from mlsa_jax._runs.searching import tolerances
 
 
 def shifted(theta, key, level, *shifts):

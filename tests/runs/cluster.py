@@ -22,8 +22,8 @@ import pytest  # noqa: E402
 from toys import key, one_level, power  # noqa: E402
 
 import mlsa_jax as mlsa  # noqa: E402
-from mlsa_jax._engine import buckets, compiling  # noqa: E402
 from mlsa_jax._runs import checkpoint, progress  # noqa: E402
+from mlsa_jax._sampling import buckets, compiling  # noqa: E402
 from mlsa_jax._search import draws  # noqa: E402
 
 buckets.CPU = buckets.CPU._replace(piece=2.0**17)  # so that a small run has many slices

@@ -18,8 +18,9 @@ import pytest
 from toys import key, monro, one_level, power, ruppert, three_levels
 
 import mlsa_jax as mlsa
-from mlsa_jax._engine import buckets, compiling, cores, source
+from mlsa_jax._hardware import cores
 from mlsa_jax._runs import progress, shares
+from mlsa_jax._sampling import buckets, compiling, source
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 RUNS = {"steps": {"method": ruppert(), "steps": 1000}, "tol": {"tol": 1e-3}}

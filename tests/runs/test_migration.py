@@ -8,9 +8,9 @@ import pytest
 from stored import HESTON, STORED, heston, stepped
 
 import mlsa_jax as mlsa
-from mlsa_jax._engine import counts
-from mlsa_jax._engine.hosts import hosts_of
+from mlsa_jax._hardware.hosts import hosts_of
 from mlsa_jax._runs.checkpoint import VERSION, Checkpoint
+from mlsa_jax._sampling import counts
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 

@@ -13,7 +13,7 @@ from stored import stepped
 from toys import key
 
 import mlsa_jax as mlsa
-from mlsa_jax._engine.hosts import hosts_of
+from mlsa_jax._hardware.hosts import hosts_of
 from mlsa_jax._runs.checkpoint import Checkpoint
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"

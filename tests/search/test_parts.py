@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from stand_in import StandIn, prepared, search
 
 from mlsa_jax import Status, _search
+from mlsa_jax._linearize.linear import Quadratic, inverse
 from mlsa_jax._search import levels, tails
 from mlsa_jax._search.allocation import Forecast
 from mlsa_jax._search.bias import Extrapolation, Tail, level_weights
 from mlsa_jax._search.draws import NotFinite, Stop
 from mlsa_jax._search.jacobian import Jacobian
-from mlsa_jax._search.linear import Quadratic, inverse
 from mlsa_jax._search.locate import locate
 from mlsa_jax._search.pilot import Corrected, Pilot
 from mlsa_jax._search.planning import Plan
@@ -50,7 +50,7 @@ def test_the_search_imports_neither_jax_nor_the_engine():
             each for each in ast.walk(ast.parse(path.read_text())) if isinstance(each, ast.Import | ast.ImportFrom)
         ]
         roots = {(getattr(node, "module", None) or node.names[0].name).split(".")[0] for node in nodes}
-        assert not roots & {"jax", "_engine", "_schemes"}, path.name
+        assert not roots & {"jax", "_jax", "_hardware", "_schemes"}, path.name
 
 
 def test_draws_are_billed_by_the_samplers_own_levels_and_never_past_the_budget():

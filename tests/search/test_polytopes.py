@@ -15,7 +15,7 @@ from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax import Status
-from mlsa_jax._problem.constraints import flat_projection
+from mlsa_jax._domains.constraints import flat_projection
 from mlsa_jax._problem.layout import Layout
 
 TOL = 5e-3

@@ -10,8 +10,8 @@ from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax import Status, levels
-from mlsa_jax._engine.sampler import Sampler
 from mlsa_jax._problem.layout import Layout
+from mlsa_jax._sampling.sampler import Sampler
 
 
 def with_jumps(probability, **traits):

@@ -1,0 +1,1 @@
+"""The feasible sets, their projections and their faces."""

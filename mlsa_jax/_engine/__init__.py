@@ -1,1 +1,0 @@
-"""Draws and their moments: keys, buckets, compiled levels, cores and devices."""

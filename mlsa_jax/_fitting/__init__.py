@@ -1,0 +1,1 @@
+"""Fits to targets: their arguments, joint problems, Gauss-Newton steps and inference."""

@@ -1,0 +1,1 @@
+"""The cores, devices and hosts that a run is on, and their memory."""

@@ -1,0 +1,1 @@
+"""All that reads JAX's pytrees, jaxprs, meshes or version."""

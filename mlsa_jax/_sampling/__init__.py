@@ -1,0 +1,1 @@
+"""Draws and their moments: keys, buckets and compiled levels."""

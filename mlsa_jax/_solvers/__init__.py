@@ -1,1 +1,0 @@
-"""The entry points, their results and their derivatives."""
