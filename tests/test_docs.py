@@ -1,6 +1,5 @@
 """Every example in the README, the docs and the docstrings runs, and the package keeps its shape."""
 
-import ast
 import doctest
 import importlib
 import pathlib

@@ -9,8 +9,8 @@ import numpy as np
 from .._domains.constraints import start_inside, with_fixed
 from .._domains.projections import Projection
 from .._jax.trees import describe, detach, is_traced
-from .._linearize.linear import positive
 from .._problem import checks
+from .._problem.arrays import positive
 from .._problem.data import as_array, plain_but_labelled
 from .._problem.labels import is_labelled
 from .._problem.layout import Layout

@@ -12,8 +12,8 @@ from .._fitting.searched_fit import FitSearch
 from .._fitting.targets import Fitting
 from .._fitting.tuned_fit import STEPS
 from .._jax.trees import PyTree
-from .._linearize.linear import norms, positive, signs
 from .._problem import checks
+from .._problem.arrays import norms, positive, signs
 from .._problem.problem import Problem
 from .._runs.searching import Searching, tolerances
 from .._runs.session import Options

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linearize.faces import Face
-from .._linearize.linear import Rows, norms, signs
+from .._problem.arrays import Rows, norms, signs
 from .._sampling.replicates import REPLICATES
 from .._search.answer import Answer
 from .._search.draws import TABLE, Draws

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._linearize.linear import positive
+from .._problem.arrays import positive
 from .._search.draws import Draws
 from .stacks import WIDER, Moves
 

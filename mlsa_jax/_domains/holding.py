@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linearize.linear import Quadratic, Rows, norms
+from .._linearize.linear import Quadratic
+from .._problem.arrays import Rows, norms
 
 # The relative error of a projection in float64, with room for constraints that meet at small angles.
 _ARITHMETIC = 1e-12

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._jax.trees import detach
-from .._linearize.linear import norms, positive
+from .._problem.arrays import norms, positive
 from .._problem.parts import parts_of
 from .._problem.problem import Problem, known_costs
 from .._problem.protocol import traits_of

@@ -12,8 +12,8 @@ from .._derivatives.derivatives import Implicit
 from .._derivatives.fit_derivatives import LocalModel, differentiable
 from .._jax.trees import detach, is_traced
 from .._linearize.faces import Face
-from .._linearize.linear import norms, positive
 from .._linearize.weights import rank, weighed
+from .._problem.arrays import norms, positive
 from .._problem.status import Status
 from .._runs.searching import Searching, require_eager
 from .._runs.session import Options

@@ -3,17 +3,14 @@
 All are in scaled variables, so that no unit of theta or f has a say in a pivot or a stopping rule.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse.linalg
 
+from .._problem.arrays import Rows, signs
 from .._sampling.replicates import inverse_error
 from .._search.draws import TINY, Draws
-
-Rows = Callable[[np.ndarray], np.ndarray]
-"""A linear map, applied to each row of an array."""
 
 FLATTEST = 1e-12  # of the largest curvature: what a convex model has in a direction with less
 _KRYLOV = 1 << 26  # numbers that GMRES may hold
@@ -23,20 +20,6 @@ _NEWTON_STEPS = 30  # on a quadratic within the domain, besides two for each com
 _FEW_NEWTON_STEPS = 6  # and as many halvings of each, where every product takes draws
 _LONGEST = 1e6  # times the scale: a gradient step, where products show no curvature to limit it
 _WOLFE = 0.5  # of its first slope, to which a line search brings the envelope's, as in Wolfe's strong condition
-
-
-def norms(rows: np.ndarray) -> np.ndarray:
-    """Of each column."""
-    return np.sqrt(np.einsum("ij,ij->j", rows, rows))
-
-
-def positive(sizes: np.ndarray, otherwise: float | np.ndarray = 1.0) -> np.ndarray:
-    return np.where(sizes > 0, sizes, otherwise)
-
-
-def signs(rows: int, columns: int) -> np.ndarray:
-    """Random ones, which are the same on every call."""
-    return 2.0 * np.random.default_rng(0).integers(2, size=(rows, columns)) - 1
 
 
 def inverse(operator: Rows, size: int, dense: bool) -> Rows:

@@ -11,8 +11,8 @@ from .._api.arguments import hints
 from .._derivatives.derivatives import Implicit, Supply
 from .._jax.digests import digest
 from .._jax.trees import Array, detach, is_staging, is_traced, resized
-from .._linearize.linear import positive
 from .._problem import alerts
+from .._problem.arrays import positive
 from .._problem.editions import OtherDraws
 from .._problem.layout import Layout
 from .._problem.parts import parts_of

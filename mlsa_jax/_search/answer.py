@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linearize.linear import Rows, norms, positive, signs
+from .._problem.arrays import Rows, norms, positive, signs
 from .._sampling.replicates import REPLICATES
 from .allocation import Forecast
 from .bias import STALLED, Extrapolation, Tail, Tails, decay_rate, level_weights

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linearize.linear import positive
+from .._problem.arrays import positive
 from .draws import TINY
 
 STALLED = 0.1  # a rate alpha, or 2 beta, below which levels do not count as converging

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from .._linearize.linear import Rows, norms, positive
 from .._linearize.weights import counted, pulled, used, weighed
+from .._problem.arrays import Rows, norms, positive
 from .._sampling.replicates import REPLICATES
 from .draws import TINY, Draws
 from .goals import CLEAR, DENSE, Minimum, Model, Point, Step

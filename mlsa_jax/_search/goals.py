@@ -9,17 +9,8 @@ import numpy as np
 import scipy.optimize
 
 from .._domains.holding import Doubt, holding
-from .._linearize.linear import (
-    FLATTEST,
-    Quadratic,
-    Rows,
-    convex_inverse,
-    error_on_face,
-    inverse,
-    norms,
-    positive,
-    signs,
-)
+from .._linearize.linear import FLATTEST, Quadratic, convex_inverse, error_on_face, inverse
+from .._problem.arrays import Rows, norms, positive, signs
 from .draws import TINY, Draws
 from .jacobian import Jacobian
 

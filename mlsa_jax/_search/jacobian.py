@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linearize.linear import positive
+from .._problem.arrays import positive
 from .._sampling.replicates import REPLICATES
 from .draws import TINY, Draws, NotFinite
 

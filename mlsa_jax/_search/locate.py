@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._linearize.linear import norms
+from .._problem.arrays import norms
 from .._problem.status import Status
 from .draws import TINY, NotFinite, Stop
 from .goals import Goal, Point

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from .._linearize.linear import signs
+from .._problem.arrays import signs
 from .draws import padded
 from .goals import Goal, Point, Step
 from .jacobian import Jacobian

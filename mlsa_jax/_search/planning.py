@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._linearize.linear import positive
+from .._problem.arrays import positive
 from .._sampling.replicates import REPLICATES
 from .allocation import LEAST, Forecast
 from .answer import Answer

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linearize.linear import norms, positive
+from .._problem.arrays import norms, positive
 from .draws import TABLE, TINY, Batch, diagonals, padded
 from .goals import Goal
 

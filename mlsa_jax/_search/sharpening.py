@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linearize.linear import norms, positive
+from .._problem.arrays import norms, positive
 from .._sampling.replicates import REPLICATES
 from .answer import Answer
 from .draws import Stop

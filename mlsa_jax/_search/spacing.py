@@ -9,7 +9,7 @@ import functools
 
 import numpy as np
 
-from .._linearize.linear import positive
+from .._problem.arrays import positive
 from .draws import TABLE, Draws, NotFinite
 from .goals import CLEAR
 from .rare_events import CHEAP

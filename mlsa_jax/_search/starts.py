@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from .._linearize.linear import positive
+from .._problem.arrays import positive
 from .._problem.status import Status
 from .._sampling.replicates import REPLICATES
 from .answer import Answer

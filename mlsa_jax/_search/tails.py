@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._linearize.linear import positive
+from .._problem.arrays import positive
 from .answer import Answer
 from .draws import TABLE, TINY
 from .goals import Goal

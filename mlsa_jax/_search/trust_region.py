@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from .._linearize.linear import norms, positive
+from .._problem.arrays import norms, positive
 from .draws import TINY, NotFinite
 from .goals import CLEAR, Goal, Point, Step
 from .jacobian import Jacobian

@@ -10,7 +10,7 @@ import dataclasses
 
 import numpy as np
 
-from .._linearize.linear import Rows, norms
+from .._problem.arrays import Rows, norms
 from .draws import TABLE, NotFinite
 from .fits import Fit
 from .goals import Point

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._linearize.linear import norms, positive, signs
+from .._problem.arrays import norms, positive, signs
 from .allocation import LEAST
 from .answer import Answer
 from .draws import TABLE, TINY, NotFinite
