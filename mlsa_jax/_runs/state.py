@@ -1,4 +1,4 @@
-"""The state that a run goes on from."""
+"""The state that a run goes on from, as a result hands it to the user and a checkpoint stores it."""
 
 import dataclasses
 from typing import Any
@@ -7,8 +7,10 @@ from .._jax.trees import Array, pytree, static
 from .._search import state as search
 from .._search.draws import Batch
 
-for _record in (search.State, search.Stage, Batch):  # a state is a pytree, though the search knows nothing of JAX
-    pytree(_record)
+# A state is a pytree. The search knows nothing of JAX, so its records are registered here.
+pytree(search.State)
+pytree(search.Stage)
+pytree(Batch)
 
 
 @pytree
@@ -16,9 +18,9 @@ for _record in (search.State, search.Stage, Batch):  # a state is a pytree, thou
 class State:
     """All that a run needs to go on: pass it as `resume=`."""
 
-    _run: Any
-    _start: Array
-    _identity: tuple[tuple[str, str], ...] = static()
+    _run: Any  # the scan's `Carry` or the search's state; the identity's "solver" says which
+    _start: Array  # the first theta, as a flat vector
+    _identity: tuple[tuple[str, str], ...] = static()  # named strings, which a run that resumes must match
     _fingerprint: str | None = static(default=None)  # of the sampler's code, in a run that has a checkpoint
 
     def __repr__(self) -> str:
