@@ -7,6 +7,9 @@ import pytest
 from toys import key
 
 import mlsa_jax as mlsa
+from mlsa_jax._api.starts import starts_of
+from mlsa_jax._domains.constraints import flat_projection
+from mlsa_jax._problem.layout import Layout
 
 TIMES = np.linspace(0, 6, 25)
 
@@ -82,3 +85,46 @@ def test_starts_spread_from_a_start_on_its_only_bound():
     loss = lambda theta, key, level: -jnp.exp(-(theta**2)) - 3 * jnp.exp(-((theta - 3) ** 2))
     problem = mlsa.Problem(loss, max_level=1, domain=mlsa.Box(0, np.inf))
     assert abs(mlsa.minimize(problem, 0.0, starts=4, tol=1e-3, key=key(0)).theta - 3) < 4e-3
+
+
+def spread(domain, theta):
+    """Return the points from which starts=4 would pick."""
+    layout, x = Layout.of(np.array(theta, float), "theta0")
+    return starts_of(4, flat_projection(domain, layout), layout, x, np.array([1, 2], np.uint32)).points
+
+
+def own_disc(centre, radius):
+    """Return a user's projection on a disc, which does not state its extent."""
+
+    def project(theta):
+        offset = theta - centre
+        return centre + offset * radius / jnp.maximum(jnp.linalg.norm(offset), radius)
+
+    return project
+
+
+@pytest.mark.parametrize(
+    ("domain_at", "start"),
+    [
+        (lambda origin: mlsa.Box(origin, origin + 3), [1.0, 2.0]),
+        (lambda origin: mlsa.Box(origin, np.inf), [0.5, 0.0]),
+        (lambda origin: mlsa.Box(-np.inf, origin), [-0.5, 0.0]),
+        (lambda origin: own_disc(origin + 1, 50.0), [0.0, 0.0]),
+    ],
+    ids=["two bounds", "lower bound", "upper bound", "own projection"],
+)
+def test_spread_starts_move_with_the_origin(domain_at, start):
+    moved = spread(domain_at(300.0), np.add(start, 300))
+    np.testing.assert_allclose(moved - 300, spread(domain_at(0.0), start), atol=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_starts_in_a_users_own_domain_scale_with_its_unit(unit):
+    scaled = spread(own_disc(unit, 2 * unit), [0, 0])
+    np.testing.assert_allclose(scaled / unit, spread(own_disc(1.0, 2.0), [0, 0]), atol=0.01)
+
+
+def test_probing_finds_no_end_where_a_domain_has_none():
+    for endless in mlsa.Polytope([[1, -1]], [0]), lambda theta: theta - jnp.maximum(theta.sum(), 0) / 2:
+        with pytest.raises(ValueError, match="has no bounds"):
+            spread(endless, [0, 0])
