@@ -1,15 +1,25 @@
 """What the data say of theta: the sandwich covariance of a fit, and Hansen's (1982) test of its restrictions.
 
-The formulas serve the host after a search, and a trace after a tuned run.
+Near the answer f is taken to be linear, with the Jacobian J. An error e in the targets then moves theta by G W e, where
+W are the weights and G = (W J)^+ is the gain, a pseudo-inverse within the directions in which theta is free. So targets
+with the covariance C give theta the covariance G W C W^T G^T, the sandwich. The simulation's covariance adds to that.
+
+The J-test whitens the residuals, takes out what a move of theta could remove, and sums the squares of what is left. If
+the model is right, that is chi-squared with a degree of freedom for each independent target, less one for each free
+parameter.
+
+Moves of theta are in the units of the face, in which all parameters are about equally well determined. The formulas
+serve the host after a search, and a trace after a tuned run.
 """
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.special
+from jax.typing import DTypeLike
 
 from .._jax.trees import Array, PyTree, is_traced, matmul, namespace, pytree, static
 from .._linearize.faces import Face
@@ -18,15 +28,25 @@ from .._problem.layout import Layout
 from .._runs.solution import check_level, is_concrete
 from .targets import Weighting
 
+_SINGULAR_ROUNDINGS = 16  # a singular value within so many roundings of the largest is no different from 0
+_PROJECTOR_ROUNDINGS = 64  # nor is a row of a projector that is shorter than so many, after an eigendecomposition
+
 
 class Mark(enum.IntEnum):
+    """The reason, if there is one, why a parameter has no ordinary standard error."""
+
     FREE = 0
     FIXED = 1
     HELD = 2
     UNDETERMINED = 3
 
+    @property
+    def words(self) -> str:
+        """How a report names it."""
+        return ("", "fixed", "on a bound", "undetermined")[self]
 
-MARKS = "", "fixed", "on a bound", "undetermined"
+
+_STDERR_BY_MARK = (0, 0, np.nan, np.inf)  # in place of a marked parameter's own
 
 
 @pytree
@@ -44,177 +64,300 @@ class Inference:
         degrees_of_freedom: The independent targets, less the parameters that are free.
     """
 
+    # The last axis of a vector runs over the flat theta. A batch of fits has further axes in front.
     _x: Array
     _data: Array  # the standard errors that the targets cause
-    _simulation: Array  # and the simulation's sampling
-    _bias: Array
+    _simulation: Array  # the standard errors that the simulation's sampling causes
+    _bias: Array  # the size of the simulation's bias
     _correlation: Array
-    _marks: Array
-    _bounds: Array
-    _variance: Array  # of a weighted residual, if the residuals gave it
+    _marks: Array  # a `Mark` for each parameter
+    _bounds: Array  # a row of lower bounds, and a row of upper ones
+    _variance: Array  # of a weighted residual, if it was estimated from the residuals; otherwise NaN
     j_statistic: Array
     p_value: Array
     degrees_of_freedom: Array
     _layout: Layout = static()
-    _student: int = static()  # the most degrees of freedom, if the variance is an estimate; otherwise 0
+    _student: int = static()  # the most degrees of freedom that an estimated variance can have; 0 for a given one
 
     @property
     def _stderr(self) -> Array:
+        """The standard errors from both sources, as a flat vector."""
         return namespace(self).hypot(self._data, self._simulation)
 
     @property
     def stderr(self) -> PyTree:
-        """Like theta."""
+        """The standard errors from the data and the simulation together, in a pytree like theta."""
         return self._layout.parameters(self._stderr)
 
     @property
     def correlation(self) -> Array:
-        """In the order of `jax.tree.leaves(theta)`. NaN in the rows and columns of marked parameters."""
+        """The correlation matrix, in the order of `jax.tree.leaves(theta)`.
+
+        The rows and columns of marked parameters are NaN.
+        """
         return self._correlation
 
     @property
     def covariance(self) -> Array:
-        """In the order of `jax.tree.leaves(theta)`."""
-        xp, stderr = namespace(self), self._stderr
-        with np.errstate(invalid="ignore"):
+        """The covariance matrix, in the order of `jax.tree.leaves(theta)`."""
+        xp = namespace(self)
+        stderr = self._stderr
+        with np.errstate(invalid="ignore"):  # a fixed parameter's 0 may meet an undetermined one's inf
             products = stderr[..., :, None] * stderr[..., None, :]
-        is_plain = (products == 0) | xp.broadcast_to(np.eye(stderr.shape[-1], dtype=bool), products.shape)
-        return xp.where(is_plain, products, products * self._correlation)
+        is_diagonal = xp.broadcast_to(np.eye(stderr.shape[-1], dtype=bool), products.shape)
+        # These entries are known even where the correlation is NaN.
+        return xp.where((products == 0) | is_diagonal, products, products * self._correlation)
 
     @property
     def marks(self) -> dict[str, str]:
         """The parameters that are "fixed", "on a bound" or "undetermined", by name."""
         if is_traced(self._marks) or np.ndim(self._marks) != 1:
             raise TypeError("marks describes one fit. In a batch, such parameters show in stderr as 0, NaN or inf.")
-        return {self._layout.label(i): MARKS[mark] for i, mark in enumerate(self._marks.tolist()) if mark}
+        marks = map(Mark, self._marks.tolist())
+        return {self._layout.label(i): mark.words for i, mark in enumerate(marks) if mark != Mark.FREE}
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        xp, chance, dtype = namespace(self), (1 + check_level(level)) / 2, self._x.dtype
-        normal = on_data = float(scipy.special.ndtri(chance))
-        if self._student:
-            quantiles = scipy.special.stdtrit(np.arange(self._student + 1), chance).astype(dtype)
-            on_data = xp.asarray(quantiles)[self.degrees_of_freedom][..., None]
-        half = xp.hypot(on_data * self._data, normal * xp.hypot(self._simulation, self._bias))
-        return xp.maximum(self._x - half, self._bounds[..., 0, :]), xp.minimum(self._x + half, self._bounds[..., 1, :])
+        """Return the lower and the upper ends of the confidence intervals, as flat vectors."""
+        xp = namespace(self)
+        probability = (1 + check_level(level)) / 2
+        normal_quantile = float(scipy.special.ndtri(probability))
+        data_quantile = normal_quantile
+        if self._student:  # the degrees of freedom may be traced, so the quantile is looked up in a table
+            table = scipy.special.stdtrit(np.arange(self._student + 1), probability).astype(self._x.dtype)
+            data_quantile = xp.asarray(table)[self.degrees_of_freedom][..., None]
+        half_width = xp.hypot(data_quantile * self._data, normal_quantile * xp.hypot(self._simulation, self._bias))
+        lower = xp.maximum(self._x - half_width, self._bounds[..., 0, :])
+        upper = xp.minimum(self._x + half_width, self._bounds[..., 1, :])
+        return lower, upper
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """(lower, upper), each like theta and within its bounds. It also allows for the simulation's bias.
+        """Return the confidence intervals as (lower, upper), each like theta and within its bounds.
 
-        An estimated variance gets Student's quantile.
+        They also allow for the simulation's bias. An estimated variance gets Student's quantile.
         """
         lower, upper = self._interval(level)
         return self._layout.parameters(lower), self._layout.parameters(upper)
 
     def __repr__(self) -> str:
-        if not is_concrete(self._x) or np.ndim(self._x) != 1:
-            return f"Inference({'a batch' if is_concrete(self._x) else 'traced'})"
+        if not is_concrete(self._x):
+            return "Inference(traced)"
+        if np.ndim(self._x) != 1:
+            return "Inference(a batch)"
         test = f"j_statistic={float(self.j_statistic):.4g}, p_value={float(self.p_value):.3g}"
         return f"Inference(stderr={np.asarray(self._stderr)}, {test})"
 
 
 class Evidence(NamedTuple):
-    """A fit's linear model. Errors are rows whose products add up to the simulation's covariance, and then its bias."""
+    """The linear model of a fit at its answer.
 
-    x: Array
-    jacobian: Array
-    residual: Array
-    face: Face
+    Each table of errors has rows whose outer products add up to the simulation's covariance, and then one last row,
+    which is the simulation's bias.
+    """
+
+    x: Array  # the answer, as a flat vector
+    jacobian: Array  # of f, by output and parameter
+    residual: Array  # f(x) - target
+    face: Face  # the constraints that hold x
     theta_errors: Array
     output_errors: Array
-    directions: Array  # that are undetermined, as rows
-    loose: Array  # which parameters those move
+    directions: Array  # of theta that the targets leave undetermined, as rows
+    loose: Array  # for each parameter, whether those directions move it
+
+
+class _LeastSquares(NamedTuple):
+    """A linear least-squares problem for a free move of theta, with its solution."""
+
+    design: Array  # the weighted Jacobian, by weighted residual and parameter
+    gain: Array  # takes a vector of weighted residuals to the free move whose image is nearest to it
+
+    @classmethod
+    def of(cls, weights: Array, derivatives: Array, free: Array) -> "_LeastSquares":
+        """Return the problem for f's `derivatives`, by parameter and output, and the projector on the `free` moves."""
+        design = weighed(weights, derivatives, matmul).T
+        xp = namespace(design, free)
+        # Further equations, as strong as the others, hold the remaining directions at 0. Rounding cannot then pass
+        # for a small singular value there.
+        largest = xp.max(xp.abs(design))
+        pins = (xp.eye(len(free), dtype=free.dtype) - free) * xp.where(largest > 0, largest, 1)
+        inverse = _pinv(xp.concatenate([matmul(design, free), pins]))
+        return cls(design, matmul(free, inverse[:, : len(design)]))
+
+
+class _FromData(NamedTuple):
+    """What follows from the errors of the targets."""
+
+    covariance: Array  # of theta, in the face's units
+    freedom: Array  # the residuals' degrees of freedom: a whole number but for rounding
+    variance: Array = np.nan  # of a weighted residual, if it is estimated
+    j_statistic: Array = np.nan  # if the targets' errors are given
 
 
 def _pinv(matrix: Array) -> Array:
-    return namespace(matrix).linalg.pinv(matrix, rtol=16 * np.finfo(matrix.dtype).eps)
+    """Return the pseudo-inverse of a matrix, without the singular values that rounding could explain."""
+    return namespace(matrix).linalg.pinv(matrix, rtol=_SINGULAR_ROUNDINGS * np.finfo(matrix.dtype).eps)
 
 
-def _free_directions(found: Evidence) -> Array:
-    """The projector on them, in the face's units."""
-    projector = found.face.tangents()[0]
-    if not len(found.directions):
-        return projector
-    void = found.directions / found.face.unit[None] @ projector
-    void = void / np.linalg.norm(void, axis=1, keepdims=True)
-    return projector - _pinv(void) @ void
+def _determined(tangents: Array, undetermined: Array) -> Array:
+    """Return the projector `tangents` less the `undetermined` directions, which are rows. Only a search has any."""
+    if not len(undetermined):
+        return tangents
+    on_face = undetermined @ tangents
+    on_face = on_face / np.linalg.norm(on_face, axis=1, keepdims=True)
+    return tangents - _pinv(on_face) @ on_face
 
 
-def _least_squares(columns: Array, free: Array) -> Array:
-    """The map from a vector to the free move whose image by these columns is nearest to it."""
-    xp = namespace(columns, free)
-    largest = xp.max(xp.abs(columns))
-    pins = (xp.eye(len(free), dtype=free.dtype) - free) * xp.where(largest > 0, largest, 1)
-    return matmul(free, _pinv(xp.concatenate([matmul(columns, free), pins]))[:, : len(columns)])
+def _with_estimated_variance(fit: _LeastSquares, weights: Array, residual: Array, free: Array) -> _FromData:
+    """Return theta's covariance if the weighted residuals are independent, with one variance that their sizes show."""
+    xp = namespace(fit, residual)
+    weighted = weighed(weights, residual, matmul)
+    unexplained = weighted - matmul(fit.design, matmul(fit.gain, weighted))
+    freedom = rank(weights).astype(weighted.dtype) - xp.trace(free)
+    variance = xp.sum(unexplained**2) / xp.where(freedom > 0.5, freedom, np.nan)
+    return _FromData(covariance=variance * matmul(fit.gain, fit.gain.T), freedom=freedom, variance=variance)
 
 
-def _test(found: Evidence, whitener: Array, slopes: Array, free: Array) -> tuple[Array, Array]:
-    """The part of the whitened residuals that no move of theta removes, and its degrees of freedom.
+def _sandwich(gain: Array, weighting: Weighting) -> Array:
+    """Return the covariance that the targets' given errors cause in theta, in the units of the `gain`."""
+    per_target = weighed(weighting.weights.T, gain, matmul)
+    per_deviation = weighed(weighting.deviations, per_target)
+    if weighting.correlation is None:
+        return matmul(per_deviation, per_deviation.T)
+    return matmul(matmul(per_deviation, weighting.correlation), per_deviation.T)
 
-    Its covariance is the identity, plus the simulation's own, which Woodbury's formula takes in.
+
+def _j_test(efficient: _LeastSquares, whitener: Array, residual: Array, output_errors: Array) -> tuple[Array, Array]:
+    """Return Hansen's statistic and its degrees of freedom. `efficient` has the whitener for its weights.
+
+    Let r be the part of the whitened residuals that no move of theta removes, and N the same part of the simulation's
+    errors, as rows. Then r has the covariance I + N^T N, and the statistic is r^T (I + N^T N)^-1 r. By Woodbury's
+    formula that is |r - N^T s|^2 + |s|^2, where (I + N N^T) s = N r.
     """
-    xp = namespace(whitener, slopes, found.residual)
-    columns = weighed(whitener, slopes, matmul).T
-    solve = _least_squares(columns, free)
-    rows = weighed(whitener, xp.concatenate([found.residual[None], found.output_errors]), matmul)
-    rows = rows - matmul(matmul(rows, solve.T), columns.T)
-    left, noise = rows[0], rows[1:]
-    noise = xp.linalg.qr(noise, mode="r") if len(noise) > len(left) else noise
-    shared = xp.linalg.solve(xp.eye(len(noise), dtype=left.dtype) + matmul(noise, noise.T), matmul(noise, left))
-    statistic = xp.sum((left - matmul(shared, noise)) ** 2) + xp.sum(shared**2)
-    return statistic, counted(whitener).sum(dtype=left.dtype) - xp.sum(solve * columns.T)
+    xp = namespace(efficient, residual)
+    whitened = weighed(whitener, xp.concatenate([residual[None], output_errors]), matmul)
+    unexplained = whitened - matmul(matmul(whitened, efficient.gain.T), efficient.design.T)
+    misfit = unexplained[0]
+    noise = unexplained[1:]
+    if len(noise) > len(misfit):  # fewer rows can have the same N^T N
+        noise = xp.linalg.qr(noise, mode="r")
+    system = xp.eye(len(noise), dtype=misfit.dtype) + matmul(noise, noise.T)
+    from_noise = xp.linalg.solve(system, matmul(noise, misfit))
+    statistic = xp.sum((misfit - matmul(from_noise, noise)) ** 2) + xp.sum(from_noise**2)
+
+    independent_targets = counted(whitener).sum(dtype=misfit.dtype)
+    fitted_parameters = xp.sum(efficient.gain * efficient.design.T)  # the trace of the hat matrix
+    return statistic, independent_targets - fitted_parameters
+
+
+def _from_data(
+    weighting: Weighting, *, derivatives: Array, free: Array, residual: Array, output_errors: Array
+) -> _FromData:
+    """Return what follows from the targets' errors, whether those are given or are to be estimated.
+
+    `derivatives` are f's, by parameter and output, and `free` is the projector on the moves that the targets
+    determine. Both are in the face's units.
+    """
+    fit = _LeastSquares.of(weighting.weights, derivatives, free)
+    if weighting.from_residuals:
+        return _with_estimated_variance(fit, weighting.weights, residual, free)
+    if weighting.whitener is None:  # the weights are the efficient ones
+        statistic, freedom = _j_test(fit, weighting.weights, residual, output_errors)
+    else:
+        efficient = _LeastSquares.of(weighting.whitener, derivatives, free)
+        statistic, freedom = _j_test(efficient, weighting.whitener, residual, output_errors)
+    return _FromData(covariance=_sandwich(fit.gain, weighting), freedom=freedom, j_statistic=statistic)
+
+
+def _p_value(statistic: Array, freedom: Array) -> Array:
+    """Return the chance that a chi-squared variable exceeds the statistic, or NaN if it has no degree of freedom."""
+    xp = namespace(statistic, freedom)
+    special = scipy.special if xp is np else jax.scipy.special
+    survival = special.gammaincc(xp.maximum(freedom, 1) / 2, statistic / 2)
+    return xp.where(freedom > 0, survival, np.nan)
+
+
+def _marks(face: Face, tangents: Array, *, has_equal_bounds: Array, is_undetermined: Array, dtype: DTypeLike) -> Array:
+    """Return a `Mark` for each parameter. `tangents` is the projector on the moves that stay on the face."""
+    xp = namespace(face.slope, tangents, has_equal_bounds)
+
+    def cannot_move(projector: Array) -> Array:
+        return xp.linalg.norm(projector, axis=1) < _PROJECTOR_ROUNDINGS * np.finfo(dtype).eps
+
+    within_equations = face.domain.along(xp.eye(len(tangents), dtype=face.unit.dtype))
+    marks = xp.where(is_undetermined, Mark.UNDETERMINED, Mark.FREE)
+    marks = xp.where(cannot_move(tangents), Mark.HELD, marks)
+    return xp.where(has_equal_bounds | cannot_move(within_equations), Mark.FIXED, marks)
+
+
+def _correlation(covariance: Array, is_free: Array) -> Array:
+    """Return the correlation matrix of a covariance, with NaN for parameters that are not free or have no variance."""
+    xp = namespace(covariance, is_free)
+    variances = xp.diagonal(covariance)
+    deviations = xp.sqrt(xp.where(is_free & (variances > 0), variances, np.nan))
+    return xp.clip(covariance / xp.outer(deviations, deviations), -1, 1)
 
 
 def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
-    xp, unit, size = namespace(tuple(found[:3]), found.face.slope, weighting), found.face.unit, found.x.size
-    lower, upper = (xp.broadcast_to(each, size) for each in found.face.domain.bounds or (-np.inf, np.inf))
-    free, slopes, weights = _free_directions(found), found.jacobian.T * unit[:, None], weighting.weights
-    columns = weighed(weights, slopes, matmul).T
-    gain, nothing = _least_squares(columns, free), xp.full((), np.nan, columns.dtype)
-    if weighting.from_residuals:
-        left = weighed(weights, found.residual, matmul)
-        freedom = rank(weights).astype(left.dtype) - xp.trace(free)
-        variance = xp.sum((left - matmul(columns, matmul(gain, left))) ** 2) / xp.where(freedom > 0.5, freedom, np.nan)
-        data, statistic = variance * matmul(gain, gain.T), nothing
-    else:
-        gain = weighed(weighting.deviations, weighed(weights.T, gain, matmul))
-        data = matmul(gain if weighting.correlation is None else matmul(gain, weighting.correlation), gain.T)
-        variance, (statistic, freedom) = nothing, _test(found, weighting.whitener, slopes, free)
-    freedom = xp.round(xp.nan_to_num(freedom))
-    survival = scipy.special.gammaincc if xp is np else jax.scipy.special.gammaincc
-    p_value = xp.where(freedom > 0, survival(xp.maximum(freedom, 1) / 2, statistic / 2), np.nan)
+    """Return the inference from a fit's linear model, for a weighting that has a covariance.
 
-    errors = found.theta_errors[:-1] / unit[None]
-    both = data + matmul(errors.T, errors)
-    stays = lambda projector: xp.linalg.norm(projector, axis=1) < 64 * np.finfo(layout.dtype).eps
-    is_held = stays(found.face.tangents()[0])
-    is_fixed = (lower == upper) | stays(found.face.domain.along(xp.eye(size, dtype=unit.dtype)))
-    marks = xp.where(is_fixed, Mark.FIXED, xp.where(is_held, Mark.HELD, xp.where(found.loose, Mark.UNDETERMINED, 0)))
-    marked = xp.asarray([0, 0, np.nan, np.inf], unit.dtype)[marks]
-    sizes = xp.sqrt(xp.where((marks == 0) & (xp.diagonal(both) > 0), xp.diagonal(both), np.nan))
-    parts = xp.sqrt(xp.abs(xp.diagonal(data))), xp.linalg.norm(errors, axis=0)
-    floats = {
-        "_x": found.x,
-        "_data": xp.where(marks == 0, unit * parts[0], marked),
-        "_simulation": xp.where(marks == 0, unit * parts[1], 0),
-        "_bias": xp.where(marks == 0, xp.abs(found.theta_errors[-1]), 0),
-        "_correlation": xp.clip(both / xp.outer(sizes, sizes), -1, 1),
-        "_bounds": xp.stack([lower, upper]),
-        "_variance": variance,
-        "j_statistic": statistic,
-        "p_value": p_value,
-    }
+    This is the only function that reads the fields of `found`.
+    """
+    face = found.face
+    unit = face.unit
+    xp = namespace(found.x, found.jacobian, found.residual, face.slope, weighting)
+    tangents = face.tangents()[0]
+    data = _from_data(
+        weighting,
+        derivatives=found.jacobian.T * unit[:, None],
+        free=_determined(tangents, found.directions / unit[None]),
+        residual=found.residual,
+        output_errors=found.output_errors,
+    )
+    freedom = xp.round(xp.nan_to_num(data.freedom))
+    sampling_errors = found.theta_errors[:-1] / unit[None]
+    bias = found.theta_errors[-1]
+    covariance = data.covariance + matmul(sampling_errors.T, sampling_errors)
+
+    lower, upper = (xp.broadcast_to(side, layout.size) for side in face.domain.bounds or (-np.inf, np.inf))
+    marks = _marks(face, tangents, has_equal_bounds=lower == upper, is_undetermined=found.loose, dtype=layout.dtype)
+    is_free = marks == Mark.FREE
+    data_stderr = unit * xp.sqrt(xp.abs(xp.diagonal(data.covariance)))
+    simulation_stderr = unit * xp.linalg.norm(sampling_errors, axis=0)
+    marked_stderr = xp.asarray(_STDERR_BY_MARK, unit.dtype)[marks]
+
+    def floats(values: Array) -> Array:
+        return xp.asarray(values, layout.dtype)
+
     return Inference(
-        **{name: xp.asarray(each, layout.dtype) for name, each in floats.items()},
+        _x=floats(found.x),
+        _data=floats(xp.where(is_free, data_stderr, marked_stderr)),
+        _simulation=floats(xp.where(is_free, simulation_stderr, 0)),
+        _bias=floats(xp.where(is_free, xp.abs(bias), 0)),
+        _correlation=floats(_correlation(covariance, is_free)),
         _marks=xp.asarray(marks, np.int32),
+        _bounds=floats(xp.stack([lower, upper])),
+        _variance=floats(data.variance),
+        j_statistic=floats(data.j_statistic),
+        p_value=floats(_p_value(data.j_statistic, freedom)),
         degrees_of_freedom=xp.asarray(freedom, np.int32),
         _layout=layout,
-        _student=len(weights) * weighting.from_residuals,
+        _student=len(weighting.weights) if weighting.from_residuals else 0,
     )
 
 
-def unless(failed: Any, inference: Inference) -> Inference:
-    """With NaN for all that a failed fit cannot tell."""
+def unless(failed: Array, inference: Inference) -> Inference:
+    """Return the inference as it is, or if the fit has `failed`, with NaN for all that it cannot tell and no marks."""
     xp = namespace(failed, inference)
-    names = "_data", "_simulation", "_correlation", "_variance", "j_statistic", "p_value"
-    blanks: dict[str, Any] = {name: xp.where(failed, np.nan, getattr(inference, name)) for name in names}
-    return dataclasses.replace(inference, **blanks, _marks=xp.where(failed, 0, inference._marks))
+
+    def blanked(values: Array) -> Array:
+        return xp.where(failed, np.nan, values)
+
+    return dataclasses.replace(
+        inference,
+        _data=blanked(inference._data),
+        _simulation=blanked(inference._simulation),
+        _correlation=blanked(inference._correlation),
+        _marks=xp.where(failed, Mark.FREE.value, inference._marks),
+        _variance=blanked(inference._variance),
+        j_statistic=blanked(inference.j_statistic),
+        p_value=blanked(inference.p_value),
+    )

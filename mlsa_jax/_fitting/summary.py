@@ -1,101 +1,121 @@
-"""The report of a fit, as text and as a notebook's tables."""
+"""What the report of a fit says: the estimates, their correlations, the J-test and the largest residuals.
 
-import html
-import math
-import textwrap
-from typing import TYPE_CHECKING, NamedTuple
+Without a covariance of the targets there is no inference, and the report has only the simulation's errors.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._linearize.weights import counted, used, weighed
-from .inference import MARKS, Inference
+from .._linearize.weights import counted, used
+from .inference import Inference, Mark
+from .reports import Summary, Table, number_of, rounded
 
 if TYPE_CHECKING:
     from .calibration import Calibration
 
-_MATRIX = 10  # the most parameters whose correlations are shown whole; of more, so many of the strongest are
+_WHOLE_MATRIX = 10  # the most parameters whose correlations are all shown: a wider matrix would not fit a line
+_STRONGEST = 10  # correlations that are shown of more parameters, in about the same room
+_REJECTED = 0.01  # the p-value below which the report says that the model does not fit
 
 
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-    def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
-        line = lambda row: "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        return "\n".join(
-            [self.title, line(self.header), "-" * (sum(widths) + 2 * len(widths) - 2), *map(line, self.rows)]
-        )
-
-    def html(self) -> str:
-        line = lambda row, tag: f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in row)}</tr>"
-        body = "".join(line(row, "td") for row in self.rows)
-        caption = f'<caption style="caption-side: top; text-align: left">{html.escape(self.title)}</caption>'
-        return f"<table>{caption}<thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
-
-
-class Summary(str):
-    """A string, which a notebook shows as tables."""
-
-    _html: str
-
-    @classmethod
-    def of(cls, parts: list[Table | str]) -> "Summary":
-        text = lambda part: textwrap.fill(part, 100) if isinstance(part, str) else part.text()
-        summary = cls("\n\n".join(map(text, parts)))
-        summary._html = "\n".join(f"<p>{html.escape(p)}</p>" if isinstance(p, str) else p.html() for p in parts)
-        return summary
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self._html
-
-
-def _rounded(value: float, error: float) -> str:
-    """To the third digit of its error."""
-    if not (math.isfinite(value) and 1e-6 * abs(value) < error < math.inf):
-        return f"{value:.8g}"
-    last = math.floor(math.log10(error)) - 2
-    digits = max(math.floor(math.log10(abs(value) or error)) - last + 1, 1)
-    return f"{value:.{-last}f}" if -9 < last <= 0 else f"{value:.{digits - 1}e}"
-
-
-def _estimates(fit: "Calibration", inference: Inference | None, level: float) -> Table:
-    x, simulation = np.asarray(fit._x, float), np.hypot(fit._stderr, fit._bias)
-    names = [fit._layout.short_label(i) for i in range(x.size)]
+def summary(fit: "Calibration", level: float, residuals: int) -> Summary:
+    """Return the report of one fit, with intervals at this confidence `level` and so many of its `residuals`."""
+    inference = fit._inference
+    parts: list[Table | str] = [_headline(fit)]
     if inference is None:
-        rows = [
-            [name, _rounded(value, error), f"{error:.2g}"]
-            for name, value, error in zip(names, x, simulation, strict=True)
-        ]
-        return Table("Estimates", ["", "estimate", "simulation error"], rows)
+        parts.append(_simulated_estimates(fit))
+        parts.append(
+            "These errors are the simulation's alone. For those that the data cause, give target_covariance: a matrix, "
+            'variances, or "residuals".'
+        )
+    else:
+        parts.append(_inferred_estimates(fit, inference, level))
+        has_failed = np.isnan(inference._simulation).any()
+        if not has_failed:
+            parts.extend(_correlations(inference))
+            parts.append(_goodness_of_fit(inference))
+    if residuals:
+        parts.append(_largest_residuals(fit, residuals))
+
+    closing = fit.message
+    if inference is not None and fit.active:
+        closing += " The errors take the constraints that hold as given."
+    return Summary.of([*parts, closing])
+
+
+def _headline(fit: "Calibration") -> str:
+    """Return the sentence that says what was fitted, how it ended and what it cost."""
+    parameters = number_of(fit._x.size, "parameter")
+    targets = number_of(int(counted(np.asarray(fit._weighting.weights)).sum()), "target")
+    return f"Calibration of {parameters} to {targets}: {fit.status}, at a cost of {float(fit.cost):.3g}."
+
+
+def _simulated_estimates(fit: "Calibration") -> Table:
+    """Return the table of the parameters with the simulation's error alone: its sampling and its bias together."""
+    x = np.asarray(fit._x, float)
+    errors = np.hypot(fit._stderr, fit._bias)
+    rows = [[fit._layout.short_label(i), rounded(x[i], errors[i]), f"{errors[i]:.2g}"] for i in range(x.size)]
+    return Table("Estimates", ["", "estimate", "simulation error"], rows)
+
+
+def _inferred_estimates(fit: "Calibration", inference: Inference, level: float) -> Table:
+    """Return the table of the parameters with their errors by source, and their intervals at this `level`."""
+    x = np.asarray(fit._x, float)
+    stderr = np.asarray(inference._stderr, float)
+    lower, upper = np.asarray(inference._interval(level), float)
+    from_data = np.asarray(inference._data)
+    from_simulation = np.asarray(fit._stderr)
+    bias = np.asarray(fit._bias)
     rows = []
-    for i, (error, *ends) in enumerate(np.stack([inference._stderr, *inference._interval(level)], axis=1).tolist()):
-        errors = [f"{error:.3g}", f"{inference._data[i]:.3g}", f"{fit._stderr[i]:.2g}", f"{fit._bias[i]:.2g}"]
-        interval = f"[{', '.join(_rounded(end, error) for end in ends)}]"
-        mark = MARKS[inference._marks[i]]
-        rows.append([names[i], _rounded(x[i], error), *(["", "", "", "", mark] if mark else [*errors, interval])])
+    for i, mark in enumerate(map(Mark, inference._marks.tolist())):
+        row = [fit._layout.short_label(i), rounded(x[i], stderr[i])]
+        if mark == Mark.FREE:
+            row += [f"{stderr[i]:.3g}", f"{from_data[i]:.3g}", f"{from_simulation[i]:.2g}", f"{bias[i]:.2g}"]
+            row.append(f"[{rounded(lower[i], stderr[i])}, {rounded(upper[i], stderr[i])}]")
+        else:
+            row += ["", "", "", "", mark.words]
+        rows.append(row)
     header = ["", "estimate", "std. error", "from data", "from simulation", "its bias", f"{100 * level:g}% interval"]
     return Table("Estimates", header, rows)
 
 
 def _correlations(inference: Inference) -> list[Table]:
-    matrix, name = np.asarray(inference.correlation), inference._layout.short_label
-    shown = np.flatnonzero(np.isfinite(matrix.diagonal())).tolist()
-    if len(shown) > _MATRIX:
-        pairs = sorted(((i, j) for i in shown for j in shown if i < j), key=lambda pair: -abs(matrix[pair]))[:_MATRIX]
-        rows = [[f"{name(i)}, {name(j)}", f"{matrix[i, j]:.3f}"] for i, j in pairs]
-        return [Table("Strongest correlations", ["", "correlation"], rows)]
-    rows = [[name(i), *(f"{matrix[i, j]:.3f}" * (j < i) for j in shown[:-1])] for i in shown[1:]]
-    return [Table("Correlations", ["", *map(name, shown[:-1])], rows)] if rows else []
+    """Return the table of the correlations among the free parameters, or no table if there are fewer than two."""
+    matrix = np.asarray(inference.correlation)
+    free = np.flatnonzero(np.isfinite(matrix.diagonal())).tolist()
+    if len(free) < 2:
+        return []
+    names = [inference._layout.short_label(i) for i in free]
+    among_free = matrix[np.ix_(free, free)]
+    if len(free) > _WHOLE_MATRIX:
+        return [_strongest_correlations(among_free, names)]
+    return [_all_correlations(among_free, names)]
 
 
-def _test(inference: Inference) -> str:
+def _all_correlations(matrix: np.ndarray, names: list[str]) -> Table:
+    """Return the table of a correlation matrix's entries below the diagonal."""
+    rows = []
+    for i in range(1, len(names)):
+        entries = [f"{value:.3f}" for value in matrix[i, :i]]
+        blanks = [""] * (len(names) - 1 - i)
+        rows.append([names[i], *entries, *blanks])
+    return Table("Correlations", ["", *names[:-1]], rows)
+
+
+def _strongest_correlations(matrix: np.ndarray, names: list[str]) -> Table:
+    """Return the table of the pairs of parameters whose correlations are largest in size."""
+    first, second = np.triu_indices(len(names), k=1)
+    values = matrix[first, second]
+    strongest = np.argsort(-np.abs(values), kind="stable")[:_STRONGEST]
+    rows = [[f"{names[first[pair]]}, {names[second[pair]]}", f"{values[pair]:.3f}"] for pair in strongest]
+    return Table("Strongest correlations", ["", "correlation"], rows)
+
+
+def _goodness_of_fit(inference: Inference) -> str:
+    """Return the paragraph that gives the J-test's result, or says why there is none."""
     freedom = int(inference.degrees_of_freedom)
-    degrees = f"{freedom} degree{'s' * (freedom != 1)} of freedom"
+    degrees = f"{number_of(freedom, 'degree')} of freedom"
     if inference._student:
         return (
             f"The weighted residuals have the standard deviation {float(inference._variance) ** 0.5:.4g}, on "
@@ -103,50 +123,41 @@ def _test(inference: Inference) -> str:
         )
     if not freedom:
         return "There are no more independent targets than free parameters, so there is no J-test of the fit."
-    return (
+    paragraph = (
         f"Test of over-identifying restrictions: J = {float(inference.j_statistic):.4g} on {degrees}, "
         f"p = {float(inference.p_value):.3g}."
-        + " The model does not explain the targets within their errors, so the intervals understate the doubt."
-        * bool(inference.p_value < 0.01)
     )
-
-
-def _residuals(fit: "Calibration", most: int) -> Table:
-    target, fitted, weights = (np.asarray(each, float) for each in (fit._target, fit._fitted, fit._weighting.weights))
-    rows, unit = np.flatnonzero(used(weights)), "weighted"
-    sizes = weighed(weights if weights.ndim == 1 else np.linalg.norm(weights, axis=0), fitted - target)
-    if (deviations := fit._weighting.deviations) is not None:
-        sizes, unit = (fitted - target) / np.where(deviations > 0, deviations, np.nan), "in std. dev."
-    errors = np.hypot(fit._fitted_stderr, fit._fitted_bias)
-    label = lambda i: str(fit._labels[i]) if fit._labels else fit._outputs.short_label(i, "target")
-    table = [
-        [
-            label(i),
-            f"{target[i]:.6g}",
-            f"{fitted[i]:.6g}",
-            f"{fitted[i] - target[i]:.3g}",
-            f"{sizes[i]:.3g}",
-            f"{errors[i]:.2g}",
-        ]
-        for i in rows[np.argsort(-np.abs(sizes[rows]), kind="stable")][:most].tolist()
-    ]
-    return Table("Largest residuals", ["", "target", "fitted", "residual", unit, "simulation error"], table)
-
-
-def summary(fit: "Calibration", level: float, residuals: int) -> Summary:
-    inference, count = fit._inference, int(counted(np.asarray(fit._weighting.weights)).sum())
-    parts: list[Table | str] = [
-        f"Calibration of {fit._x.size} parameter{'s' * (fit._x.size > 1)} to {count} target{'s' * (count > 1)}: "
-        f"{fit.status}, at a cost of {float(fit.cost):.3g}.",
-        _estimates(fit, inference, level),
-    ]
-    if inference is None:
-        parts.append(
-            "These errors are the simulation's alone. For those that the data cause, give target_covariance: a matrix, "
-            'variances, or "residuals".'
+    if inference.p_value < _REJECTED:
+        paragraph += (
+            " The model does not explain the targets within their errors, so the intervals understate the doubt."
         )
-    elif not np.isnan(inference._simulation).any():
-        parts += [*_correlations(inference), _test(inference)]
-    parts += [_residuals(fit, residuals)] * bool(residuals)
-    given = " The errors take the constraints that hold as given." * (inference is not None and bool(fit.active))
-    return Summary.of([*parts, fit.message + given])
+    return paragraph
+
+
+def _scaled_residuals(fit: "Calibration", residuals: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the residuals on a scale on which they can be compared, and the heading that names that scale."""
+    deviations = fit._weighting.deviations
+    if deviations is not None:
+        return residuals / np.where(deviations > 0, deviations, np.nan), "in std. dev."
+    weights = np.asarray(fit._weighting.weights, float)
+    if weights.ndim == 2:  # a matrix mixes the residuals, so each is weighted as if it were the only one
+        weights = np.linalg.norm(weights, axis=0)
+    return residuals * weights, "weighted"
+
+
+def _largest_residuals(fit: "Calibration", count: int) -> Table:
+    """Return the table of the `count` targets that are fitted worst, among those that have a weight."""
+    target = np.asarray(fit._target, float)
+    fitted = np.asarray(fit._fitted, float)
+    residuals = fitted - target
+    scaled, scale_name = _scaled_residuals(fit, residuals)
+    errors = np.hypot(fit._fitted_stderr, fit._fitted_bias)
+
+    candidates = np.flatnonzero(used(np.asarray(fit._weighting.weights)))
+    worst_first = candidates[np.argsort(-np.abs(scaled[candidates]), kind="stable")]
+    rows = []
+    for i in worst_first[:count].tolist():
+        name = str(fit._labels[i]) if fit._labels else fit._outputs.short_label(i, "target")
+        values = [f"{target[i]:.6g}", f"{fitted[i]:.6g}", f"{residuals[i]:.3g}", f"{scaled[i]:.3g}", f"{errors[i]:.2g}"]
+        rows.append([name, *values])
+    return Table("Largest residuals", ["", "target", "fitted", "residual", scale_name, "simulation error"], rows)

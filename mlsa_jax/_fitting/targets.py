@@ -1,149 +1,147 @@
-"""What a fit is given: targets, weights and a covariance, checked at the door."""
+"""The arguments of a fit, checked and put in the order of the sampler's outputs.
+
+A fit minimises |W (f(theta) - target)|^2. The weights W and the targets' covariance are separate things. W says what is
+minimised. The covariance says how far the targets can be trusted, which inference needs. A covariance that comes
+alone also gives W, as the whitener of the targets' errors, since that weighting gives theta the least variance.
+
+A target is left out by a weight of 0, by an infinite variance or by a mask, and may then be NaN.
+"""
 
 import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+from jax.typing import DTypeLike
 
 from .._api.arguments import point_of
-from .._jax.trees import Array, detach, is_traced, namespace, pytree, static
+from .._jax.trees import Array, PyTree, detach, is_traced, namespace, pytree, static
 from .._linearize.weights import rank, used, weighed
 from .._problem import alerts
 from .._problem.data import filled, has_masked
 from .._problem.labels import Labels
 from .._problem.problem import Problem
 from .._sampling.sampler import Sampler
+from .covariance import target_errors
 from .joint import Share, with_shares
-from .rows import Rows, plain_rows
+from .rows import OutputRows, plain_rows
 
-_SINGULAR = 1e-12  # a correlation matrix's least eigenvalue over its largest, at which it is not inverted
-_DOUBTFUL = 1e-6  # at which it is, with a warning
+_INVERSE_TOLERANCE = 1e-3  # on the entries of a product that should be the identity: a rounded inverse still counts
+_EVEN_SPREAD = 0.01  # standard deviations within this share of each other give the same fit, squared or not
+_ROWS_AT_ONCE = 16  # of a product of two large matrices, whose first rows nearly always settle the question
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Weighting:
-    """How residuals count, and what is known of the targets' errors."""
+    """The weights of a fit's residuals, and what is known of the targets' errors.
 
-    weights: Array  # a vector or a matrix
-    deviations: Array = None  # of the targets; 0 for those that are not used
-    correlation: Array = None  # None for independent targets
-    whitener: Array = None  # a vector or a matrix that gives their errors unit variances and no correlation, or 0
+    Attributes:
+        weights: A vector or a square matrix, which multiplies the residuals.
+        deviations: The targets' standard deviations, with 0 for those that are not used. None if none were given.
+        correlation: The targets' correlation matrix. None for independent targets.
+        whitener: A vector or a matrix that turns the targets' errors into uncorrelated ones, of variance 1 or 0. It
+            is None if no errors were given, and also if the weights themselves do that.
+        from_residuals: Whether one variance for all weighted residuals is to be estimated from the fit.
+    """
+
+    weights: Array
+    deviations: Array = None
+    correlation: Array = None
+    whitener: Array = None
     from_residuals: bool = static(default=False)
 
     @property
     def has_covariance(self) -> bool:
+        """Whether the targets' errors are given or estimated, so that inference is possible."""
         return self.from_residuals or self.deviations is not None
 
-    def cast(self, dtype: Any) -> "Weighting":
+    def cast(self, dtype: DTypeLike) -> "Weighting":
+        """Return the same with all its arrays in this dtype."""
         return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
 
 
-def _precision(values: Any) -> float:
-    """Of the floats in which the user gave them."""
-    dtypes = [getattr(leaf, "dtypes", getattr(leaf, "dtype", float)) for leaf in jax.tree.leaves(values)]
-    is_narrow = any("32" in str(each) and "float" in str(each) for each in dtypes)
-    return float(np.finfo(np.float32 if is_narrow else float).eps)
+@dataclasses.dataclass(frozen=True)
+class Fitting:
+    """The checked arguments of a fit.
+
+    Attributes:
+        sampler: The problem's sampler, for flat vectors.
+        x: The start, as a flat vector.
+        seed: The two words of the key.
+        target: A flat vector, which is NaN only where it has no weight.
+        weighting: The weights, and the targets' errors.
+        labels: Those of the outputs, if they or the user's columns have any.
+        shares: How the parts of a joint problem are drawn, once that has been measured.
+    """
+
+    sampler: Sampler
+    x: Array
+    seed: Array
+    target: Array
+    weighting: Weighting
+    labels: Labels | None
+    shares: tuple[Share, ...] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        theta0: PyTree,
+        key: jax.Array,
+        target: PyTree,
+        weights: PyTree,
+        covariance: PyTree,
+        tuned: Weighting | None = None,
+    ) -> "Fitting":
+        """Check and flatten what the user gave. With neither weights nor a covariance, a `tuned` weighting applies."""
+        layout, x, seed = point_of(problem, theta0, key)
+        sampler = Sampler(problem, layout, "any")
+        unmasked = {
+            "target": filled(target, np.nan, "target"),
+            "weights": filled(weights, 0, "weights"),
+            "target_covariance": covariance,
+        }
+        given = {name: plain_rows(values, name, sampler.size) for name, values in unmasked.items()}
+        rows = OutputRows.of(problem, sampler.output, given)
+        is_masked = _masked_rows(rows, target)
+
+        has_own_weighting = weights is not None or covariance is not None
+        if tuned is not None and not has_own_weighting and len(tuned.weights) == sampler.size:
+            weighting = _tuned_weighting(rows, tuned, is_masked)
+        else:
+            weighting = _given_weighting(rows, given["weights"], given["target_covariance"], is_masked)
+            _check_enough_targets(weighting, free=detach(sampler.domain).dimension(layout.size))
+        flat_target = _read_target(rows, given["target"], weighting.weights)
+        return cls(sampler=sampler, x=x, seed=seed, target=flat_target, weighting=weighting, labels=rows.labels)
+
+    def drawn_with(self, shares: tuple[Share, ...] | None) -> "Fitting":
+        """Return the same fit of a joint problem, with its parts drawn by these shares. None changes nothing."""
+        if shares is None:
+            return self
+        sampler = Sampler(with_shares(self.sampler.problem, shares), self.sampler.layout, "any")
+        return dataclasses.replace(self, sampler=sampler, shares=shares)
 
 
-def _dependent_row(correlation: np.ndarray, least: float) -> int:
-    """The first row with which the leading block's least eigenvalue is no more than `least`."""
-    low, high = 0, len(correlation) - 1
-    while low < high:
-        middle = (low + high) // 2
-        is_past = np.linalg.eigvalsh(correlation[: middle + 1, : middle + 1])[0] <= least
-        low, high = (low, middle) if is_past else (middle + 1, high)
-    return low
+def known(target: Array, weights: Array) -> Array:
+    """Return the target with 0 for each entry that is missing and has no weight, so that its NaN cannot spread."""
+    xp = namespace(target, weights)
+    return xp.where(used(weights) | xp.isfinite(target), target, 0)
 
 
-def _check_correlation(rows: Rows, correlation: np.ndarray, eps: float, inverted: bool) -> None:
-    name, values = "target_covariance", np.linalg.eigvalsh((correlation + correlation.T) / 2)
-    rounding = max(_SINGULAR, 16 * eps) * values[-1]
-    for row, column in np.argwhere(np.abs(correlation - correlation.T) > max(1e-8, 64 * eps))[:1].tolist():
-        raise ValueError(
-            f"{name} is not symmetric: column {column} of {rows.place(row)} differs from its mirror image."
-            f" Give the covariance itself, not a factor of it. If rounding is the cause, give (C + C.T) / 2."
-        )
-    if values[0] < -rounding:
-        raise ValueError(
-            f"{name} is not positive semi-definite: with {rows.place(_dependent_row(correlation, -rounding))}, a "
-            "combination of the targets has a negative variance. Check its correlations, or give variances alone."
-        )
-    if inverted and values[0] <= max(rounding, _DOUBTFUL * values[-1]):
-        is_singular = values[0] <= rounding
-        row = _dependent_row(correlation, rounding if is_singular else _DOUBTFUL * values[-1])
-        cause = f"{rows.place(row)} is {'all but ' * (not is_singular)}a combination of the rows before it"
-        remedy = (
-            "Leave that target out, or give weights= too, such as 1 / its standard deviations: then it is not inverted."
-        )
-        if is_singular:
-            raise ValueError(f"{name} is singular, or too nearly so to be inverted: {cause}. {remedy}")
-        alerts.warn(
-            f"{name} is nearly singular, with a condition number of {values[-1] / values[0]:.1g}: {cause}. Its inverse "
-            f"magnifies any error of the model in that combination. {remedy}"
-        )
+def _masked_rows(rows: OutputRows, target: PyTree) -> Array:
+    """Return, for each output, whether its target is masked.
 
+    The target is read twice, with 0 and with 1 under its mask. So the mask is aligned exactly as the numbers are.
+    """
+    size = rows.outputs.size
+    if not has_masked(target):
+        return np.zeros(size, bool)
 
-def _with_covariance(rows: Rows, weights: Array, given: Any, is_masked: Array) -> Weighting:
-    """Without weights, they are the inverse of the covariance's Cholesky factor."""
-    name, eps = "target_covariance", _precision(given)
-    covariance = rows.read(given, name, float, rows.is_matrix(given))
-    xp = namespace(covariance, weights, is_masked)
-    variances = covariance if covariance.ndim == 1 else xp.diagonal(covariance)
-    variances = xp.where(is_masked, np.inf, variances)
-    is_used = variances != np.inf if weights is None else used(weights)
-    faults = is_used & ~((variances >= 0) & (variances < np.inf))
-    rows.refuse(
-        faults, variances, name, "A variance must be finite and not negative. Without weights, inf leaves a row out."
-    )
-    if weights is None:
-        remedy = "A variance must be positive to be inverted. Leave that target out, or give weights= too."
-        rows.refuse(variances == 0, variances, name, remedy)
-    is_random = is_used & (variances != 0)
-    deviations = xp.sqrt(xp.where(is_random, variances, 1))
-    whitener, correlation = xp.where(is_random, 1 / deviations, 0), None
-    efficient = xp.where(variances == 0, np.nan, whitener)
-    if covariance.ndim == 2:
-        are_used, identity = xp.outer(is_used, is_used), xp.eye(len(covariance), dtype=covariance.dtype)
-        rows.refuse(are_used & ~xp.isfinite(covariance), covariance, name, "Mend that entry, or leave its target out.")
-        remedy = "A target with no variance can have no covariance: the matrix is not positive semi-definite."
-        rows.refuse(are_used & ~is_random[:, None] & (covariance != 0), covariance, name, remedy)
-        correlation = xp.where(xp.outer(is_random, is_random), covariance, identity) / xp.outer(deviations, deviations)
-        if not is_traced(known := detach(correlation)):
-            _check_correlation(rows, np.asarray(known, float), eps, weights is None)
-        # Under a trace a fault shows as NaN, and so in the status.
-        is_sound = xp.max(xp.abs(known - known.T)) <= max(1e-8, 64 * eps)
-        correlation, kept = (correlation + correlation.T) / 2, detach(whitener)
-        values, vectors = namespace(known).linalg.eigh(detach(correlation) * (kept > 0)[None])
-        rounding = max(_SINGULAR, 16 * eps) * values[-1]
-        is_sound &= (values[0] >= -rounding) & (weights is not None or (values > rounding).sum() == (kept > 0).sum())
-        correlation = correlation * xp.where(is_sound, 1, np.nan).astype(correlation.dtype)
-        if weights is None:
-            solve = jax.scipy.linalg.solve_triangular if xp is jnp else scipy.linalg.solve_triangular
-            efficient = solve(xp.linalg.cholesky(correlation), xp.diag(efficient), lower=True)
-        sizes = xp.where(values > rounding, xp.abs(values).clip(rounding + 1e-30) ** -0.5, 0)
-        whitener = sizes[:, None] * vectors.T * kept[None]
-    errors = detach((xp.where(is_random, deviations, 0), correlation, whitener))
-    return Weighting(efficient if weights is None else weights, *errors)
+    def read_with(fill: float) -> Array:
+        return rows.read(plain_rows(filled(target, fill, "target"), "target", size), "target", float)
 
-
-def _check_squaring(weighting: Weighting) -> None:
-    """Weights multiply residuals, where other libraries' multiply their squares."""
-    weights, deviations, correlation = known = detach((weighting.weights, weighting.deviations, weighting.correlation))
-    if is_traced(known) or not (deviations > 0).all() or (weights.ndim == 1 and correlation is not None):
-        return
-    scaled = weighed(deviations, weighed(deviations, weights).T)
-    product, identity = (scaled, 1.0) if scaled.ndim == 1 else (scaled, np.eye(len(scaled)))
-    product = product if correlation is None else product @ correlation
-    is_even = correlation is None and np.ptp(deviations) < 0.01 * np.max(deviations)
-    if np.allclose(product, identity, atol=1e-3) and not is_even and not np.allclose(scaled, identity * deviations):
-        alerts.warn(
-            "weights is the inverse of target_covariance. But weights multiply the residuals, not their squares, so "
-            "that inverse counts twice. For the efficient weighting, leave weights out."
-        )
+    return read_with(0) < read_with(1)
 
 
 def _without(is_masked: Array, weights: Array) -> Array:
@@ -152,99 +150,103 @@ def _without(is_masked: Array, weights: Array) -> Array:
     return xp.where(xp.broadcast_to(is_masked, weights.shape), 0, weights)
 
 
-def _masked_rows(rows: Rows, target: Any) -> Array:
-    """Return which outputs have a masked target: those that follow the value that the mask is filled with."""
-    if not has_masked(target):
-        return np.zeros(rows.outputs.size, bool)
-    size = rows.outputs.size
-    low, high = (
-        rows.read(plain_rows(filled(target, fill, "target"), "target", size), "target", float) for fill in (0, 1)
-    )
-    return low < high
-
-
-def weighting_of(rows: Rows, weights: Any, covariance: Any, free: int, is_masked: Array) -> Weighting:
-    """For a fit of so many `free` parameters. A row whose target `is_masked` gets no weight."""
-    if isinstance(covariance, str) and covariance != "residuals":
-        raise ValueError(f'target_covariance must be a matrix, variances or "residuals", not {covariance!r}.')
-    is_given = covariance is not None and not isinstance(covariance, str)
-    if weights is not None or not is_given:
-        weights = rows.read(1.0 if weights is None else weights, "weights", rows.outputs.dtype, rows.is_matrix(weights))
-        weights = _without(is_masked, weights)
-        faults = ~namespace(weights).isfinite(weights) | ((weights < 0) & (weights.ndim == 1))
-        rows.refuse(faults, weights, "weights", f"A weight must be finite{' and not negative' * (weights.ndim == 1)}.")
-    if is_given:
-        weighting = _with_covariance(rows, weights, covariance, is_masked)
-        if weights is not None:
-            _check_squaring(weighting)
-    else:
-        weighting = Weighting(weights, from_residuals=covariance is not None)
-    if not is_traced(known := detach(weighting.weights)):
-        if not (count := int(rank(np.asarray(known)))):
-            raise ValueError("All weights are 0. Give at least one target a positive weight.")
-        if weighting.from_residuals and count <= free:
-            raise ValueError(
-                f'target_covariance="residuals" needs more targets than parameters, but {count} rows have a weight '
-                f"and {free} parameters are free, so no residual is left. Give the variances, or add targets."
-            )
-    return weighting
-
-
-def target_of(rows: Rows, target: Any, weighting: Weighting) -> Array:
-    """It is NaN only where it has no weight."""
-    target = rows.read(target, "target", rows.outputs.dtype)
-    faults = used(weighting.weights) & ~namespace(target).isfinite(target)
-    rows.refuse(faults, target, "target", "It has a weight. Make that 0, or its variance inf, or drop the row.")
+def _read_target(rows: OutputRows, given: PyTree, weights: Array) -> Array:
+    """Return the target as a flat vector. An entry that has a weight must be finite."""
+    target = rows.read(given, "target", rows.outputs.dtype)
+    is_missing = ~namespace(target).isfinite(target)
+    remedy = "It has a weight. Make that 0, or its variance inf, or drop the row."
+    rows.refuse(used(weights) & is_missing, target, "target", remedy)
     return target
 
 
-def known(target: Array, weights: Array) -> Array:
-    """With 0 for what is missing and has no weight."""
-    xp = namespace(target, weights)
-    return xp.where(used(weights) | xp.isfinite(target), target, 0)
+def _read_weights(rows: OutputRows, given: PyTree, is_masked: Array) -> Array:
+    """Return the weights as a flat vector or a square matrix, with none for a masked target."""
+    weights = _without(is_masked, rows.read(given, "weights", rows.outputs.dtype, matrix=rows.is_matrix(given)))
+    is_not_finite = ~namespace(weights).isfinite(weights)
+    if weights.ndim == 1:
+        rows.refuse(is_not_finite | (weights < 0), weights, "weights", "A weight must be finite and not negative.")
+    else:
+        rows.refuse(is_not_finite, weights, "weights", "A weight must be finite.")
+    return weights
 
 
-@dataclasses.dataclass(frozen=True)
-class Fitting:
-    """The arguments of a fit, in the engine's terms."""
+def _given_weighting(rows: OutputRows, weights: PyTree, covariance: Any, is_masked: Array) -> Weighting:
+    """Return the weighting for the user's `weights` and `target_covariance`, either of which may be None."""
+    from_residuals = isinstance(covariance, str)
+    if from_residuals and covariance != "residuals":
+        raise ValueError(f'target_covariance must be a matrix, variances or "residuals", not {covariance!r}.')
+    if covariance is None or from_residuals:
+        flat_weights = _read_weights(rows, 1.0 if weights is None else weights, is_masked)
+        return Weighting(flat_weights, from_residuals=from_residuals)
+    if weights is None:
+        errors = target_errors(rows, covariance, None, is_masked)
+        return Weighting(errors.whitener, detach(errors.deviations), detach(errors.correlation))
 
-    sampler: Sampler
-    x: Array
-    seed: Array
-    target: Array
-    weighting: Weighting
-    labels: Labels | None
-    shares: tuple[Share, ...] | None = None  # of a joint problem's parts, if they were measured
+    flat_weights = _read_weights(rows, weights, is_masked)
+    errors = detach(target_errors(rows, covariance, flat_weights, is_masked))
+    if _are_inverse_covariance(detach(flat_weights), errors.deviations, errors.correlation):
+        alerts.warn(
+            "weights is the inverse of target_covariance. But weights multiply the residuals, not their squares, so "
+            "that inverse counts twice. For the efficient weighting, leave weights out."
+        )
+    return Weighting(flat_weights, errors.deviations, errors.correlation, errors.whitener)
 
-    @classmethod
-    def of(
-        cls, problem: Problem, theta0: Any, key: Any, target: Any, weights: Any, covariance: Any, tuned: Any = None
-    ) -> "Fitting":
-        """With neither weights nor a covariance, a `tuned` weighting applies."""
-        layout, x, seed = point_of(problem, theta0, key)
-        sampler = Sampler(problem, layout, "any")
-        given = {
-            "target": filled(target, np.nan, "target"),
-            "weights": filled(weights, 0, "weights"),
-            "target_covariance": covariance,
-        }
-        given = {name: plain_rows(values, name, sampler.size) for name, values in given.items()}
-        rows = Rows.of(problem, sampler.output, given)
-        is_masked = _masked_rows(rows, target)
-        if tuned is None or weights is not None or covariance is not None or len(tuned.weights) != sampler.size:
-            free = detach(sampler.domain).dimension(layout.size)
-            weighting = weighting_of(rows, given["weights"], given["target_covariance"], free, is_masked)
-        elif tuned.deviations is None:
-            weighting = dataclasses.replace(tuned, weights=_without(is_masked, tuned.weights))
-        else:
-            weighting = tuned
-            remedy = "It is masked, but the method was tuned with its variance. Give target_covariance here too."
-            rows.refuse(is_masked & used(tuned.weights), np.full(sampler.size, np.nan), "target", remedy)
-        return cls(sampler, x, seed, target_of(rows, given["target"], weighting), weighting, rows.labels)
 
-    def drawn_with(self, shares: tuple[Share, ...] | None) -> "Fitting":
-        """For a joint problem. None leaves any as it is."""
-        if shares is None:
-            return self
-        sampler = Sampler(with_shares(self.sampler.problem, shares), self.sampler.layout, "any")
-        return dataclasses.replace(self, sampler=sampler, shares=shares)
+def _tuned_weighting(rows: OutputRows, tuned: Weighting, is_masked: Array) -> Weighting:
+    """Return the weighting that a method was tuned with, for a target that may have masked entries."""
+    if tuned.deviations is None:
+        return dataclasses.replace(tuned, weights=_without(is_masked, tuned.weights))
+    remedy = "It is masked, but the method was tuned with its variance. Give target_covariance here too."
+    rows.refuse(is_masked & used(tuned.weights), np.full(rows.outputs.size, np.nan), "target", remedy)
+    return tuned
+
+
+def _are_inverse_covariance(weights: Array, deviations: Array, correlation: Array | None) -> bool:
+    """Return whether the weights are seen to be the inverse of the covariance, in a fit where that does harm.
+
+    It is a likely mistake, since other libraries' weights multiply the squares of the residuals.
+    """
+    if is_traced((weights, deviations, correlation)) or not (deviations > 0).all():
+        return False
+    if weights.ndim == 1 and correlation is not None:
+        return False
+    if correlation is None and np.ptp(deviations) < _EVEN_SPREAD * np.max(deviations):
+        return False
+    # With the covariance D R D, the weights W are its inverse if D W^T D is the inverse of R.
+    scaled = weighed(deviations, weighed(deviations, weights).T)
+    if not _is_inverse(scaled, correlation):
+        return False
+    if_efficient = deviations if scaled.ndim == 1 else np.diag(deviations)  # W = 1 / D is right, and 1 / D^2 if D is 1
+    return not np.allclose(scaled, if_efficient)
+
+
+def _is_inverse(candidate: np.ndarray, correlation: np.ndarray | None) -> bool:
+    """Return whether a matrix is the inverse of a correlation matrix.
+
+    A vector stands for a diagonal matrix, and None for the identity.
+    """
+    if candidate.ndim == 1:
+        return np.allclose(candidate, 1.0, atol=_INVERSE_TOLERANCE)
+    for start in range(0, len(candidate), _ROWS_AT_ONCE):
+        block = candidate[start : start + _ROWS_AT_ONCE]
+        product = block if correlation is None else block @ correlation
+        if not np.allclose(product, np.eye(len(block), len(candidate), k=start), atol=_INVERSE_TOLERANCE):
+            return False
+    return True
+
+
+def _check_enough_targets(weighting: Weighting, *, free: int) -> None:
+    """Refuse weights that leave no target, or too few to estimate a variance beside so many `free` parameters."""
+    if is_traced(detach(weighting.weights)):
+        return
+    weights = np.asarray(detach(weighting.weights))
+    if not used(weights).any():
+        raise ValueError("All weights are 0. Give at least one target a positive weight.")
+    if not weighting.from_residuals:
+        return
+    count = int(rank(weights))
+    if count <= free:
+        raise ValueError(
+            f'target_covariance="residuals" needs more targets than parameters, but {count} rows have a weight '
+            f"and {free} parameters are free, so no residual is left. Give the variances, or add targets."
+        )

@@ -5,10 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.stats
 from toys import key
 
 import mlsa_jax as mlsa
+from mlsa_jax._fitting import covariance as covariance_module
+from mlsa_jax._fitting.targets import Fitting
+from mlsa_jax._linearize.conditioning import is_well_conditioned
+from mlsa_jax._linearize.weights import rank
 
 X = np.array([[1.0, 0, 0], [1, 1, 1], [1, 2, 4], [1, 3, 9], [1, 4, 16], [1, 5, 25]])
 Y = np.array([0.9, 2.4, 2.6, 4.5, 4.7, 6.6])
@@ -258,3 +263,70 @@ def test_columns_that_were_made_from_arrays_or_looked_up_elsewhere_need_their_or
         np.testing.assert_array_equal(fit(target, weights=given.to_numpy()).theta, expected)
     column = pd.Series(weights, target.index, name="w").sort_index()
     np.testing.assert_array_equal(fit(target, weights=column).theta, expected)
+
+
+def weighting(covariance, weights=None):
+    """Return what `calibrate` makes of a covariance, before it draws."""
+    size = len(covariance)
+    return Fitting.of(problem(np.ones((size, 3))), np.ones(3), key(0), np.zeros(size), weights, covariance).weighting
+
+
+def random_covariance(size):
+    """Return a well conditioned covariance with one strong common factor, of targets in very different units."""
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(size, 2 * size)) + rng.normal(size=(1, 2 * size))
+    return np.cov(draws * 10 ** rng.uniform(-6, 6, size=(size, 1)))
+
+
+@pytest.mark.parametrize("weights", [None, 1.0, np.triu(np.ones((200, 200)))], ids=["efficient", "vector", "matrix"])
+def test_a_sound_covariance_is_whitened_with_no_eigenvalues(weights, monkeypatch):
+    for name in "eigh", "eigvalsh", "svd", "pinv":
+        monkeypatch.delattr(np.linalg, name)
+    monkeypatch.setattr(covariance_module, "_SOLVED_AT_ONCE", 0)
+    monkeypatch.setattr(covariance_module, "_COLUMNS_AT_ONCE", 64)
+    covariance = random_covariance(200)
+    found = weighting(covariance, weights)
+    whitener = found.weights if weights is None else found.whitener
+    np.testing.assert_allclose(whitener @ covariance @ whitener.T, np.eye(200), atol=1e-10)
+    assert rank(found.weights) == 200
+
+
+@pytest.mark.parametrize("size", [6, 61])
+def test_the_efficient_weights_keep_every_bit_since_checkpoints_know_a_fit_by_them(size):
+    covariance = random_covariance(size)
+    deviations = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(deviations, deviations)
+    factor = np.linalg.cholesky((correlation + correlation.T) / 2)
+    stored = scipy.linalg.solve_triangular(factor, np.diag(1 / deviations), lower=True)
+    assert weighting(covariance).weights.tobytes() == stored.tobytes()
+
+
+@pytest.mark.parametrize(("condition", "is_good"), [(1, True), (5e5, True), (1.01e6, False), (1e12, False)])
+def test_the_bracket_of_a_condition_number(condition, is_good):
+    for values in np.geomspace(1, condition, 500), np.append(np.ones(499), 1 / condition):
+        assert is_well_conditioned(values.__mul__, values.__rtruediv__, size=500, limit=1e6) == is_good
+
+
+def test_one_nearly_repeated_target_among_many_is_found():
+    with pytest.warns(mlsa.MLSAWarning, match=r"nearly singular.*row 202 is all but"):
+        weighting(changed(np.eye(300), 200, 202, 1 - 1e-6))
+
+
+@pytest.mark.parametrize("weights", [None, 1.0])
+def test_a_traced_covariance_gives_the_hosts_weighting_or_nan(weights):
+    traced = jax.jit(lambda covariance: weighting(covariance, weights))
+    found = traced(C)
+    whitener = found.weights if weights is None else found.whitener
+    np.testing.assert_allclose(whitener @ C @ whitener.T, np.eye(6), atol=1e-4)
+    np.testing.assert_allclose(found.weights, weighting(C, weights).weights, atol=1e-4)
+    for faulty in changed(C, 1, 4, 0.01, False), changed(C, 2, 3, -0.12):
+        assert np.isnan(traced(faulty).correlation).all()
+    assert np.isnan(traced(np.ones((6, 6))).correlation).all() == (weights is None)
+
+
+def test_a_report_of_many_parameters_has_the_strongest_correlations():
+    design = np.random.default_rng(0).normal(size=(30, 12))
+    design[:, 9] += 5 * design[:, 2]
+    found = mlsa.calibrate(problem(design), np.zeros(30), np.ones(12), target_covariance=1.0, tol=0.1, key=key(0))
+    table = found.summary().split("Strongest correlations")[1].split("\n\n")[0].splitlines()
+    assert len(table) == 13 and table[3].startswith("theta[2], theta[9]")
