@@ -1,4 +1,9 @@
-"""The package's caches. Each is bounded, holds no data, and is emptied by `jax.clear_caches()`."""
+"""The package's caches. Each is bounded, holds no data, and is emptied by `jax.clear_caches()`.
+
+`jax.jit` keeps the code for every static argument that it has seen, for as long as the jitted function lives. Users'
+programs are such arguments, and there may be no end of them. So `jit` here makes a new function for each set of static
+arguments, and keeps only the latest of those functions.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,34 +18,39 @@ SIZE = 256  # entries of each cache. A search takes up to two for each level.
 
 
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with its latest results kept."""
+    """Return `function` with its latest results kept, until JAX's caches are cleared."""
     cached = functools.lru_cache(SIZE)(function)
     jax.extend.backend.register_backend_cache(cached, f"{function.__module__}.{function.__name__}")
     return cached
 
 
 def separated(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], Skeleton]:
-    """A call's data, which are its arrays and floats, and the rest, by which its compiled code is found."""
+    """Return a call's data, which are its arrays and floats, and the rest, by which its compiled code is found."""
     return split(arguments, lambda leaf: is_array(leaf) or isinstance(leaf, float))
 
 
 def of_data(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:
-    """`function` of a call's data alone. JAX keeps what it compiles for this new object only as long as that lives."""
-    wrapper = lambda data, *more: function(*skeleton.fill(data), *more)
-    wrapper.__name__ = wrapper.__qualname__ = function.__name__
+    """Return `function` as one of the data that fill the skeleton, and of any further arguments.
+
+    JAX keeps what it compiles for this new object only as long as the object lives.
+    """
+
+    def wrapper(data: tuple[Any, ...], *more: Any) -> Any:
+        return function(*skeleton.fill(data), *more)
+
+    wrapper.__name__ = function.__name__  # which names the compiled code
+    wrapper.__qualname__ = function.__name__
     return wrapper
 
 
 @remembered
 def _jitted(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:
+    """Return the jitted function of the data, for calls with this skeleton."""
     return jax.jit(of_data(function, skeleton))
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for a function whose arguments hold users' traced code, of which there may be no end.
-
-    Whatever is not an array or a float is static.
-    """
+    """Return `function` jitted, for arguments that hold users' traced code. All but arrays and floats is static."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

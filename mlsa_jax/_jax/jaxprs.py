@@ -1,391 +1,534 @@
-"""Reading a jaxpr: what it computes, apart from the constants that it computes it with.
+"""The structure of a jaxpr, and one visitor for all that reads it.
 
-Constants are closed-over arrays, and the floats written in the code or in the bodies of its loops and branches.
-`survey` lists them and `rebuilt` takes others in their place, in the same order. All else is part of the fingerprint:
-whole numbers, exponents, and the floats inside jitted functions, which include JAX's own.
+A jaxpr is a list of equations, each of which applies a primitive to variables and literals. Some primitives hold inner
+jaxprs, which are called bodies here: the step of a scan, the branches of a `cond`, the code of a jitted function. Which
+primitives do, where they keep their bodies and how they pass their operands to them is known to this module alone.
+`operation_of` sorts each equation into one of these kinds:
+
+    Operation
+        Plain           arithmetic, which its name describes
+        Control         one that can be applied again with other bodies
+            Call, Checkpoint, Scan, While, Cond
+        CustomRule      a function with a derivative or a batching rule of its own
+        Unknown         anything else that has bodies
+
+An analysis is a `Visitor`. It gives each variable a value of its own choice, such as an array, a number or a set of
+flags, and says what each kind of operation does to those values. It must say so for an operation of which nothing is
+known, and may say more for the others. A primitive that a later JAX adds, or one that lacks a parameter which is read
+here, is `Unknown`, and so gets that cautious treatment.
 """
 
-import dataclasses
-import enum
-import hashlib
-import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from . import versions
-from .trees import Fixed, canonical, is_array, is_traced
+from . import marks, versions
+from .trees import Array
 
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
-_MARK = "mlsa_jax_"
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr
 
-
-class Rules(enum.Flag):
-    """The kinds of custom derivative rule in a jaxpr."""
-
-    NONE = 0
-    KEPT = enum.auto()  # JAX keeps the rule's first trace
-    LIVE = enum.auto()  # JAX runs the rule's Python again when it is used
+AnyJaxpr: TypeAlias = "Jaxpr | ClosedJaxpr"  # with or without the values of its constants
+Atom: TypeAlias = Var | Literal
+Function: TypeAlias = Callable[..., list[Array]]  # stands for a body: flat arrays in, a list of arrays out
+V = TypeVar("V")  # what an analysis knows of a variable
 
 
-class Fingerprint:
-    """Equal for jaxprs that compute the same thing. Unlike a tuple, it works out its hash once."""
-
-    def __init__(self, parts: tuple[Hashable, ...], rules: Rules) -> None:
-        self._parts, self._hash, self.rules = parts, hash(parts), rules
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fingerprint) and self._hash == other._hash and self._parts == other._parts
+def is_jaxpr(value: object) -> bool:
+    """Say whether a value is a jaxpr, with or without its constants."""
+    return hasattr(value, "eqns")
 
 
-def common(first: Hashable, second: Hashable) -> Hashable:
-    """The parts in which two fingerprints, or tuples of them, agree. Each other part is None."""
-    if first == second:
-        return first
-    first, second = (each._parts if isinstance(each, Fingerprint) else each for each in (first, second))
-    return tuple(map(common, first, second)) if isinstance(first, tuple) and isinstance(second, tuple) else None
+def bare(jaxpr: AnyJaxpr) -> Jaxpr:
+    """Return a jaxpr without the values of its constants."""
+    inner: Any = getattr(jaxpr, "jaxpr", jaxpr)
+    return inner
 
 
-@dataclasses.dataclass
-class Findings:
-    arrays: list[Any] = dataclasses.field(default_factory=list)
-    floats: dict[Hashable, tuple[int, np.ndarray]] = dataclasses.field(default_factory=dict)  # each one, numbered
-    uses: list[int] = dataclasses.field(default_factory=list)  # the number of the float in each place that has one
-    rules: Rules = Rules.NONE
-    escaped: bool = False  # a derivative rule closes over a value of this trace, and so cannot run once it is over
+def constants_of(jaxpr: AnyJaxpr) -> Sequence[Array]:
+    """Return the arrays that a jaxpr closes over, without those of its bodies. A bare jaxpr has none."""
+    return getattr(jaxpr, "consts", ())
 
 
-_sealed_before: weakref.WeakKeyDictionary[Any, dict[int, Fingerprint]] = weakref.WeakKeyDictionary()
+def type_of(atom: Atom) -> Any:
+    """Return JAX's type of a variable or a literal. That of an array has a shape and a dtype, but a token's has not."""
+    return atom.aval
 
 
-def scan_sizes(eqn: Any) -> tuple[int, int]:
-    """The numbers of constants and of carried values. What is scanned over has one more axis outside the body."""
-    body = bare(eqn.params["jaxpr"])
-    rank = lambda var: len(getattr(var.aval, "shape", ()))
-    alike = lambda outer, inner: sum(rank(a) == rank(b) for a, b in zip(outer[::-1], inner[::-1], strict=False))
-    carried = alike(eqn.outvars, body.outvars)
-    return alike(eqn.invars, body.invars) - carried, carried
+def shape_of(atom: Atom) -> tuple[int, ...]:
+    """Return the shape of a variable or a literal, which is () if it is not an array."""
+    return getattr(atom.aval, "shape", ())
 
 
-def _while_operands(eqn: Any, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """Return a `while_loop`'s operands in three parts: its test's constants, its body's, and the carried values."""
-    body_start = eqn.params["cond_nconsts"]
-    carry_start = body_start + eqn.params["body_nconsts"]
-    return list(operands[:body_start]), list(operands[body_start:carry_start]), list(operands[carry_start:])
+def value_of(literal: Literal) -> np.ndarray:
+    """Return the value of a literal, in the dtype that the jaxpr gives it."""
+    return np.asarray(literal.val, type_of(literal).dtype)
 
 
-def bare(closed: Any) -> Any:
-    """Return a jaxpr without its constants."""
-    return getattr(closed, "jaxpr", closed)
+def _jaxprs_among(parameters: Iterable[object]) -> list[AnyJaxpr]:
+    """Return the jaxprs among the values of an equation's parameters, with those that a tuple holds."""
+    found: list[Any] = []
+    for value in parameters:
+        if isinstance(value, tuple):
+            found.extend(filter(is_jaxpr, value))
+        elif is_jaxpr(value):
+            found.append(value)
+    return found
 
 
-def _is_constant(atom: Any, eqn: Any = None, position: int = 0) -> bool:
-    """XLA turns a power into a root or a product only if it sees the exponent."""
-    aval = atom.aval
-    is_float = isinstance(atom, Literal) and not aval.shape and jnp.issubdtype(aval.dtype, jnp.floating)
-    return is_float and not (position == 1 and eqn.primitive.name == "pow")
+class Operation(abc.ABC):
+    """One equation of a jaxpr, with its bodies."""
 
+    def __init__(self, equation: JaxprEqn, bodies: list[AnyJaxpr]) -> None:
+        self.equation = equation
+        self.name: str = equation.primitive.name
+        self.parameters: dict[str, Any] = equation.params
+        self.inputs: Sequence[Atom] = equation.invars
+        self.outputs: Sequence[Var] = equation.outvars
+        self.bodies = bodies
 
-def holds_arrays(closed: Any) -> bool:
-    """Say whether a jaxpr closes over an array, at any depth."""
-    if _sealed_before.get(closed):
-        return False
-    settings = (value for eqn in bare(closed).eqns for value in eqn.params.values())
-    inner = (each for value in settings for each in (value if isinstance(value, tuple) else [value]))
-    return bool(getattr(closed, "consts", ())) or any(holds_arrays(each) for each in inner if hasattr(each, "eqns"))
+    @abc.abstractmethod
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call the visitor's method for this kind of operation, and return what it does."""
 
+    @property
+    def calls_back(self) -> bool:
+        """Whether it runs Python code on the host."""
+        return "callback" in self.name
 
-def bodies_of(eqn: Any) -> list[Any]:
-    """The inner jaxprs whose constants are taken out."""
-    name, params = eqn.primitive.name, eqn.params
-    if name == "while":
-        return [params["cond_jaxpr"], params["body_jaxpr"]]
-    if name == "cond" and params.get("branches_platforms") is None:
-        return list(params["branches"])
-    if name == "jit":
-        return [params["jaxpr"]] * holds_arrays(params["jaxpr"])
-    return [params["jaxpr"]] if name in ("scan", "checkpoint", "remat2") else []
+    @property
+    def is_foreign(self) -> bool:
+        """Whether it runs code that no jaxpr shows, in Python or in a native library."""
+        return self.calls_back or self.name == "ffi_call"
 
-
-def _content(array: Any) -> Hashable:
-    typed = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-    plain = np.asarray(jax.random.key_data(array) if typed else array)
-    return array.dtype, plain.shape, hashlib.blake2b(plain.tobytes()).digest()
-
-
-def _token(value: Any, found: Findings, orders: int) -> Hashable:
-    """For a parameter of an operation. What cannot be read, such as a callback, is equal only to itself."""
-    if hasattr(value, "eqns"):
-        return _sealed(value, found, orders)
-    if isinstance(value, tuple | list) and any(
-        hasattr(item, "eqns") or isinstance(item, tuple | list | np.ndarray) for item in value
-    ):
-        return tuple(_token(item, found, orders) for item in value)
-    return _content(value) if is_array(value) else Fixed(tuple(value) if isinstance(value, list) else value)
-
-
-def _rule(eqn: Any, found: Findings, orders: int) -> Hashable:
-    """A custom rule is a Python function, which no jaxpr shows until it is used. So it is used here.
-
-    One that is told which of its inputs move, or are batched, may do something else for each choice. No trial can stand
-    for it, and a trial would overwrite what JAX has noted of its other uses. So it is equal only to itself.
-    """
-    if eqn.params.get("symbolic_zeros", True):
-        return tuple(Fixed(value) for value in eqn.params.values() if not hasattr(value, "eqns"))
-    types, first = [atom.aval for atom in eqn.invars], eqn.params["num_consts"]
-    moving = [i for i, aval in enumerate(types) if i >= first and jnp.issubdtype(aval.dtype, jnp.inexact)]
-
-    def derivative(*inputs: Any) -> Any:
-        def function(*moved: Any) -> Any:
-            new = dict(zip(moving, moved, strict=True))
-            outputs = apply(eqn, [new.get(i, value) for i, value in enumerate(inputs)])
-            return [each for each in outputs if jnp.issubdtype(each.dtype, jnp.inexact)]
-
-        point = [inputs[i] for i in moving]
-        if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(function, point, [1 * each for each in point])
-        value, pull = jax.vjp(function, *point)
-        return value, pull([1 * each for each in value])
-
-    try:
-        traced = jax.make_jaxpr(derivative)(
-            *(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types)
-        )
-    except jax.errors.UnexpectedTracerError:
-        found.escaped = True
+    @property
+    def mark(self) -> marks.Mark | None:
+        """The mark that a builder has left on it, if any."""
         return None
-    except Exception as error:  # a rule may refuse to be used, and need never be
-        return type(error).__name__
-    fingerprint = _sealed(traced, inside := Findings(), orders - 1)
-    found.escaped |= inside.escaped
-    return fingerprint
+
+    def apply(self, operands: Sequence[Array]) -> list[Array]:
+        """Return its results for these arrays, under the settings of JAX with which it was traced."""
+        with self.equation.ctx.manager:
+            return self.bind(operands, self.parameters)
+
+    def bind(self, operands: Sequence[Array], parameters: dict[str, Any]) -> list[Array]:
+        """Return its primitive's results for these arrays and parameters, under the present settings of JAX."""
+        primitive = self.equation.primitive
+        result = versions.bind(primitive, operands, parameters)
+        return result if primitive.multiple_results else [result]
+
+    def fixed_inputs(self, operands: Sequence[V]) -> list[Sequence[V]]:
+        """Return, for each body, the operands that are its first inputs every time that it runs.
+
+        Its further inputs change from one round of a loop to the next, or it is not known where they come from.
+        """
+        is_wrapper = len(self.bodies) == 1 and len(bare(self.bodies[0]).invars) == len(operands)
+        return [operands if is_wrapper else [] for _ in self.bodies]
 
 
-def _describe(closed: Any, found: Findings, orders: int, opened: bool) -> Fingerprint:
-    jaxpr = bare(closed)
-    constants = list(getattr(closed, "consts", ()))
-    found.arrays += constants
-    numbers = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-    parts: list[Hashable] = [tuple(var.aval for var in numbers)]
-    if not opened:
-        found.escaped |= is_traced(constants)
-        parts += [object() if is_traced(each) else _content(each) for each in constants]
+class Plain(Operation):
+    """Arithmetic. It has no body, except that a scatter may hold one that combines two numbers."""
 
-    def operand(atom: Any, eqn: Any = None, position: int = 0) -> Hashable:
-        aval = atom.aval
-        if not isinstance(atom, Literal):
-            return numbers[atom]
-        value = np.asarray(atom.val, aval.dtype)
-        if opened and _is_constant(atom, eqn, position):
-            # Equal floats in equal roles are one constant, so that XLA can still merge an expression with its repeats.
-            role = value.dtype, value.tobytes(), eqn and eqn.primitive, position
-            found.uses.append(found.floats.setdefault(role, (len(found.floats), value))[0])
-            return aval.dtype, found.uses[-1]
-        return aval, value.tobytes()
-
-    for eqn in jaxpr.eqns:
-        operands = tuple(operand(atom, eqn, i) for i, atom in enumerate(eqn.invars))
-        bodies, params, name = bodies_of(eqn) if opened else [], dict(eqn.params), eqn.primitive.name
-        parts += [_describe(body, found, orders, True) for body in bodies]
-        if bodies:
-            params = {k: v for k, v in params.items() if not k.endswith(("jaxpr", "branches"))}
-        elif name in _WITH_RULES:
-            params = {k: v for k, v in params.items() if hasattr(v, "eqns") or isinstance(v, int)}
-            derivative = name != "custom_vmap_call"  # a sampler is always batched, so that rule counts for its values
-            parts += [_rule(eqn, found, orders)] if orders >= derivative else []
-            if derivative:
-                found.rules |= Rules.LIVE if name == "custom_vjp_call" or params["symbolic_zeros"] else Rules.KEPT
-        elif name == "reduce":
-            params.pop("computation", None)  # of which it also has the jaxpr
-        settings = tuple((key, _token(value, found, orders)) for key, value in sorted(params.items()))
-        parts.append((eqn.primitive, operands, settings, eqn.ctx))
-        numbers.update({var: len(numbers) + i for i, var in enumerate(eqn.outvars)})
-    return Fingerprint((*parts, tuple(map(operand, jaxpr.outvars))), found.rules)
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.plain`."""
+        return visitor.plain(self, operands)
 
 
-def _sealed(closed: Any, found: Findings, orders: int) -> Fingerprint:
-    """The fingerprint of a jaxpr with its constants in it. JAX reuses those of jitted functions, so it is kept."""
-    known = _sealed_before.setdefault(closed, {})
-    if (fingerprint := known.get(orders)) is None:
-        fingerprint = _describe(closed, inside := Findings(), orders, False)
-        found.escaped |= inside.escaped
-        if not inside.escaped and not holds_arrays(closed):  # a NumPy array can change in place
-            known[orders] = fingerprint
-    found.rules |= fingerprint.rules
-    return fingerprint
+class Unknown(Operation):
+    """An operation with bodies, of which it is not known how they are used."""
+
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.default`."""
+        return visitor.default(self, operands)
+
+    @property
+    def wrapped(self) -> AnyJaxpr | None:
+        """Its only body, if that has an input for each operand and an output for each result, as `shard_map`'s has."""
+        if len(self.bodies) != 1:
+            return None
+        body = bare(self.bodies[0])
+        is_alike = len(body.invars) == len(self.inputs) and len(body.outvars) == len(self.outputs)
+        return self.bodies[0] if is_alike else None
 
 
-def survey(closed: Any, orders: int) -> tuple[Fingerprint, Findings]:
-    """The fingerprint covers the jaxpr's values, and so many orders of its derivatives."""
-    return _describe(closed, found := Findings(), orders, True), found
+class CustomRule(Operation):
+    """A call of a `custom_jvp`, a `custom_vjp` or a `custom_vmap`. Its body is the function, and its rule is Python."""
+
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.custom_rule`."""
+        return visitor.custom_rule(self, operands)
+
+    @property
+    def is_forward(self) -> bool:
+        """Whether the rule gives a Jacobian-vector product."""
+        return self.name == "custom_jvp_call"
+
+    @property
+    def is_reverse(self) -> bool:
+        """Whether the rule gives a vector-Jacobian product, which rules out forward mode."""
+        return self.name == "custom_vjp_call"
+
+    @property
+    def is_told_its_use(self) -> bool:
+        """Whether the rule is told which of its inputs move, or which are batched. A batching rule always is."""
+        return self.parameters.get("symbolic_zeros", True)
+
+    @property
+    def constant_count(self) -> int:
+        """The number of its first operands that the function closes over, in which a derivative rule cannot move."""
+        return self.parameters["num_consts"]
 
 
-def whole(closed: Any) -> Fingerprint:
-    """The fingerprint of a jaxpr's values, with its constants in it."""
-    return _sealed(closed, Findings(), -1)
+class Control(Operation):
+    """A call, a loop or a branch, which can be applied again with other functions in place of its bodies."""
+
+    body_parameters: ClassVar[tuple[str, ...]] = ("jaxpr",)  # those that hold the bodies, in the order of `bodies`
+    other_parameters: ClassVar[tuple[str, ...]] = ()  # the others that the class reads
+
+    @property
+    def can_be_rebuilt(self) -> bool:
+        """Whether `apply_with` gives the same operation."""
+        return True
+
+    @abc.abstractmethod
+    def apply_with(self, functions: Sequence[Function], operands: Sequence[Array]) -> list[Array]:
+        """Return its results for these arrays, with one of the functions in place of each body."""
 
 
-def hash_of_numbers(closed: Any, known: dict[int, int] | None = None) -> int:
-    """Return a hash of a jaxpr's operations, shapes and numbers, at any depth. Functions and tracers are left out."""
-    known = {} if known is None else known
+class Call(Control):
+    """A call of a jitted function, whose body takes the operands as they are."""
 
-    def of(value: Any) -> Hashable:
-        if hasattr(value, "eqns"):
-            return hash_of_numbers(value, known)
-        if isinstance(value, tuple | list):
-            return tuple(map(of, value))
-        if isinstance(value, Literal):
-            return _content(np.asarray(value.val, value.aval.dtype))  # type: ignore[attr-defined]
-        if is_array(value) and not is_traced(value):
-            return _content(value)
-        return value if isinstance(value, int) else getattr(getattr(value, "aval", None), "shape", None)
+    other_parameters = ("name",)
 
-    if id(closed) not in known:
-        jaxpr = bare(closed)
-        operations = tuple((eqn.primitive, of([*eqn.invars, *eqn.params.values()])) for eqn in jaxpr.eqns)
-        known[id(closed)] = hash((operations, of(jaxpr.outvars), of(getattr(closed, "consts", ()))))
-    return known[id(closed)]
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.call`."""
+        return visitor.call(self, operands)
+
+    @property
+    def mark(self) -> marks.Mark | None:
+        """The mark that the function's name carries, if any."""
+        return marks.mark_in(self.parameters["name"] or "")
+
+    def apply_with(self, functions: Sequence[Function], operands: Sequence[Array]) -> list[Array]:
+        """Return the function's results. It is inlined, unless the call has a mark to keep."""
+        (function,) = functions
+        mark = self.mark
+        if mark is not None:
+            function = marks.marked(function, mark)
+        return function(*operands)
 
 
-def leading_to(jaxpr: Any, atoms: Sequence[Any]) -> list[Any]:
-    """Return the equations of a jaxpr from which these of its variables come, in their order."""
-    wanted = set(map(id, atoms))
+class Checkpoint(Control):
+    """A call of a function under `jax.checkpoint`, whose body takes the operands as they are."""
+
+    other_parameters = ("prevent_cse", "policy")
+
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.control`."""
+        return visitor.control(self, operands)
+
+    def apply_with(self, functions: Sequence[Function], operands: Sequence[Array]) -> list[Array]:
+        """Return the function's results, under a checkpoint with the same policy."""
+        (function,) = functions
+        prevent_cse = bool(np.any(self.parameters["prevent_cse"]))  # there may be a flag for each operand
+        return jax.checkpoint(function, prevent_cse=prevent_cse, policy=self.parameters["policy"])(*operands)
+
+
+class ScanOperands(NamedTuple, Generic[V]):
+    """The operands of a scan, in the order in which its body takes them."""
+
+    constants: list[V]
+    carry: list[V]
+    rows: list[V]  # of each of which the body gets one slice in a round
+
+
+class Scan(Control):
+    """A `lax.scan`. Its body returns the new carry, and then one slice of each stacked result."""
+
+    other_parameters = ("length", "reverse", "unroll")
+
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.scan`."""
+        return visitor.scan(self, operands)
+
+    @property
+    def length(self) -> int:
+        """The number of its rounds."""
+        return self.parameters["length"]
+
+    def split(self, operands: Sequence[V]) -> ScanOperands[V]:
+        """Return the operands by their roles.
+
+        The roles are told from the shapes, which no release of JAX can change: whatever is scanned over, or stacked,
+        has one more axis outside the body than inside it.
+        """
+        body = bare(self.bodies[0])
+        carry_count = _count_of_equal_ranks(self.outputs, body.outvars)
+        rows_start = _count_of_equal_ranks(self.inputs, body.invars)
+        carry_start = rows_start - carry_count
+        values = list(operands)
+        return ScanOperands(values[:carry_start], values[carry_start:rows_start], values[rows_start:])
+
+    def fixed_inputs(self, operands: Sequence[V]) -> list[Sequence[V]]:
+        """Return the body's constants."""
+        return [self.split(operands).constants]
+
+    def apply_with(self, functions: Sequence[Function], operands: Sequence[Array]) -> list[Array]:
+        """Return the last carry and the stacked results of the same scan, with this function as its step."""
+        (function,) = functions
+        constants, start, rows = self.split(operands)
+
+        def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            results = function(*constants, *carry, *row)
+            return results[: len(start)], results[len(start) :]
+
+        carry, stacked = jax.lax.scan(
+            step, start, rows, length=self.length, reverse=self.parameters["reverse"], unroll=self.parameters["unroll"]
+        )
+        return carry + stacked
+
+
+def _count_of_equal_ranks(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+    """Return how many of a scan's operands or results have as many axes as their counterparts in its body."""
+    pairs = zip(reversed(outer), reversed(inner), strict=False)
+    return sum(len(shape_of(outside)) == len(shape_of(inside)) for outside, inside in pairs)
+
+
+class WhileOperands(NamedTuple, Generic[V]):
+    """The operands of a while loop. Its test and its step each take their own constants, and then the carry."""
+
+    test_constants: list[V]
+    step_constants: list[V]
+    carry: list[V]
+
+
+class While(Control):
+    """A `lax.while_loop`, whose bodies are its test and its step."""
+
+    body_parameters = ("cond_jaxpr", "body_jaxpr")
+    other_parameters = ("cond_nconsts", "body_nconsts")
+
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.while_loop`."""
+        return visitor.while_loop(self, operands)
+
+    def split(self, operands: Sequence[V]) -> WhileOperands[V]:
+        """Return the operands by their roles."""
+        step_start = self.parameters["cond_nconsts"]
+        carry_start = step_start + self.parameters["body_nconsts"]
+        values = list(operands)
+        return WhileOperands(values[:step_start], values[step_start:carry_start], values[carry_start:])
+
+    def fixed_inputs(self, operands: Sequence[V]) -> list[Sequence[V]]:
+        """Return the constants of the test, and those of the step."""
+        test_constants, step_constants, _ = self.split(operands)
+        return [test_constants, step_constants]
+
+    def apply_with(self, functions: Sequence[Function], operands: Sequence[Array]) -> list[Array]:
+        """Return the last carry of the loop with this test and this step.
+
+        The loop may have been batched, and then its test has the batch's axes, which lead every carried value too.
+        `lax.while_loop` takes no such test. So the loop runs while any member does, and the others keep their values.
+        """
+        test, step = functions
+        test_constants, step_constants, start = self.split(operands)
+
+        def is_any_running(carry: list[Array]) -> jax.Array:
+            (is_running,) = test(*test_constants, *carry)
+            return jnp.any(is_running)
+
+        def step_those_running(carry: list[Array]) -> list[Array]:
+            (is_running,) = test(*test_constants, *carry)
+            batch_axes = tuple(range(jnp.ndim(is_running)))
+            if not batch_axes:
+                return step(*step_constants, *carry)
+            masks = [jax.lax.broadcast_in_dim(is_running, jnp.shape(value), batch_axes) for value in carry]
+            return list(map(jnp.where, masks, step(*step_constants, *carry), carry))
+
+        return jax.lax.while_loop(is_any_running, step_those_running, start)
+
+
+class Cond(Control):
+    """A `lax.cond` or a `lax.switch`, whose bodies are its branches."""
+
+    body_parameters = ("branches",)
+
+    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
+        """Call `visitor.cond`."""
+        return visitor.cond(self, operands)
+
+    @property
+    def can_be_rebuilt(self) -> bool:
+        """Whether it is an ordinary choice. One by platform has branches that must not be lowered for the others."""
+        return self.parameters.get("branches_platforms") is None
+
+    def split(self, operands: Sequence[V]) -> tuple[V, list[V]]:
+        """Return the index of the branch to take, and the inputs of every branch."""
+        return operands[0], list(operands[1:])
+
+    def fixed_inputs(self, operands: Sequence[V]) -> list[Sequence[V]]:
+        """Return the inputs of each branch, which are the same for all."""
+        _, inputs = self.split(operands)
+        return [inputs for _ in self.bodies]
+
+    def apply_with(self, functions: Sequence[Function], operands: Sequence[Array]) -> list[Array]:
+        """Return the results of the function that the first operand chooses."""
+        index, inputs = self.split(operands)
+        return jax.lax.switch(index, functions, *inputs)
+
+
+_CONTROLS: dict[str, type[Control]] = {
+    "jit": Call,
+    "checkpoint": Checkpoint,
+    "remat2": Checkpoint,
+    "scan": Scan,
+    "while": While,
+    "cond": Cond,
+}
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+
+
+def operation_of(equation: JaxprEqn) -> Operation:
+    """Return an equation as an operation of its kind."""
+    name = equation.primitive.name
+    parameters = equation.params
+    control = _CONTROLS.get(name)
+    if control and all(each in parameters for each in control.body_parameters + control.other_parameters):
+        return control(equation, _jaxprs_among(parameters[each] for each in control.body_parameters))
+    bodies = _jaxprs_among(parameters.values())
+    if name in _CUSTOM_RULES:
+        return CustomRule(equation, bodies)
+    if not bodies or name.startswith("scatter"):
+        return Plain(equation, bodies)
+    return Unknown(equation, bodies)
+
+
+def operations_of(jaxpr: AnyJaxpr) -> Iterator[Operation]:
+    """Return the operations of a jaxpr in their order, without those of its bodies."""
+    return map(operation_of, bare(jaxpr).eqns)
+
+
+def leading_to(jaxpr: AnyJaxpr, atoms: Sequence[Atom]) -> list[Operation]:
+    """Return the operations of a jaxpr from which these of its variables come, in their order."""
+    needed = set(map(id, atoms))  # a literal cannot be hashed
     found = []
-    for eqn in reversed(jaxpr.eqns):
-        if any(id(var) in wanted for var in eqn.outvars):
-            wanted.update(map(id, eqn.invars))
-            found.append(eqn)
+    for equation in reversed(bare(jaxpr).eqns):
+        if any(id(variable) in needed for variable in equation.outvars):
+            needed.update(map(id, equation.invars))
+            found.append(operation_of(equation))
     return found[::-1]
 
 
-def bodies_with_fixed_inputs(eqn: Any, operands: list[Any]) -> Iterator[tuple[Any, list[Any]]]:
-    """Yield each inner jaxpr with its inputs, and None for those that change from one round of a loop to the next."""
-    name = eqn.primitive.name
-    bodies = bodies_of(eqn) or [each for each in eqn.params.values() if hasattr(each, "eqns")]
-    if name == "scan":
-        operands = operands[: scan_sizes(eqn)[0]]
-    elif name == "while":
-        bodies = [eqn.params["body_jaxpr"]]
-        _, operands, _ = _while_operands(eqn, operands)
-    elif name == "cond":
-        operands = operands[1:]
-    elif any(len(bare(body).invars) != len(operands) for body in bodies):
-        operands = []
-    for body in bodies:
-        yield body, operands + [None] * (len(bare(body).invars) - len(operands))
-
-
-def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
-    with eqn.ctx.manager:
-        result = versions.bind(eqn, operands)
-    return result if eqn.primitive.multiple_results else [result]
-
-
-def marked(function: Callable[..., Any], mark: str) -> Callable[..., Any]:
-    """The function, which leaves this mark in a trace, as the name of a `jit`. It stays when a trace is rebuilt."""
-    named = lambda *inputs: function(*inputs)
-    named.__name__ = _MARK + mark
-    return jax.jit(named)
-
-
-def mark_of(eqn: Any) -> str:
-    return (eqn.params.get("name") or "").partition(_MARK)[2] if eqn.primitive.name == "jit" else ""
-
-
-def _while_any(
-    goes_on: Callable[[list[Any]], Any], body: Callable[[list[Any]], list[Any]], start: list[Any]
-) -> list[Any]:
-    """Run a `while_loop` that may have been batched. Its test then has the batch's axes, which lead every value."""
-
-    def step(carry: list[Any]) -> list[Any]:
-        is_running = goes_on(carry)
-        if not jnp.ndim(is_running):
-            return body(carry)
-        axes = tuple(range(jnp.ndim(is_running)))
-        masks = [jax.lax.broadcast_in_dim(is_running, jnp.shape(old), axes) for old in carry]
-        return list(map(jnp.where, masks, body(carry), carry))
-
-    return jax.lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, start)
-
-
-def enter(eqn: Any, bodies: list[Callable[..., list[Any]]], *operands: Any) -> list[Any]:
-    """The operation of `eqn`, with other bodies."""
-    name, params = eqn.primitive.name, eqn.params
-    if name == "scan":
-        fixed, carried = scan_sizes(eqn)
-
-        def body(carry: list[Any], row: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = bodies[0](*operands[:fixed], *carry, *row)
-            return outputs[:carried], outputs[carried:]
-
-        start, rows = list(operands[fixed : fixed + carried]), operands[fixed + carried :]
-        carry, stacked = jax.lax.scan(body, start, rows, params["length"], params["reverse"], params["unroll"])
-        return carry + stacked
-    if name == "while":
-        test_constants, body_constants, carried_values = _while_operands(eqn, operands)
-        return _while_any(
-            lambda carry: bodies[0](*test_constants, *carry)[0],
-            lambda carry: bodies[1](*body_constants, *carry),
-            carried_values,
-        )
-    if name == "cond":
-        return jax.lax.switch(operands[0], bodies, *operands[1:])
-    if name == "jit":
-        return (marked(bodies[0], mark) if (mark := mark_of(eqn)) else bodies[0])(*operands)
-    return jax.checkpoint(bodies[0], prevent_cse=bool(np.any(params["prevent_cse"])), policy=params["policy"])(
-        *operands
-    )
-
-
-def rebuilt(closed: Any, arrays: Iterator[Any], floats: Iterator[Callable[[], Any]]) -> Callable[..., list[Any]]:
-    """The jaxpr as a function with other constants. Each float is a function that reads it, where it is used."""
-    jaxpr = bare(closed)
-    constants = dict(zip(jaxpr.constvars, arrays, strict=False))
-
-    def source(atom: Any, *place: Any) -> Any:
-        if not _is_constant(atom, *place):
-            return atom
-        read = next(floats)
-        like = 0.0 if atom.aval.dtype == canonical(float) else atom.val  # JAX 0.7 takes its own literal for strong
-        return (lambda: jax.lax.full_like(like, read())) if atom.aval.weak_type else read  # a rule may see the type
-
-    steps = []
-    for eqn in jaxpr.eqns:
-        sources = [source(atom, eqn, i) for i, atom in enumerate(eqn.invars)]
-        steps.append((eqn, sources, [rebuilt(body, arrays, floats) for body in bodies_of(eqn)]))
-    results = [source(atom) for atom in jaxpr.outvars]
-
-    def run(*inputs: Any) -> list[Any]:
-        values = constants | dict(zip(jaxpr.invars, inputs, strict=True))
-        read = lambda each: each() if callable(each) else each.val if isinstance(each, Literal) else values[each]
-        for eqn, sources, bodies in steps:
-            operands = list(map(read, sources))
-            outputs = enter(eqn, bodies, *operands) if bodies else apply(eqn, operands)
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return list(map(read, results))
-
-    return run
-
-
-def equations_in(*eqns: Any) -> Iterator[Any]:
-    """Yield these equations, and those inside them at any depth."""
+def at_any_depth(operations: Iterable[Operation]) -> Iterator[Operation]:
+    """Yield these operations and all those inside them. A body that is used many times is read once."""
     seen: set[int] = set()
-    waiting = list(eqns)
-    for eqn in waiting:
-        yield eqn
-        for inner in versions.jaxprs_in_params(eqn.params):
-            if id(inner) not in seen:
-                seen.add(id(inner))
-                waiting += inner.eqns
+    waiting = [operations]
+    while waiting:
+        for operation in waiting.pop():
+            yield operation
+            for body in map(bare, operation.bodies):
+                if id(body) not in seen:
+                    seen.add(id(body))
+                    waiting.append(operations_of(body))
 
 
-def has_primitive(jaxpr: Any, *names: str) -> bool:
-    """At any depth."""
-    return any(eqn.primitive.name in names for eqn in equations_in(*jaxpr.eqns))
+class Visitor(abc.ABC, Generic[V]):
+    """An analysis of jaxprs, which carries a value of type V from the inputs through each operation to the outputs.
+
+    Each method for a kind of operation takes the values of the operands, and returns one for each result. Unless it is
+    overridden, it passes them to that of the more general kind, and in the end to `default`. None enters a body by
+    itself: a method that wants to do so calls `walk`.
+    """
+
+    def walk(
+        self,
+        jaxpr: AnyJaxpr,
+        inputs: Sequence[V] | None = None,
+        constants: Sequence[V] | None = None,
+        wanted: Sequence[Atom] | None = None,
+    ) -> list[V]:
+        """Visit the operations of a jaxpr in their order, and return the values of its outputs.
+
+        Where `inputs` or `constants` are left out, `initial` gives their values. With `wanted`, only the operations
+        that lead to those variables are visited, and the values returned are theirs.
+        """
+        jaxpr = bare(jaxpr)
+        if constants is None:
+            constants = list(map(self.initial, jaxpr.constvars))
+        if inputs is None:
+            inputs = list(map(self.initial, jaxpr.invars))
+        values = dict(zip(jaxpr.constvars, constants, strict=True))
+        values.update(zip(jaxpr.invars, inputs, strict=True))
+
+        for operation in operations_of(jaxpr) if wanted is None else leading_to(jaxpr, wanted):
+            operands = [
+                self.literal(atom, operation, position) if isinstance(atom, Literal) else values[atom]
+                for position, atom in enumerate(operation.inputs)
+            ]
+            values.update(zip(operation.outputs, self.visit(operation, operands), strict=True))
+
+        outputs = jaxpr.outvars if wanted is None else wanted
+        return [self.literal(atom, None, 0) if isinstance(atom, Literal) else values[atom] for atom in outputs]
+
+    def initial(self, variable: Var) -> V:
+        """Return the value of an input or a constant for which `walk` was given none."""
+        raise NotImplementedError(f"{type(self).__name__} needs the values of a jaxpr's inputs and constants.")
+
+    @abc.abstractmethod
+    def literal(self, literal: Literal, user: Operation | None, position: int) -> V:
+        """Return the value of a literal, which is operand `position` of `user`. An output has None and 0 for those."""
+
+    def visit(self, operation: Operation, operands: list[V]) -> list[V]:
+        """Return the values of an operation's results, from the method for its kind."""
+        return operation.accept(self, operands)
+
+    @abc.abstractmethod
+    def default(self, operation: Operation, operands: list[V]) -> list[V]:
+        """Visit an operation for whose kind there is no other method. This must be safe for an `Unknown` one."""
+
+    def plain(self, operation: Plain, operands: list[V]) -> list[V]:
+        """Visit arithmetic."""
+        return self.default(operation, operands)
+
+    def custom_rule(self, operation: CustomRule, operands: list[V]) -> list[V]:
+        """Visit a function with a rule of its own."""
+        return self.default(operation, operands)
+
+    def control(self, operation: Control, operands: list[V]) -> list[V]:
+        """Visit a checkpoint, or any call, loop or branch for which there is no other method."""
+        return self.default(operation, operands)
+
+    def call(self, operation: Call, operands: list[V]) -> list[V]:
+        """Visit a call of a jitted function."""
+        return self.control(operation, operands)
+
+    def scan(self, operation: Scan, operands: list[V]) -> list[V]:
+        """Visit a scan."""
+        return self.control(operation, operands)
+
+    def while_loop(self, operation: While, operands: list[V]) -> list[V]:
+        """Visit a while loop."""
+        return self.control(operation, operands)
+
+    def cond(self, operation: Cond, operands: list[V]) -> list[V]:
+        """Visit a choice among branches."""
+        return self.control(operation, operands)
+
+
+class Interpreter(Visitor[Array]):
+    """The visitor whose values are arrays. It runs a jaxpr as it is, and its subclasses run one with changes."""
+
+    def literal(self, literal: Literal, user: Operation | None, position: int) -> Array:
+        """Return the literal's own value."""
+        return literal.val
+
+    def default(self, operation: Operation, operands: list[Array]) -> list[Array]:
+        """Apply the operation as it was traced, with its bodies unchanged."""
+        return operation.apply(operands)

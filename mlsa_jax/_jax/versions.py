@@ -1,55 +1,66 @@
-"""What differs among the supported versions of JAX."""
+"""What differs among the supported versions of JAX, which are those from 0.7.2 on."""
 
-import contextlib
 import importlib
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+from jax.extend.core import Primitive
 
 
-def _first(name: str, *modules: str) -> Any:
+def _first_found(name: str, *modules: str) -> Any:
+    """Return the attribute of this name from the first of the modules that has it."""
     return next(getattr(module, name) for module in map(importlib.import_module, modules) if hasattr(module, name))
 
 
-enable_x64 = _first("enable_x64", "jax", "jax.experimental")
-reshard = _first("reshard", "jax", "jax.sharding")
-jaxprs_in_params = _first("jaxprs_in_params", "jax.extend.core", "jax.core")
-_on_one = getattr(jax.sharding, "make_single_device_sharding", None)
+enable_x64 = _first_found("enable_x64", "jax", "jax.experimental")
+reshard = _first_found("reshard", "jax", "jax.sharding")
 
 
-def on_one(device: Any) -> Any:
-    """The sharding of an array that lies on this device alone."""
-    return (_on_one or jax.sharding.SingleDeviceSharding)(device)
+def setting(name: str) -> Any:
+    """Return the value that one of JAX's options has on this thread, such as "jax_enable_x64"."""
+    return getattr(jax.config, name)
+
+
+def on_one(device: Any) -> jax.sharding.Sharding:
+    """Return the sharding of an array that lies on this device alone."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    return make(device)
 
 
 def wait_for(devices: list[Any]) -> None:
-    """Until the processes of these devices have all called this, however long that takes."""
+    """Wait until the processes of these devices have all called this, however long that takes."""
     live = importlib.import_module("jax.experimental.multihost_utils").live_devices(devices)
-    with contextlib.nullcontext() if isinstance(live, list) else live:
-        pass
+    if not isinstance(live, list):  # then it is a context, and the waiting is done by entering and leaving it
+        with live:
+            pass
 
 
-def bind(eqn: Any, operands: Sequence[Any], **changes: Any) -> Any:
-    """The operation of an equation, on other operands."""
-    found = eqn.primitive.get_bind_params(eqn.params | changes)
-    functions, params = found if isinstance(found, tuple) else ((), found)
-    return eqn.primitive.bind(*functions, *operands, **params)
+def bind(primitive: Primitive, operands: Sequence[Any], parameters: dict[str, Any]) -> Any:
+    """Apply a primitive to these operands, with parameters in the form in which a jaxpr holds them."""
+    for_binding: Any = primitive.get_bind_params(dict(parameters))  # a copy, since JAX may take entries out
+    if isinstance(for_binding, tuple):  # older versions pass a primitive's functions before its operands
+        functions, keywords = for_binding
+        return primitive.bind(*functions, *operands, **keywords)
+    return primitive.bind(*operands, **for_binding)
 
 
-def varying(value: Any, axes: frozenset[str]) -> Any:
-    """Inside `shard_map`, the value with a type that differs along these further axes."""
-    if hasattr(jax.lax, "pcast"):
-        return jax.lax.pcast(value, tuple(axes), to="varying") if axes else value
-    return jax.lax.pvary(value, tuple(axes))  # type: ignore[attr-defined]
+def varying(value: jax.Array, axes: frozenset[str]) -> jax.Array:
+    """Return the value with a type that says that it varies along these further axes of a `shard_map`."""
+    lax: Any = jax.lax
+    if not hasattr(lax, "pcast"):
+        return lax.pvary(value, tuple(axes))
+    return lax.pcast(value, tuple(axes), to="varying") if axes else value
 
 
 def varying_axes(value: Any) -> frozenset[str]:
+    """Return the axes of a `shard_map` along which an array, or any array of this type, varies."""
     aval: Any = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
 
 
 def with_varying_axes(aval: Any, axes: frozenset[str]) -> Any:
+    """Return an array's type, changed to vary along exactly these axes of the `shard_map` that is being traced."""
     if axes and aval.sharding.mesh.empty:
         aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
     if hasattr(aval, "manual_axis_type"):

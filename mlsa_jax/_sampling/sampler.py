@@ -1,132 +1,130 @@
-"""A problem's sampler during one call of an entry point. Each level is traced once, when it is first needed."""
+"""A problem's sampler during one call of an entry point, from which the call takes its fields.
+
+A `Sampler` numbers its levels from 1. It may be a view of another one, with which it shares its traces: one that starts
+at a later level, or one whose draws are derived from the other's, as a gradient is. So three numbers are kept apart:
+
+    level           the number that the callers use
+    own level       the number that the user's sampler gets, which is level + first - 1
+    variant         the trace that serves a level: its own level, or `SHARED` from `traced_from` on
+
+Each variant is traced once, when it is first needed.
+"""
 
 import contextlib
 import copy
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._domains.constraints import flat_projection
-from .._jax.digests import digest, digest_of_code, exact_digest_of_code
-from .._jax.inspection import has_note, inspect
-from .._jax.jaxprs import Rules, common, has_primitive, holds_arrays
-from .._jax.meshes import on_host
-from .._jax.randomness import require_own_key, require_repeatable
-from .._jax.tracing import Program, Recording, Traced
-from .._jax.trees import Array, Fixed, Skeleton, canonical, cast, describe, detach, is_float, is_traced, split
+from .._domains.projections import Projection
+from .._jax import digests
+from .._jax.tracing import Traced
+from .._jax.trees import Array, PyTree, canonical, cast, detach, is_float, is_traced, split
 from .._jax.workload import Workload, workload
-from .._problem.checks import within
+from .._problem.checks import check_correlation
 from .._problem.data import plain_args
 from .._problem.layout import Layout
-from .._problem.problem import Problem, fine_half, increment, is_halved, known_costs
+from .._problem.problem import Problem, known_costs
 from .._problem.protocol import traits_of
-from . import keys
 from .field import Field, Hierarchy
+from .flat_sampler import SHARED, FlatSampler, OutputKind
+from .sampler_traces import KernelData, LevelsKernel, Traces, signed_level
 
-_SHARED = 0  # stands for the levels that one trace serves, which gets its level as data
-_LARGE = 1 << 10  # numbers in a constant that is worth holding only once
-_FOOTPRINT, _EQUATIONS = 1 << 20, 1 << 10  # the largest array and trace of a level that is drawn only for a look
-
-
-def _signed(level: Any, first: int) -> Any:
-    """The sampler's own number for a level of a hierarchy that starts at `first`. Minus k asks for F_k itself."""
-    if first == 1:
-        return level
-    return -first if isinstance(level, int) and level == 1 else level + (first - 1)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Levels:
-    """The kernel of a user's sampler. Its data are the traced values that it closes over, args, and other constants."""
-
-    programs: tuple[tuple[int, Program, tuple[int | None, ...]], ...]  # level, program, which traced value is where
-    first: int = 1  # the sampler's own number for level 1
-
-    def __call__(self, x: Array, key: jax.Array, level: Any, data: Any) -> Array:
-        captured, args, constants = data
-        levels = [each for each, _, _ in self.programs]
-        level = _signed(level, self.first)
-        which = levels.index(abs(level) if isinstance(level, int) and abs(level) in levels else _SHARED)
-        _, program, places = self.programs[which]
-        own = tuple(each if i is None else captured[i] for i, each in zip(places, constants[which], strict=True))
-        draw = lambda seed: Traced(own, program)(x, seed, jnp.asarray(level, jnp.int32), args)
-        return (jax.vmap(draw) if key.ndim else draw)(jax.random.key_data(key))
-
-
-class _Flat:
-    """The user's sampler as a function of flat vectors. It holds no trace, so a call's traces go when the call ends."""
-
-    output: Layout
-
-    def __init__(self, problem: Problem, skeleton: Skeleton, layout: Layout, output: str, halves: bool) -> None:
-        self.sampler, self.skeleton, self.layout = problem.sampler, skeleton, layout
-        self.scalar, self.halves = output == "scalar", halves
-        self.halved: dict[int, np.ndarray] = {}  # for each trace so far, which outputs come with their halves
-        if output == "theta":
-            self.output = layout
-
-    def _ravel(self, draw: Any, where: str) -> Array:
-        if not hasattr(self, "output"):
-            example = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), self.layout.dtype), draw)
-            self.output, _ = Layout.of(example, "The sampler's output")
-            if self.scalar and self.output.shapes != ((),):
-                raise ValueError(f"minimize needs a scalar loss, but the sampler gives {describe(draw)}. Sum it.")
-        remedy = "It must match theta" if self.output is self.layout else "All levels must match"
-        name = f"The sampler's output {where}"
-        return jnp.asarray(self.output.ravel(draw, name, f"{remedy} in structure and shape; nothing is broadcast."))
-
-    def draw(self, level: int, where: str, x: Array, seed: Array, traced_level: Array, args: Any) -> Array:
-        key = keys.wrap(seed)
-        with within(f"sampler(theta, key, level, *args), with theta and key traced, {where}"):
-            found = self.sampler(self.layout.unravel(x), key, level or abs(traced_level), *self.skeleton.fill(args))
-        difference = self._ravel(increment(found), where)
-        halved = np.asarray(self.output.ravel(is_halved(found), "The halves")) > 0
-        self.halved[level] = halved | (level == 1)
-        fine = self._ravel(fine_half(found), where) if halved.any() else difference
-        if self.halves:
-            return jnp.concatenate([difference, fine, fine - difference])
-        return difference if fine is difference or level == 1 else jax.lax.select(traced_level < 0, fine, difference)
+# Limits for a level that is drawn only for a look, so that the look takes little memory and little time to compile.
+_LOOK_FOOTPRINT = 1 << 20  # numbers in its largest array, unless the deepest known level has more
+_LOOK_EQUATIONS = 1 << 10  # in its trace, unless that is within `_LOOK_GROWTH`
+_LOOK_GROWTH = 2  # of its trace over that of the deepest known level
 
 
 class Sampler:
-    """`output` is "theta", "scalar" or "any", and then the attribute of that name is the layout of a draw.
+    """The levels of a problem at points with this layout. The first two levels are traced, and so checked, at once.
 
-    With `halves`, a draw is the difference, the fine half and the coarse half, end to end.
+    `output` says what the call needs of the sampler's output. With `halves`, a draw is the difference, the fine half
+    and the coarse half, end to end.
+
+    Attributes:
+        plain_args: The problem's args, with their columns and tables as arrays.
+        args: The leaves of those that are data.
+        domain: The projection of flat vectors onto the problem's domain.
+        traits: What the user's sampler declares about itself.
+        traced_from: The own level from which all share one trace, or None if none do.
+        first: The own level of level 1.
+        output: The layout of the user's output.
+        inputs: The count of numbers in a point x.
+        size: The count of numbers in a draw.
+        work: The count of the user's draws in one of this sampler's.
+        loss: The sampler of which this one is minus the gradient, if there is one.
     """
 
-    def __init__(self, problem: Problem, layout: Layout, output: str, halves: bool = False) -> None:
-        def settled(leaf: Any) -> Any:  # one type for Python floats, NumPy floats and weak arrays: one executable
-            if type(leaf) is float or (is_float(leaf) and getattr(leaf, "weak_type", False)):
-                return cast(leaf, layout.dtype)
-            return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, canonical(leaf.dtype))
-
+    def __init__(self, problem: Problem, layout: Layout, output: OutputKind | str, halves: bool = False) -> None:
+        self.problem = problem
+        self.layout = layout
         self.plain_args = plain_args(problem.args)
         leaves, skeleton = split(self.plain_args)
-        self.problem, self.layout, self.args = problem, layout, tuple(map(settled, leaves))
-        self._flat, self._orders = _Flat(problem, skeleton, layout, output, halves), 0
-        self.work = 1  # the user's draws in one of this sampler's
-        self._derivations: tuple[Callable[[Field], Field], ...] = ()
-        self.loss: Sampler | None = None  # of which this is minus the gradient
-        self._recordings: dict[int, Recording] = {}
-        self._traces: dict[tuple[int, int], Traced] = {}
-        self._large: list[np.ndarray] = []
-        self._costs, self.first, self.domain = known_costs(problem), 1, flat_projection(problem.domain, layout)
+        self.args = tuple(_strongly_typed(leaf, layout.dtype) for leaf in leaves)
+        self._own_costs = known_costs(problem)
+        self.domain = flat_projection(problem.domain, layout)
         self.traits = traits_of(problem.sampler)
         self.traced_from = self.traits.traced_from
-        if self.traced_from is not None and len(self.costs) <= max(2, self.traced_from):
+        if self.traced_from is not None and len(self._own_costs) <= max(2, self.traced_from):
             self.traced_from = None  # no two levels could share a trace
-        self._first = [self._workload(level) for level in (1, 2)[: len(self.costs)]]
+
+        self.first = 1
+        self.work = 1
+        self.loss: Sampler | None = None
+        self._derivations: tuple[Callable[[Field], Field], ...] = ()  # which make its fields from the user's
+        self._orders = 0  # of the derivatives that those take
+
+        self._flat = FlatSampler(problem.sampler, skeleton, layout, OutputKind(output), with_halves=halves)
+        self._traces = Traces(problem, self._flat, self.args, self.traced_from)
+        self._footprints = self._first_footprints()
         self.output = self._flat.output
-        self.inputs, self.size = layout.size, self.output.size * (3 if halves else 1)  # the numbers in x, and in a draw
+        self.inputs = layout.size
+        self.size = self._flat.size
+
+    # The levels and their numbers
 
     @property
     def costs(self) -> tuple[float, ...]:
-        return self._costs[self.first - 1 :]
+        """The cost of one draw of each level that can be drawn."""
+        return self._own_costs[self.first - 1 :]
+
+    def signed(self, level: int) -> int:
+        """Return the number that the kernel of `self.level(level)` is called with."""
+        return signed_level(level, self.first)
+
+    def variant(self, level: int) -> int:
+        """Return the variant of a level, which is equal for the levels that share a trace. Level 1 never shares."""
+        own_level = self._own_level(level)
+        if self.traced_from is not None and own_level >= max(2, self.traced_from):
+            return SHARED
+        return own_level
+
+    def is_shared(self, level: int) -> bool:
+        """Say whether a level is drawn by the trace that serves all the deep levels."""
+        return self.variant(level) == SHARED
+
+    def _own_level(self, level: int) -> int:
+        """Return the user's number for a level."""
+        return level + self.first - 1
+
+    def _levels_up_to(self, top: int) -> range:
+        """Return the levels up to `top` that can be drawn."""
+        return range(1, min(top, len(self.costs)) + 1)
+
+    def _variants(self, levels: Iterable[int]) -> list[int]:
+        """Return the variants of these levels, each once and in their order."""
+        return list(dict.fromkeys(map(self.variant, levels)))
+
+    def _functions(self, levels: Iterable[int]) -> list[Traced]:
+        """Return the traced function of each variant of these levels."""
+        return [self._traces.function(variant) for variant in self._variants(levels)]
+
+    # The halves of a level
 
     @property
     def coupled(self) -> bool:
@@ -134,211 +132,208 @@ class Sampler:
         return all(halved.all() for halved in self._flat.halved.values())
 
     def has_halves(self, level: int) -> bool:
+        """Say whether every output of a level comes with its fine and coarse halves."""
         return bool(self._halved(level).all())
-
-    def _halved(self, level: int) -> np.ndarray:
-        self._traced(self.variant(level), 0)
-        return self._flat.halved[self.variant(level)]
 
     def testable(self, level: int) -> np.ndarray:
         """Return, for each number of a draw, whether its halves on this level are given and might not be consistent."""
         if self.traits.is_consistent:
             return np.zeros(self.size, bool)
-        return np.full(self.size, self.has_halves(level)) if self._derivations else self._halved(level)
+        if self._derivations:  # each of their numbers may depend on all the user's outputs
+            return np.full(self.size, self.has_halves(level))
+        return self._halved(level)
+
+    def _halved(self, level: int) -> np.ndarray:
+        """Return, for each number of the user's output, whether it comes with its halves on this level."""
+        variant = self.variant(level)
+        self._traces.function(variant)  # tracing finds that out
+        return self._flat.halved[variant]
+
+    # The work of a draw
+
+    def operations(self, level: int) -> float:
+        """Return the arithmetic in one of the user's draws of a level, roughly and in additions."""
+        return self._workload(level).operations
+
+    def deepest_within(self, level: int, known: int, operations: float) -> int:
+        """Return the deepest level from `known` to `level` that can be traced, with draws of at most `operations`.
+
+        A trace may itself grow with the level, so its size is forecast from the levels `known` - 1 and `known`.
+        """
+        last = self._workload(known)
+        before = self._workload(max(1, known - 1))
+        for candidate in range(level, known, -1):
+            needs_no_trace = self.is_shared(candidate) and self.is_shared(known)
+            if needs_no_trace or _is_forecast_to_fit(before, last, steps=candidate - known, operations=operations):
+                with contextlib.suppress(Exception):  # a sampler need not have levels that no run has asked for
+                    if self.operations(candidate) <= operations:
+                        return candidate
+        return known
+
+    def _workload(self, level: int) -> Workload:
+        """Return the workload of one of the user's draws of a level.
+
+        The shared trace does not show how long its loops are. Its operations are then those of the last level before
+        it, scaled by the costs of the two levels.
+        """
+        own = workload(self._traces.function(self.variant(level)).program)
+        if not (self.is_shared(level) and own.open_ended):
+            return own
+        last_unshared = max(1, (self.traced_from or 1) - 1)  # an own level
+        operations = workload(self._traces.function(last_unshared).program).operations
+        return own._replace(operations=operations * self.costs[level - 1] / self._own_costs[last_unshared - 1])
+
+    def _first_footprints(self) -> tuple[int, ...]:
+        """Return the size of the largest array in a draw of each of the first two levels."""
+        return tuple(self._workload(level).footprint for level in self._levels_up_to(2))
+
+    # Fields
+
+    def field(self, top: int = 2, *, reverse: bool = False, orders: int = 1) -> Field:
+        """Return the field of the levels up to `top` and all that share their trace, good for so many derivatives.
+
+        Reverse mode cannot pass a loop of traced length, so with `reverse` each of them has a trace of its own too.
+        """
+        levels = self._levels_up_to(max(top, 2))
+        variants = self._variants(levels)
+        has_shared = SHARED in variants
+        if reverse:
+            variants = list(dict.fromkeys([*map(self._own_level, levels), *variants]))
+        drawable = self._levels_up_to(len(self.costs)) if has_shared else levels
+        hierarchy = Hierarchy(
+            costs=self.costs,
+            footprints=self._footprints,
+            operations=tuple(map(self.operations, drawable)),
+            traced_from=self.traced_from and max(2, self.traced_from - self.first + 1),
+            blocks=tuple(self.traits.points)[self.first - 1 :],
+            calls_back=any(self._workload(level).calls_back for level in levels),
+        )
+        codes, data = self._traces.codes_and_data(variants, orders + self._orders)
+        kernel = LevelsKernel(codes, self.first)
+        return self._derived_field(kernel, data, self.domain, hierarchy, reversible=reverse or not has_shared)
+
+    def level(self, level: int, orders: int = 0) -> Field:
+        """Return the field of one level, good for so many orders of derivatives.
+
+        It holds nothing of the level's number or of the rest of the problem, so that equal levels share their code.
+        """
+        (code,), data = self._traces.codes_and_data([self.variant(level)], orders + self._orders)
+        own = workload(code.program)
+        hierarchy = Hierarchy(
+            costs=(1.0,), footprints=(own.footprint,), operations=(own.operations,), calls_back=own.calls_back
+        )
+        kernel = LevelsKernel((code._replace(variant=SHARED),))
+        return self._derived_field(kernel, data, flat_projection(None, self.layout), hierarchy, reversible=False)
+
+    def _derived_field(
+        self, kernel: LevelsKernel, data: KernelData, domain: Projection, hierarchy: Hierarchy, *, reversible: bool
+    ) -> Field:
+        """Return this sampler's field, given the parts of the user's."""
+        field = Field(
+            data=data, domain=domain, kernel=kernel, size=self._flat.size, hierarchy=hierarchy, reversible=reversible
+        )
+        for derive in self._derivations:
+            field = derive(field)
+        return field
+
+    # Other samplers, which share this one's traces
 
     def starting_at(self, first: int) -> "Sampler":
-        """The same f, with this level's fine half as level 1, and the levels after it renumbered. Traces are shared."""
+        """Return a sampler of the same f, with this level's fine half as level 1, and the later levels renumbered."""
         if first > len(self.costs) or not self.has_halves(first):
             raise ValueError(
                 f"The run starts at level {first}, so the sampler must return Coupled(fine, coarse) there."
             )
         other = copy.copy(self)
-        other.first = self.first + first - 1
-        other._first = [other._workload(level) for level in (1, 2)[: len(other.costs)]]
+        other.first = self._own_level(first)
+        other._footprints = other._first_footprints()
         return other
 
-    def signed(self, level: int) -> int:
-        """The number that a kernel of `level` is called with."""
-        return _signed(level, self.first)
-
-    def _record(self, level: int) -> Recording:
-        where = f"on level {level}" if level else f"on a traced level, which traced_from = {self.traced_from} allows"
-        x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
-        draw = functools.partial(self._flat.draw, level, where)
-        return Recording(draw, x, np.zeros(2, np.uint32), np.int32(level), self.args, hold=self._once)
-
-    def _once(self, constant: Array) -> Array:
-        """JAX converts a closed-over NumPy array anew for each trace. And no constant ties a run to its device."""
-        if not is_traced(constant) and getattr(constant, "committed", False):
-            constant = on_host(constant)
-        if not isinstance(constant, np.ndarray) or constant.size < _LARGE:
-            return constant
-        alike = (
-            each
-            for each in self._large
-            if each is constant or (each.dtype == constant.dtype and np.array_equal(each, constant))
-        )
-        if (known := next(alike, None)) is None:
-            self._large.append(known := constant)
-        return known
-
-    def _traced(self, variant: int, orders: int) -> Traced:
-        is_new = variant not in self._recordings
-        if is_new:
-            self._recordings[variant] = self._record(variant)
-        recording = self._recordings[variant]
-        if (variant, orders) not in self._traces:
-            self._traces[variant, orders] = jax.tree.map(self._once, recording.traced(orders, lasting=True))
-        if is_new:
-            self._require_keyed(variant, self._traces[variant, orders])
-        return self._traces[variant, orders]
-
-    def _require_keyed(self, variant: int, traced: Traced) -> None:
-        """Refuse a new trace whose randomness is not from its key, and forget it, so that later uses fail too."""
-        recording = self._recordings.pop(variant)
-        require_own_key(recording, 1, "The sampler")
-        owner = self.problem.sampler, self.problem.args
-        require_repeatable(recording, traced, functools.partial(self._record, variant), owner)
-        self._recordings[variant] = recording
-
-    @functools.cached_property
-    def _has_notes(self) -> bool:
-        return any(map(has_note, self._recordings[1].closed.jaxpr.eqns))
-
-    def inspect(self, x: np.ndarray) -> float:
-        """Check the settings of the sampler's builders at x, and return the probability that a draw has a jump."""
-        if not self._has_notes:
-            return 1.0
-        inputs = [x[: self.layout.size].astype(self.layout.dtype), None, np.int32(1), *detach(self.args)]
-        return inspect(self._recordings[1].closed, inputs)
-
-    def variant(self, level: int) -> int:
-        """Equal for the levels that share a trace."""
-        level += self.first - 1
-        return _SHARED if self.traced_from is not None and level >= max(2, self.traced_from) else level
-
-    def is_shared(self, level: int) -> bool:
-        return self.variant(level) == _SHARED
-
-    def _workload(self, level: int) -> Workload:
-        own = workload(self._traced(self.variant(level), 0).program)
-        if self.variant(level) != _SHARED or not own.open_ended:
-            return own
-        before = max(1, (self.traced_from or 1) - 1)
-        operations = workload(self._traced(before, 0).program).operations
-        return own._replace(operations=operations * self.costs[level - 1] / self._costs[before - 1])
-
-    def operations(self, level: int) -> float:
-        return self._workload(level).operations
-
-    def deepest_within(self, level: int, known: int, operations: float) -> int:
-        """The deepest level from `known` up to `level` that can be traced, and whose draws take at most `operations`.
-
-        A trace may itself grow with the level, so its size is forecast from the levels `known` - 1 and `known`.
-        """
-        last, before = self._workload(known), self._workload(max(1, known - 1))
-        for k in range(level, known, -1):
-            guess = [a * (a / b) ** (k - known) for a, b in zip(last[:3], before[:3], strict=True)]
-            limits = max(_FOOTPRINT, last.footprint), operations, max(_EQUATIONS, 2 * last.equations)
-            if (self.is_shared(k) and self.is_shared(known)) or all(np.less_equal(guess, limits)):
-                with contextlib.suppress(Exception):  # a sampler need not have levels that no run has asked for
-                    if self.operations(k) <= operations:
-                        return k
-        return known
-
-    def _data(self, variants: list[int], orders: int) -> tuple[list[Any], Any]:
-        captured: dict[int, Any] = {}
-        programs, constants = [], []
-        for variant in variants:
-            traced = self._traced(variant, orders + self._orders)
-            captured |= {id(each): each for each in traced.constants if is_traced(each)}
-            places = tuple(list(captured).index(id(each)) if is_traced(each) else None for each in traced.constants)
-            programs.append((variant, traced.program, places))
-            constants.append(tuple(None if is_traced(each) else each for each in traced.constants))
-        return programs, (tuple(captured.values()), self.args, tuple(constants))
-
-    def _field(self, kernel: _Levels, data: Any, domain: Any, hierarchy: Hierarchy, reversible: bool) -> Field:
-        field = Field(data, domain, kernel, self.output.size * (3 if self._flat.halves else 1), hierarchy, reversible)
-        return functools.reduce(lambda field, derive: derive(field), self._derivations, field)
-
-    def field(self, top: int = 2, *, reverse: bool = False, orders: int = 1) -> Field:
-        """The levels up to `top`, and all that share their trace, good for so many orders of derivatives.
-
-        Reverse mode cannot pass a loop of traced length, so with `reverse` each of them has a trace of its own too.
-        """
-        levels = range(1, min(max(top, 2), len(self.costs)) + 1)
-        variants = list(dict.fromkeys([*(k + self.first - 1 for k in levels if reverse), *map(self.variant, levels)]))
-        operations = tuple(map(self.operations, range(1, len(self.costs) + 1) if _SHARED in variants else levels))
-        footprints, calls_back = (
-            tuple(each.footprint for each in self._first),
-            any(self._workload(level).calls_back for level in levels),
-        )
-        blocks = tuple(self.traits.points)[self.first - 1 :]
-        traced_from = self.traced_from and max(2, self.traced_from - self.first + 1)
-        hierarchy = Hierarchy(self.costs, footprints, operations, traced_from, blocks, calls_back)
-        programs, data = self._data(variants, orders)
-        kernel = _Levels(tuple(programs), self.first)
-        return self._field(kernel, data, self.domain, hierarchy, reverse or _SHARED not in variants)
-
-    def level(self, level: int, orders: int = 0) -> Field:
-        """One level, with no trace of its number or of the rest of the problem, so that equal levels share code."""
-        ((_, program, places),), data = self._data([self.variant(level)], orders)
-        own = workload(program)
-        hierarchy = Hierarchy((1.0,), (own.footprint,), (own.operations,), calls_back=own.calls_back)
-        kernel = _Levels(((_SHARED, program, places),))
-        return self._field(kernel, data, flat_projection(None, self.layout), hierarchy, False)
-
     def descent(self) -> "Sampler":
-        """The sampler of minus the gradient of this one, which is a scalar loss."""
-        other = self.derived(functools.partial(Field.descent, size=self.inputs), self.inputs, orders=1)
-        other.traced_from, other.loss = None, self
+        """Return the sampler of minus the gradient of this one, which is a scalar loss."""
+        other = self.derived(functools.partial(Field.descent, size=self.inputs), size=self.inputs, orders=1)
+        other.traced_from = None  # reverse mode cannot pass the shared trace's loops
+        other.loss = self
         return other
 
     def derived(
         self, derive: Callable[[Field], Field], size: int, inputs: int = 0, orders: int = 0, work: int = 1
     ) -> "Sampler":
-        """The sampler of `derive(field)`, which takes so many `orders` of derivatives. Traces are shared."""
+        """Return the sampler whose fields are `derive` of this one's.
+
+        Its draws have `size` numbers, and each takes `work` of this one's draws and so many `orders` of derivatives.
+        Its points have `inputs` numbers, or by default as many as this one's.
+        """
         other = copy.copy(self)
-        other._derivations, other._orders = (*self._derivations, derive), self._orders + orders
-        other.size, other.inputs, other.work = size, inputs or self.inputs, work * self.work
+        other._derivations = (*self._derivations, derive)
+        other._orders = self._orders + orders
+        other.size = size
+        other.inputs = inputs or self.inputs
+        other.work = work * self.work
         return other
 
-    def identity(self) -> Hashable:
-        """Equal for calls that have traced the same levels to the same programs.
+    # What the traces tell of the sampler
 
-        What the sampler makes anew on every trace, such as a callback, cannot be compared. It stands for that itself.
-        """
-        programs = {name: traced.program for name, traced in self._traces.items() if name[1]}
-        again = lambda variant, orders: self._record(variant).traced(orders, lasting=True).program
-        first = tuple((name, program.fingerprint) for name, program in programs.items())
-        second = tuple((name, (each if each.repeated else again(*name)).fingerprint) for name, each in programs.items())
-        return first if first == second else (Fixed(self.problem.sampler), common(first, second))
+    def inspect(self, x: np.ndarray) -> float:
+        """Check the settings of the sampler's builders at x, and return the probability that a draw has a jump."""
+        settings = self._traces.settings_at(x)
+        for correlation in settings.correlations:
+            check_correlation(correlation)
+        return settings.jump_probability
+
+    def identity(self) -> Hashable:
+        """Return a value that is equal for calls in this process that have traced the same levels to equal programs."""
+        return self._traces.identity()
 
     def digest(self, levels: Sequence[int]) -> str:
-        """Equal in processes that have the same args and the same sampler on these levels."""
-        variants = dict.fromkeys(self.variant(level) for level in levels)
-        return f"args {digest(detach(self.args))}, code {digest_of_code([self._traced(each, 0) for each in variants])}"
+        """Return a text that is equal in processes that have the same args and the same sampler on these levels."""
+        return f"args {digests.digest(detach(self.args))}, code {digests.digest_of_code(self._functions(levels))}"
 
     def exact_digest(self, levels: Sequence[int]) -> str:
         """Return a digest that any edit of these levels' code or constants changes, unless `hides_code`."""
-        return exact_digest_of_code([self._traced(each, 0) for each in dict.fromkeys(map(self.variant, levels))])
+        return digests.exact_digest_of_code(self._functions(levels))
 
     def hides_code(self, levels: Sequence[int]) -> bool:
         """Say whether the draws of these levels depend on something that the text of their traces does not show."""
-        for variant in dict.fromkeys(map(self.variant, levels)):
-            program = self._traced(variant, 0).program
-            is_foreign = workload(program).calls_back or has_primitive(program.jaxpr, "ffi_call")
-            uses_rules = Rules.LIVE in program.rules or (program.rules and self._orders)
-            if is_foreign or uses_rules or holds_arrays(program.jaxpr):
-                return True
-        return False
+        programs = (self._traces.function(variant).program for variant in self._variants(levels))
+        return any(digests.hides_code(program, is_differentiated=self._orders > 0) for program in programs)
 
     @property
-    def stated(self) -> Any:
-        """The numbers by which a stored run knows its problem: args, and closed-over values that are traced."""
-        return self._data([*dict.fromkeys(map(self.variant, range(1, len(self._first) + 1)))], 0)[1][:2]
+    def stated(self) -> PyTree:
+        """The numbers by which a stored run knows its problem: the tracers that its first levels hold, and args."""
+        _, (tracers, args, _) = self._traces.codes_and_data(self._variants(self._levels_up_to(2)), self._orders)
+        return tracers, args
 
     @property
     def is_traced(self) -> bool:
         """Whether a derivative or a batch reaches the domain, args, or any level traced so far."""
-        return is_traced((self.domain, self.args, list(self._traces.values())))
+        return is_traced((self.domain, self.args)) or self._traces.has_tracers
+
+
+def _strongly_typed(leaf: Any, dtype: np.dtype) -> Array:
+    """Return a leaf of args as an array with a dtype that JAX has. A Python float or a weak one gets `dtype`.
+
+    The ways of writing a number then all have one type, and so share their compiled code.
+    """
+    is_weak_float = type(leaf) is float or (is_float(leaf) and getattr(leaf, "weak_type", False))
+    if is_weak_float:
+        return cast(leaf, dtype)
+    if isinstance(leaf, jax.Array):
+        return leaf
+    return np.asarray(leaf, canonical(leaf.dtype))
+
+
+def _is_forecast_to_fit(before: Workload, last: Workload, *, steps: int, operations: float) -> bool:
+    """Say whether the level so many steps after two neighbouring ones is small enough to be traced for a look.
+
+    Each size of its workload is taken to grow on by the factor that it grew between those two.
+    """
+
+    def forecast(earlier: float, later: float) -> float:
+        return later * (later / earlier) ** steps
+
+    return (
+        forecast(before.footprint, last.footprint) <= max(_LOOK_FOOTPRINT, last.footprint)
+        and forecast(before.operations, last.operations) <= operations
+        and forecast(before.equations, last.equations) <= max(_LOOK_EQUATIONS, _LOOK_GROWTH * last.equations)
+    )
