@@ -6,11 +6,18 @@ import pytest
 import scipy.stats
 from families import FAILED, RIGHT, WRONG, Outcome
 
-GOOD = Outcome(RIGHT, "OK", np.array([0.5]), np.array([True]), 1e6)
-MISSED = Outcome(RIGHT, "OK", np.array([2.5]), np.array([False]), 1e6)
-MISSED_BY_ALL = Outcome(RIGHT, "OK", np.full(8, 2.5), np.full(8, False), 1e6)
-FAR_OFF = Outcome(WRONG, "OK", np.array([5.0]), np.array([False]), 1e6)
-GAVE_UP = Outcome(FAILED, "TOO_COSTLY", np.zeros(0), np.zeros(0), 1e6)
+
+def ended_ok(verdict, *, error, unknowns=1):
+    """Return the outcome of a run whose unknowns are each off by `error` tol, and are covered if that is below 2."""
+    errors = np.full(unknowns, error)
+    return Outcome(verdict=verdict, status="OK", errors=errors, covered=errors < 2, cost=1e6)
+
+
+GOOD = ended_ok(RIGHT, error=0.5)
+MISSED = ended_ok(RIGHT, error=2.5)
+MISSED_BY_ALL = ended_ok(RIGHT, error=2.5, unknowns=8)
+FAR_OFF = ended_ok(WRONG, error=5.0)
+GAVE_UP = Outcome(verdict=FAILED, status="TOO_COSTLY", errors=np.zeros(0), covered=np.zeros(0), cost=1e6)
 
 
 @pytest.mark.parametrize(
@@ -25,26 +32,32 @@ GAVE_UP = Outcome(FAILED, "TOO_COSTLY", np.zeros(0), np.zeros(0), 1e6)
     ],
 )
 def test_the_exit_status_follows_the_findings(odd_ones, finding, monkeypatch, capsys):
-    monkeypatch.setattr(families, "outcome", lambda family, seed: odd_ones[seed] if seed < len(odd_ones) else GOOD)
+    outcomes = odd_ones + [GOOD] * (90 - len(odd_ones))
+    monkeypatch.setattr(families, "outcome", lambda family, seed: outcomes[seed])
     status = families.main(["--only", "curves", "--problems", "90"])
     said = [line for line in capsys.readouterr().out.splitlines() if line.startswith("FAILED")]
     if finding is None:
-        assert status == 0 and not said
+        assert status == 0
+        assert not said
     else:
-        assert status == 1 and len(said) == 1 and finding in said[0]
+        assert status == 1
+        assert len(said) == 1
+        assert finding in said[0]
 
 
 @pytest.mark.parametrize("promised", [families.COVERAGE, families.SUCCESS])
 @pytest.mark.parametrize("runs", [8, 180, 540])
 def test_a_kept_promise_is_seldom_said_to_fall_short(runs, promised):
     alarms = [hits for hits in range(runs + 1) if families.falls_short([1] * hits + [0] * (runs - hits), promised)]
-    assert alarms and scipy.stats.binom.pmf(alarms, runs, promised).sum() < families.FALSE_ALARM
+    assert alarms
+    assert scipy.stats.binom.pmf(alarms, runs, promised).sum() < families.FALSE_ALARM
 
 
 def test_an_answer_that_is_off_fails_the_gate(monkeypatch, capsys):
     """A real solve, of a problem whose answer is misstated by ten tol."""
 
     def misstated(rng):
+        """Return a problem of quantiles with the wrong answer."""
         trial = families.quantiles(rng)
         return trial._replace(answer=trial.answer + 10 * trial.tol)
 

@@ -10,10 +10,13 @@ difference is a series in t where it would cancel, and the inverse works on the 
 
 phi(h - t) is log-concave in s, and so both logarithms are concave. Newton's steps on log c therefore rise from a lower
 bound to the root without passing it, and those on log(1 - c) pass it once, and then fall to it.
+
+All prices here are undiscounted, and `sign` is 1 for a call and -1 for a put. Where a `where` picks one of two
+formulas, the other gets harmless inputs, so that it raises no warning in NumPy and puts no NaN into a derivative.
 """
 
 import math
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -22,40 +25,54 @@ import numpy as np
 import scipy.special
 
 from .._jax.trees import Array
-from ._quotes import normal_cdf, normal_density
+from ._special import normal_cdf, normal_density
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FARTHEST = 64.0  # of h. Beyond it phi(h - t) is 0 in float64, whatever the forward and the strike.
+_TAIL = 5  # from here on, Mills' ratio comes from Laplace's continued fraction
+_SERIES_RADIUS = 0.5  # with t and h t below it, R(h - t) - R(h + t) would cancel, and comes from its series
 
-# By the bytes of a float: enough to reach its rounding error. Tiny spreads near h = 1 take the most steps.
+# By the bytes of a float: enough to reach its rounding error.
+_FRACTION_TERMS = {4: 8, 8: 24}
 _ODD_TERMS = {4: 6, 8: 11}
-_NEWTON_STEPS = {4: 8, 8: 10}
-_TAIL, _FRACTION_TERMS = 5, {4: 8, 8: 24}  # where Laplace's fraction starts
+_NEWTON_STEPS = {4: 8, 8: 10}  # tiny spreads near h = 1 take the most
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> ModuleType:
+    """Return `jax.numpy` for a JAX array, and `numpy` for anything else."""
     return jnp if isinstance(array, jax.Array) else np
 
 
-def _mills(u: Array) -> Array:
-    """R(u), the normal tail beyond u over the density there.
+def _density(x: Array) -> Array:
+    """Return phi(x), the standard normal density."""
+    return namespace(x).exp(-x * x / 2) / _ROOT_TWO_PI
 
-    The product of erfc and an exponential loses u**2 roundings, so in the tail Laplace's fraction takes over.
+
+def _mills(u: Array) -> Array:
+    """Return R(u), the normal tail beyond u over the density there.
+
+    In JAX it is a product of erfc and an exponential. That loses u**2 roundings, so Laplace's fraction takes the tail.
     """
     if not isinstance(u, jax.Array):
         return _ROOT_TWO_PI / 2 * scipy.special.erfcx(u * math.sqrt(0.5))
-    near = u < _TAIL
-    z, far = jnp.where(near, u, 0) * math.sqrt(0.5), jnp.where(near, _TAIL, u)
+    is_near = u < _TAIL
+    z = jnp.where(is_near, u, 0) * math.sqrt(0.5)
+    far = jnp.where(is_near, _TAIL, u)
     fraction = far
     for k in range(_FRACTION_TERMS[u.dtype.itemsize], 0, -1):
         fraction = far + k / fraction
-    return jnp.where(near, _ROOT_TWO_PI / 2 * jax.lax.erfc(z) * jnp.exp(z * z), 1 / fraction)
+    product = _ROOT_TWO_PI / 2 * jax.lax.erfc(z) * jnp.exp(z * z)
+    return jnp.where(is_near, product, 1 / fraction)
 
 
 def _mills_difference(h: Array, t: Array) -> Array:
-    """R(h - t) - R(h + t) by Taylor's series, for t and h t below 1/2. Its terms follow from R' = u R - 1."""
+    """Return R(h - t) - R(h + t), for t and h t below `_SERIES_RADIUS`.
+
+    That is twice the sum of the odd terms of Taylor's series of R(h - t). Its terms follow from R' = u R - 1.
+    """
     even = _mills(h)
-    total = odd = t * (1 - h * even)
+    odd = t * (1 - h * even)
+    total = odd
     for k in range(2, 2 * _ODD_TERMS[h.dtype.itemsize], 2):
         even = t * (t * even - h * odd) / k
         odd = t * (t * odd - h * even) / (k + 1)
@@ -63,118 +80,167 @@ def _mills_difference(h: Array, t: Array) -> Array:
     return 2 * total
 
 
-def _over_density(h: Array, t: Array, complement: Array) -> Array:
-    """c / phi(h - t), or (1 - c) / phi(h - t) where `complement` holds."""
+def _over_density(h: Array, t: Array, is_complement: Array) -> Array:
+    """Return c / phi(h - t), or (1 - c) / phi(h - t) where `is_complement` holds."""
     xp = namespace(h)
-    side = xp.where(complement, -1, 1).astype(h.dtype)
+    side = xp.where(is_complement, -1, 1).astype(h.dtype)
     direct = _mills(side * (h - t)) - side * _mills(h + t)
-    cancels = ~complement & (t * xp.maximum(h, 1) < 0.5)
-    return xp.where(cancels, _mills_difference(h, xp.where(cancels, t, 0)), direct)
+    cancels = ~is_complement & (t * xp.maximum(h, 1) < _SERIES_RADIUS)
+    by_series = _mills_difference(h, xp.where(cancels, t, 0))
+    return xp.where(cancels, by_series, direct)
 
 
 def _moneyness(strike: Array, forward: Array) -> Array:
-    """log(forward / strike), with all its digits near the money."""
-    xp, above = namespace(strike), forward >= strike
-    size = xp.log1p(xp.where(above, forward - strike, strike - forward) / xp.where(above, strike, forward))
-    return xp.where(above, size, -size)
+    """Return log(forward / strike), with all its digits near the money."""
+    xp = namespace(strike)
+    is_above = forward >= strike
+    gap = xp.where(is_above, forward - strike, strike - forward)
+    smaller = xp.where(is_above, strike, forward)
+    size = xp.log1p(gap / smaller)
+    return xp.where(is_above, size, -size)
 
 
 def _in_spreads(moneyness: Array, spread: Array) -> Array:
-    """moneyness / spread, or its limit where the spread is as good as 0. No moneyness but 0 is below eps / 2."""
+    """Return moneyness / spread, but no larger than `_FARTHEST`, and its limit where the spread is as good as 0."""
     xp = namespace(spread)
-    finite = (xp.abs(moneyness) < _FARTHEST * spread) & (spread > xp.finfo(spread.dtype).eps / (2 * _FARTHEST))
-    return xp.where(finite, moneyness / xp.where(finite, spread, 1), xp.sign(moneyness) * _FARTHEST)
+    # No moneyness but 0 is below eps / 2, so with a smaller spread than this every other one is out of reach.
+    least_spread = xp.finfo(spread.dtype).eps / (2 * _FARTHEST)
+    is_in_reach = (xp.abs(moneyness) < _FARTHEST * spread) & (spread > least_spread)
+    quotient = moneyness / xp.where(is_in_reach, spread, 1)
+    return xp.where(is_in_reach, quotient, xp.sign(moneyness) * _FARTHEST)
 
 
-def _density(x: Array) -> Array:
-    return namespace(x).exp(-x * x / 2) / _ROOT_TWO_PI
-
-
-def slope(spread: Array, strike: Array, forward: Array) -> Array:
-    """The derivative of the undiscounted price in the spread."""
-    return forward * _density(_in_spreads(_moneyness(strike, forward), spread) + spread / 2)
+def vega(spread: Array, strike: Array, forward: Array) -> Array:
+    """Return the derivative of `price` in the spread, which is the same for a call and a put."""
+    d1 = _in_spreads(_moneyness(strike, forward), spread) + spread / 2
+    return forward * _density(d1)
 
 
 def _price(spread: Array, strike: Array, forward: Array, sign: Array) -> Array:
+    """Return the intrinsic value plus the time value."""
     xp = namespace(spread)
-    h, t = xp.abs(_in_spreads(_moneyness(strike, forward), spread)), spread / 2
-    complement = t > xp.maximum(h, 0.5)
-    part = _density(h - t) * _over_density(h, t, complement)
-    return xp.maximum(sign * (forward - strike), 0) + xp.minimum(forward, strike) * xp.where(complement, 1 - part, part)
+    h = xp.abs(_in_spreads(_moneyness(strike, forward), spread))
+    t = spread / 2
+    is_complement = t > xp.maximum(h, _SERIES_RADIUS)  # where c may be near 1
+    c_or_complement = _density(h - t) * _over_density(h, t, is_complement)
+    intrinsic = xp.maximum(sign * (forward - strike), 0)
+    unit = xp.minimum(forward, strike)
+    c = xp.where(is_complement, 1 - c_or_complement, c_or_complement)
+    return intrinsic + unit * c
 
 
 _differentiable_price = jax.custom_jvp(_price)
 
 
 @_differentiable_price.defjvp
-def _price_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The Greeks are smooth at the money, where the intrinsic value and the time value each have a kink."""
+def _price_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[Array, Array]:
+    """Return the price and its tangent, by the Greeks.
+
+    Those are smooth at the money, where the intrinsic value and the time value each have a kink.
+    """
     spread, strike, forward, sign = primals
     centre = _in_spreads(_moneyness(strike, forward), spread)
-    d1, d2 = centre + spread / 2, centre - spread / 2
-    greeks = forward * normal_density(d1), -sign * normal_cdf(sign * d2), sign * normal_cdf(sign * d1)
-    return _differentiable_price(*primals), sum(a * b for a, b in zip(greeks, tangents[:3], strict=True))
+    d1 = centre + spread / 2
+    d2 = centre - spread / 2
+    in_spread = forward * normal_density(d1)
+    in_strike = -sign * normal_cdf(sign * d2)
+    in_forward = sign * normal_cdf(sign * d1)
+    value = _differentiable_price(*primals)
+    pairs = zip((in_spread, in_strike, in_forward), tangents[:3], strict=True)
+    return value, sum(derivative * tangent for derivative, tangent in pairs)
 
 
 def price(spread: Array, strike: Array, forward: Array, sign: Array) -> Array:
-    """The undiscounted price of a call, where `sign` is 1, or of a put, where it is -1."""
-    return (_differentiable_price if isinstance(spread, jax.Array) else _price)(spread, strike, forward, sign)
+    """Return Black's price, in the unit of the strike and the forward."""
+    if isinstance(spread, jax.Array):
+        return _differentiable_price(spread, strike, forward, sign)
+    return _price(spread, strike, forward, sign)
 
 
-def _newton(distance: Array, c: Array, rest: Array) -> Array:
-    """The spread at which the time value is c, where `rest` is 1 - c and `distance` is |log(forward / strike)|."""
-    xp, special = (jnp, jax.scipy.special) if isinstance(c, jax.Array) else (np, scipy.special)
-    complement, goal = rest < c, xp.minimum(c, rest)
-    side = xp.where(complement, -1, 1).astype(c.dtype)
+def _least_spread(distance: Array, c: Array, quantile: Array) -> Array:
+    """Return a lower bound of the spread that gives c, from the standard normal `quantile` of c.
 
-    def step(_: Any, spread: Array) -> Array:
-        h, t = distance / spread, spread / 2
-        ratio = _over_density(h, t, complement)
-        return spread - side * ratio * (xp.log(ratio / _ROOT_TWO_PI / goal) - (h - t) ** 2 / 2)
+    It is the larger of two. c is less than the normal distribution function at t - h, and less than s phi(0).
+    """
+    xp = namespace(c)
+    # t - h = quantile is a quadratic in s. Each sign of the quantile has a form of its root that cannot cancel.
+    width = xp.sqrt(quantile * quantile + 2 * distance) + xp.abs(quantile)
+    from_tail = xp.where(quantile < 0, 2 * distance / xp.where(quantile < 0, width, 1), width)
+    return xp.maximum(from_tail, _ROOT_TWO_PI * c)
 
-    # Two lower bounds: c is less than the normal distribution function at t - h, and less than s phi(0).
-    d = side * special.ndtri(goal)
-    width = xp.sqrt(d * d + 2 * distance) + xp.abs(d)
-    spread = xp.maximum(xp.where(d < 0, 2 * distance / xp.where(d < 0, width, 1), width), _ROOT_TWO_PI * c)
+
+def _newton(distance: Array, c: Array, complement: Array) -> Array:
+    """Return the spread that gives c, where `complement` is 1 - c and `distance` is |log(forward / strike)|."""
+    xp = namespace(c)
+    is_complement = complement < c
+    goal = xp.minimum(c, complement)
+    side = xp.where(is_complement, -1, 1).astype(c.dtype)
+
+    def step(_: Array, spread: Array) -> Array:
+        """Return the next spread. The derivative of the logarithm that is solved for is side / ratio."""
+        h = distance / spread
+        t = spread / 2
+        ratio = _over_density(h, t, is_complement)
+        inverse_derivative = side * ratio
+        log_error = xp.log(ratio / _ROOT_TWO_PI / goal) - (h - t) ** 2 / 2
+        return spread - inverse_derivative * log_error
+
+    special = jax.scipy.special if xp is jnp else scipy.special
+    spread = _least_spread(distance, c, quantile=side * special.ndtri(goal))
+    steps = _NEWTON_STEPS[c.dtype.itemsize]
     if xp is jnp:
-        return jax.lax.fori_loop(0, _NEWTON_STEPS[c.dtype.itemsize], step, spread)
-    for i in range(_NEWTON_STEPS[c.dtype.itemsize]):
+        return jax.lax.fori_loop(0, steps, step, spread)
+    for i in range(steps):
         spread = step(i, spread)
     return spread
 
 
 def _spread(value: Array, strike: Array, forward: Array, sign: Array) -> Array:
+    """Return the spread at which an option has this value, or 0 or NaN as `implied_spread` says."""
     xp = namespace(value)
-    floats, unit = xp.finfo(value.dtype), xp.minimum(forward, strike)
-    intrinsic, most = xp.maximum(sign * (forward - strike), 0), xp.where(sign > 0, forward, strike)
-    c, rest = (value - intrinsic) / unit, (most - value) / unit
+    floats = xp.finfo(value.dtype)
+    unit = xp.minimum(forward, strike)
+    intrinsic = xp.maximum(sign * (forward - strike), 0)
+    most = xp.where(sign > 0, forward, strike)
+    c = (value - intrinsic) / unit
+    complement = (most - value) / unit
+
     # A value on a bound may be rounded to either side of it, and the intrinsic value has the rounding of the forward.
     least = intrinsic - xp.where(intrinsic > 0, 2 * floats.eps * most, 0)
-    possible = (value >= least) & (value < most * (1 - floats.eps))
-    inside = possible & (value > intrinsic * (1 + floats.eps)) & (c >= floats.tiny)
-    found = _newton(xp.abs(_moneyness(strike, forward)), xp.where(inside, c, 0.5), xp.where(inside, rest, 0.5))
-    return xp.where(inside, found, xp.where(possible, 0, xp.nan))
+    is_possible = (value >= least) & (value < most * (1 - floats.eps))
+    has_time_value = is_possible & (value > intrinsic * (1 + floats.eps)) & (c >= floats.tiny)
+
+    distance = xp.abs(_moneyness(strike, forward))
+    found = _newton(distance, xp.where(has_time_value, c, 0.5), xp.where(has_time_value, complement, 0.5))
+    return xp.where(has_time_value, found, xp.where(is_possible, 0, xp.nan))
 
 
 _differentiable_spread = jax.custom_jvp(_spread)
 
 
 @_differentiable_spread.defjvp
-def _spread_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """By the implicit function theorem. A Greek over the vega is a Mills ratio, which stays finite where both vanish.
+def _spread_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[Array, Array]:
+    """Return the spread and its tangent, by the implicit function theorem.
 
-    Where the spread is 0 or NaN there is no derivative. It is given as 0, so that such a row spoils no other's.
+    A Greek over the vega is a Mills ratio, which stays finite where both vanish. Where the spread is 0 or NaN there is
+    no derivative. It is given as 0, so that such a row spoils no other's.
     """
     found = _differentiable_spread(*primals)
-    inside = found > 0
-    spread, strike, forward, sign = (jnp.where(inside, each, 1) for each in (found, *primals[1:]))
+    is_smooth = found > 0
+    spread = jnp.where(is_smooth, found, 1)
+    strike, forward, sign = (jnp.where(is_smooth, primal, 1) for primal in primals[1:])
     centre = _moneyness(strike, forward) / spread
-    d1, d2 = centre + spread / 2, centre - spread / 2
+    d1 = centre + spread / 2
+    d2 = centre - spread / 2
     in_value = _ROOT_TWO_PI * jnp.exp(d1 * d1 / 2 - jnp.log(forward))
-    slopes = in_value, sign * _mills(-sign * d2) / strike, -sign * _mills(-sign * d1) / forward
-    return found, sum(a * jnp.where(inside, b, 0) for a, b in zip(slopes, tangents[:3], strict=True))
+    in_strike = sign * _mills(-sign * d2) / strike
+    in_forward = -sign * _mills(-sign * d1) / forward
+    pairs = zip((in_value, in_strike, in_forward), tangents[:3], strict=True)
+    return found, sum(derivative * jnp.where(is_smooth, tangent, 0) for derivative, tangent in pairs)
 
 
 def implied_spread(value: Array, strike: Array, forward: Array, sign: Array) -> Array:
-    """The inverse of `price`: 0 at the intrinsic value, to its rounding, and NaN where no spread gives the value."""
-    return (_differentiable_spread if isinstance(value, jax.Array) else _spread)(value, strike, forward, sign)
+    """Return the inverse of `price`: 0 at the intrinsic value, to its rounding, and NaN where no spread gives it."""
+    if isinstance(value, jax.Array):
+        return _differentiable_spread(value, strike, forward, sign)
+    return _spread(value, strike, forward, sign)

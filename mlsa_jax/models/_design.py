@@ -1,64 +1,111 @@
-"""Bayesian experimental design: the design whose outcome is expected to tell the most."""
+"""Bayesian experimental design: the design whose outcome is expected to tell the most.
+
+An unknown W has a prior, and an experiment with some design has the outcome Y. Minus its expected information gain is
+
+    E[log p(Y | design) - log p(Y | W, design)] = E[log E[p(Y | W', design) / p(Y | W, design) | W, Y]],
+
+where W' is a fresh draw from the prior. That is a nested expectation, whose levels double the inner samples of W'. The
+inner mean is taken in logarithms, since a likelihood may be far too small for a float.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import levels
-from .._domains.sets import Box
+from .._jax.trees import PyTree
 from .._problem import checks
 from .._problem.problem import Problem
 
-PyTree = Any
+
+class _Observation(NamedTuple):
+    """One outer draw."""
+
+    outcome: PyTree  # Y
+    log_likelihood: jax.Array  # of Y, at the W from which it came
 
 
 @dataclasses.dataclass(frozen=True)
 class _Experiment:
-    """`draw` and `weigh` are the outer and the inner function of a nested expectation."""
+    """The user's functions, as `information_gain` describes them. Their `source` is a key or a vector of normals."""
 
     prior: Callable[..., PyTree]
     simulate: Callable[..., PyTree]
     log_likelihood: Callable[..., jax.Array]
     proposal: Callable[..., tuple[PyTree, jax.Array]] | None
-    normals: int | None  # how many the prior takes
+    prior_normals: int | None  # None if the functions take keys
 
-    def _log_likelihood(self, *inputs: Any) -> jax.Array:
-        value = self.log_likelihood(*inputs)
+    def checked_log_likelihood(self, outcome: PyTree, unknown: PyTree, design: PyTree, *args: Any) -> jax.Array:
+        """Return the log-likelihood, after checking that it is one number."""
+        value = self.log_likelihood(outcome, unknown, design, *args)
         if np.shape(value) != ():
             raise ValueError(f"log_likelihood must give one number, but gives the shape {np.shape(value)}. Sum it.")
         return value
 
-    def draw(self, source: jax.Array, design: PyTree, *args: Any) -> tuple[PyTree, jax.Array]:
-        first, second = jax.random.split(source) if self.normals is None else jnp.split(source, [self.normals])
-        truth = self.prior(first, *args)
-        outcome = self.simulate(second, truth, design, *args)
-        return outcome, self._log_likelihood(outcome, truth, design, *args)
 
-    def weigh(self, source: jax.Array, drawn: tuple[PyTree, jax.Array], design: PyTree, *args: Any) -> jax.Array:
-        outcome, own = drawn
-        if self.proposal is None:
-            return self._log_likelihood(outcome, self.prior(source, *args), design, *args) - own
-        rival, log_weight = self.proposal(source, outcome, design, *args)
-        return self._log_likelihood(outcome, rival, design, *args) - own + log_weight
+# The outer and the inner function are dataclasses, and not closures or bound methods, so that they are equal for equal
+# experiments. Those then share their compiled code.
 
 
 @dataclasses.dataclass(frozen=True)
-class _Bound:
-    """A method that is equal for equal experiments, so that they share compiled code."""
+class _Observe:
+    """The outer function of the nested expectation."""
 
-    method: Callable[..., Any]
     experiment: _Experiment
 
-    def __call__(self, *inputs: Any) -> Any:
-        return self.method(self.experiment, *inputs)
+    def __call__(self, source: jax.Array, design: PyTree, *args: Any) -> _Observation:
+        """Draw W from the prior, and return an outcome of the experiment given W."""
+        experiment = self.experiment
+        if experiment.prior_normals is None:
+            prior_source, outcome_source = jax.random.split(source)
+        else:
+            prior_source, outcome_source = jnp.split(source, [experiment.prior_normals])
+        truth = experiment.prior(prior_source, *args)
+        outcome = experiment.simulate(outcome_source, truth, design, *args)
+        return _Observation(outcome, experiment.checked_log_likelihood(outcome, truth, design, *args))
 
 
-def _log_ratio(log_mean: jax.Array, *_: Any) -> jax.Array:
+@dataclasses.dataclass(frozen=True)
+class _LogLikelihoodRatio:
+    """The inner function of the nested expectation."""
+
+    experiment: _Experiment
+
+    def __call__(self, source: jax.Array, observed: _Observation, design: PyTree, *args: Any) -> jax.Array:
+        """Draw W', and return the logarithm of its likelihood over that of W, times any importance weight."""
+        experiment = self.experiment
+        outcome, true_log_likelihood = observed
+        if experiment.proposal is None:
+            rival = experiment.prior(source, *args)
+            return experiment.checked_log_likelihood(outcome, rival, design, *args) - true_log_likelihood
+        rival, log_weight = experiment.proposal(source, outcome, design, *args)
+        return experiment.checked_log_likelihood(outcome, rival, design, *args) - true_log_likelihood + log_weight
+
+
+def _log_of_inner_mean(log_mean: jax.Array, *_: Any) -> jax.Array:
+    """Return the payoff, which `levels.nested` has already formed, as it works in logarithms."""
     return log_mean
+
+
+def _check_function(function: Any, name: str) -> None:
+    """Raise unless the argument `name` can be called."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function that takes the problem's args last, not {function!r}.")
+
+
+def _count_normals(normals: tuple[int, int] | None) -> tuple[int | None, int | None]:
+    """Return the normals of an outer draw of W and Y, and of an inner draw of W'. None stands for a key."""
+    if normals is None:
+        return None, None
+    if np.shape(normals) != (2,):
+        raise ValueError(f"normals must be two counts, for prior and for simulate, not {normals!r}.")
+    for_prior = checks.whole(normals[0], "normals[0]")
+    for_outcome = checks.whole(normals[1], "normals[1]")
+    return for_prior + for_outcome, for_prior
 
 
 def information_gain(
@@ -72,7 +119,9 @@ def information_gain(
     normals: tuple[int, int] | None = None,
     coarsest: int = 16,
 ) -> Problem:
-    """For `minimize`: minus the expected information gain, E[log p(Y | design) - log p(Y | W, design)], in nats.
+    """Return the problem, for `minimize`, of minus the expected information gain of a design, in nats:
+
+        E[log p(Y | design) - log p(Y | W, design)].
 
     Theta is the design. The evidence p(Y | design) is an inner mean over fresh draws of the unknown W, taken in
     logarithms.
@@ -97,58 +146,22 @@ def information_gain(
     ...     domain=Box(0.5, 2.5),
     ... )
     """
-    functions = {"prior": prior, "simulate": simulate, "log_likelihood": log_likelihood}
-    for name, function in (functions | ({} if proposal is None else {"proposal": proposal})).items():
-        if not callable(function):
-            raise TypeError(f"{name} must be a function that takes the problem's args last, not {function!r}.")
-    inner = outer = None
-    if normals is not None:
-        if np.shape(normals) != (2,):
-            raise ValueError(f"normals must be two counts, for prior and for simulate, not {normals!r}.")
-        inner = checks.whole(normals[0], "normals[0]")
-        outer = inner + checks.whole(normals[1], "normals[1]")
-    experiment = _Experiment(prior, simulate, log_likelihood, proposal, inner)
-    draw, weigh = _Bound(_Experiment.draw, experiment), _Bound(_Experiment.weigh, experiment)
+    _check_function(prior, "prior")
+    _check_function(simulate, "simulate")
+    _check_function(log_likelihood, "log_likelihood")
+    if proposal is not None:
+        _check_function(proposal, "proposal")
+    outer_normals, inner_normals = _count_normals(normals)
+    experiment = _Experiment(
+        prior=prior, simulate=simulate, log_likelihood=log_likelihood, proposal=proposal, prior_normals=inner_normals
+    )
     sampler = levels.nested(
-        draw, weigh, _log_ratio, coarsest=coarsest, outer_normals=outer, inner_normals=inner, log=True
+        outer=_Observe(experiment),
+        inner=_LogLikelihoodRatio(experiment),
+        payoff=_log_of_inner_mean,
+        coarsest=coarsest,
+        outer_normals=outer_normals,
+        inner_normals=inner_normals,
+        log=True,
     )
     return Problem(sampler, args=args, domain=domain)
-
-
-def _signals(w: Any, design: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.exp(-(design**2) / 2) * w[0], jnp.sqrt(-1.5 * jnp.expm1(-(design**2))) * w[1]
-
-
-def _prior(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return z[0], z[1]
-
-
-def _simulate(z: jax.Array, w: Any, design: jax.Array) -> list[jax.Array]:
-    return [signal + z[i] for i, signal in enumerate(_signals(w, design))]
-
-
-def _log_likelihood(y: Any, w: Any, design: jax.Array) -> jax.Array:
-    first, second = _signals(w, design)
-    return -((y[0] - first) ** 2 + (y[1] - second) ** 2) / 2
-
-
-def two_sensor_design(bounds: tuple[Any, Any] = (0.25, 2.5)) -> Problem:
-    """For `minimize`: the test case of Goda and others, in which one number x shares sensitivity between two sensors.
-
-    W is a pair of standard normals, and Y = (g W[0], h W[1]) plus standard normal noise, with g**2 = exp(-x**2) and
-    h**2 = 1.5 (1 - g**2). The gain is even in x and h has a kink at 0, so keep the bounds clear of 0.
-
-    >>> models.two_sensor_design().cost(2)
-    32.0
-    """
-    return information_gain(_prior, _simulate, _log_likelihood, domain=Box(*bounds), normals=(2, 2))
-
-
-def two_sensor_design_exact(design: Any) -> Any:
-    """The expected information gain of `two_sensor_design`. It peaks at sqrt(log(3)).
-
-    >>> round(float(models.two_sensor_design_exact(1.0481471)), 4)
-    0.4904
-    """
-    share = np.exp(-np.square(design))
-    return (np.log1p(share) + np.log1p(1.5 * (1 - share))) / 2

@@ -1,18 +1,34 @@
-"""Guyon and Lekeufack's four-factor model, in which the volatility is a function of past returns."""
+"""Guyon and Lekeufack's four-factor model, in which the volatility is a function of past returns. For j = 0 and 1:
 
-from typing import Any, NamedTuple
+    dF = sigma F dW,    dR1j = lambda1[j] (sigma dW - R1j dt),    dR2j = lambda2[j] (sigma**2 - R2j) dt,
+    R1 = (1 - theta1) R10 + theta1 R11,    R2 = (1 - theta2) R20 + theta2 R21,
+    sigma = beta0 + beta1 R1 + beta2 sqrt(R2) + beta12 max(R1, 0)**2,  up to a size of 1.5.
+
+R1 is the trend of the asset, and R2 its activity. Time is in years. This module has the domain and one step of the
+factors, which options on the index and on its VIX share.
+
+A step has weak order 2 away from the cap. After Strang, it is half of the factors' decay, a shock, and the other half.
+The shock is that of Platen's explicit scheme. It takes differences of sigma over the step's own reach, not
+derivatives, and so stays continuous where sigma meets its cap.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._domains.sets import Box
-from .._jax.trees import is_traced
+from .._jax.trees import Array, PyTree
 from ..levels._noise import stored
-from ._columns import number, numbers
+from ._quotes import whole_steps
 
-CAP = 1.5  # of the volatility
-_PAIRS = "lambda1", "lambda2", "r1", "r2"
+_CAP = 1.5  # of the size of the volatility, which makes F a martingale all over the domain
+_STEPS_PER_YEAR = 128  # on level 1, whose derivatives are then near those of the limit
+_FEWEST_STEPS = 32  # on level 1, up to any maturity
+
+_PAIRS = ("lambda1", "lambda2", "r1", "r2")  # the parameters that hold two numbers
 _BOUNDS = {
     "lambda1": (0.01, 250.0),
     "lambda2": (0.01, 250.0),
@@ -20,15 +36,25 @@ _BOUNDS = {
     "theta2": (0.0, 1.0),
     "beta0": (0.0, 0.5),
     "beta1": (-0.5, 0.0),
-    "beta2": (0.0, 0.99),
+    "beta2": (0.0, 0.99),  # from 1 up, R2 would feed itself without end
     "beta12": (0.0, 1.0),
     "r1": (-5.0, 5.0),
-    "r2": (1e-6, CAP**2),
+    "r2": (1e-6, _CAP**2),
 }
-DOMAIN = Box(*({name: bounds[side] for name, bounds in _BOUNDS.items()} for side in (0, 1)))
+DOMAIN = Box(
+    {name: lower for name, (lower, _) in _BOUNDS.items()},
+    {name: upper for name, (_, upper) in _BOUNDS.items()},
+)
 
-Pair = tuple[jax.Array, jax.Array]
-Factors = tuple[Pair, Pair]  # R1 and R2, each at two speeds
+Theta = dict[str, Array]
+Pair = tuple[jax.Array, jax.Array]  # one number for each of two speeds
+
+
+class Factors(NamedTuple):
+    """The four factors, or their changes."""
+
+    trends: Pair  # R10 and R11
+    activities: Pair  # R20 and R21
 
 
 class Move(NamedTuple):
@@ -41,92 +67,91 @@ class Move(NamedTuple):
     response: jax.Array  # of sigma**2 to W, on average over the step's reach
 
 
-def start(theta: Any) -> Factors:
-    shapes = {name: (2,) * (name in _PAIRS) for name in _BOUNDS}
-    found = {name: jnp.asarray(value).shape for name, value in theta.items()} if isinstance(theta, dict) else None
-    if found != shapes:
+def coarsest_steps(times: np.ndarray) -> tuple[int, ...]:
+    """Return level 1's steps from each maturity to the next. They are even, because a path takes them two at a time."""
+    per_year = np.maximum(_STEPS_PER_YEAR, _FEWEST_STEPS / times)
+    steps = np.diff(times, prepend=0) * per_year
+    return tuple(2 * pairs for pairs in whole_steps(steps / 2))
+
+
+def _check_theta(theta: PyTree) -> None:
+    """Raise unless theta is a dict with the model's names and shapes."""
+    wanted = {name: (2,) if name in _PAIRS else () for name in _BOUNDS}
+    shapes = None
+    if isinstance(theta, dict):
+        shapes = {name: jnp.asarray(value).shape for name, value in theta.items()}
+    if shapes != wanted:
         singles = ", ".join(name for name in _BOUNDS if name not in _PAIRS)
         raise ValueError(
             f"theta must be a dict with two numbers for each of {', '.join(_PAIRS)}, and one for each of {singles}, "
-            f"but has {found or theta}."
+            f"but has {shapes or theta}."
         )
-    return (theta["r1"][0], theta["r1"][1]), (theta["r2"][0], theta["r2"][1])
 
 
-def mixed(share: jax.Array, pair: Any) -> jax.Array:
+def starting_factors(theta: Theta) -> Factors:
+    """Return the factors at time 0, after checking theta."""
+    _check_theta(theta)
+    return Factors(trends=(theta["r1"][0], theta["r1"][1]), activities=(theta["r2"][0], theta["r2"][1]))
+
+
+def mixed(share: jax.Array, pair: Sequence[jax.Array]) -> jax.Array:
+    """Return the weighted mean of a pair, in which the second number has this share."""
     return (1 - share) * pair[0] + share * pair[1]
 
 
-def move(theta: Any, factors: Factors, dt: jax.Array, dw: jax.Array) -> Move:
-    """A step of weak order 2: half of the decay, the shock, and the other half, after Strang.
+def _base_volatility(theta: Theta, activities: Sequence[jax.Array]) -> jax.Array:
+    """Return beta0 + beta2 sqrt(R2), the part of sigma that no shock moves at once."""
+    activity = mixed(theta["theta2"], activities)
+    return theta["beta0"] + theta["beta2"] * jnp.sqrt(activity)
 
-    The shock is that of Platen's explicit scheme. It takes differences of sigma over the step's own reach, not
-    derivatives, and so stays continuous where sigma meets its cap.
+
+def _volatility(theta: Theta, base: jax.Array, trend: jax.Array, shock: jax.Array | int) -> jax.Array:
+    """Return sigma after R1 has moved from `trend` by this shock, given the `_base_volatility`."""
+    r1 = trend + mixed(theta["theta1"], theta["lambda1"]) * shock
+    uncapped = base + theta["beta1"] * r1 + theta["beta12"] * jnp.maximum(r1, 0) ** 2
+    return jnp.clip(uncapped, -_CAP, _CAP)
+
+
+def _activity_changes(theta: Theta, activities: Pair, square: jax.Array, dt: jax.Array) -> Pair:
+    """Return the exact changes of R20 and R21 over dt, if sigma**2 stays at `square`."""
+    first, second = ((activities[j] - square) * jnp.expm1(-theta["lambda2"][j] * dt) for j in (0, 1))
+    return first, second
+
+
+def _trend_changes(theta: Theta, trends: Pair, half_decays: Sequence[jax.Array], shock: jax.Array) -> Pair:
+    """Return the changes of R10 and R11, which decay for the whole step and take the shock in its middle.
+
+    Half a step multiplies a trend by 1 + d, where d is its entry in `half_decays`.
     """
-    (trends, activities), fast, slow = factors, theta["lambda1"], theta["lambda2"]
-    decays = [jnp.expm1(-fast[j] * dt / 2) for j in (0, 1)]
-    trend = mixed(theta["theta1"], [r + r * decay for r, decay in zip(trends, decays, strict=True)])
-    floor = lambda activities: theta["beta0"] + theta["beta2"] * jnp.sqrt(mixed(theta["theta2"], activities))
-    towards = lambda square, dt: [(activities[j] - square) * jnp.expm1(-slow[j] * dt) for j in (0, 1)]
+    first, second = (trends[j] * d * (2 + d) + theta["lambda1"][j] * (1 + d) * shock for j, d in enumerate(half_decays))
+    return first, second
 
-    def sigma(floor: jax.Array, shock: Any) -> jax.Array:
-        r = trend + mixed(theta["theta1"], fast) * shock
-        return jnp.clip(floor + theta["beta1"] * r + theta["beta12"] * jnp.maximum(r, 0) ** 2, -CAP, CAP)
 
-    halfway = towards(sigma(floor(activities), 0) ** 2, dt / 2)
-    middle, root = floor([r + change for r, change in zip(activities, halfway, strict=True)]), jnp.sqrt(dt)
-    here = sigma(middle, 0)
-    up, down = sigma(middle, here * root), sigma(middle, -here * root)
-    # Each number of the state would otherwise work these two out again for itself.
-    shock = stored(lambda: (up + down + 2 * here) / 4 * dw + (up - down) * (dw * dw - dt) * (0.25 / root))
-    square = stored(lambda: (here**2 + sigma(middle, shock) ** 2) / 2)
-    first, second = (
-        r * d * (2 + d) + fast[j] * (1 + d) * shock for j, (r, d) in enumerate(zip(trends, decays, strict=True))
+def move(theta: Theta, factors: Factors, dt: jax.Array, dw: jax.Array) -> Move:
+    """Return what a step of length dt does, in which W changes by `dw`."""
+    trends, activities = factors
+
+    # The first half of the decay.
+    half_decays = [jnp.expm1(-theta["lambda1"][j] * dt / 2) for j in (0, 1)]
+    trend = mixed(theta["theta1"], [r + r * d for r, d in zip(trends, half_decays, strict=True)])
+    first_sigma = _volatility(theta, _base_volatility(theta, activities), trend, shock=0)
+    half_changes = _activity_changes(theta, activities, first_sigma**2, dt / 2)
+    base = _base_volatility(theta, [r + change for r, change in zip(activities, half_changes, strict=True)])
+
+    # Platen's scheme looks at sigma one standard deviation of the shock to either side.
+    root_dt = jnp.sqrt(dt)
+    sigma = _volatility(theta, base, trend, shock=0)
+    up = _volatility(theta, base, trend, shock=sigma * root_dt)
+    down = _volatility(theta, base, trend, shock=-sigma * root_dt)
+
+    # These two are stored, since each number of the state would otherwise work them out again for itself.
+    shock = stored(lambda: (up + down + 2 * sigma) / 4 * dw + (up - down) * (dw * dw - dt) * (0.25 / root_dt))
+    mean_square = stored(lambda: (sigma**2 + _volatility(theta, base, trend, shock) ** 2) / 2)
+
+    changes = Factors(
+        trends=_trend_changes(theta, trends, half_decays, shock),
+        activities=_activity_changes(theta, activities, mean_square, dt),
     )
-    changes = (first, second), tuple(towards(square, dt))
-    return Move(changes, here, shock, square * dt, (up**2 - down**2) * (0.5 / root))
-
-
-def _check_dates(index: Any, per_year: float) -> None:
-    if getattr(getattr(index, "dtype", None), "kind", None) != "M":
-        return
-    if not index.is_monotonic_increasing:
-        raise ValueError("returns must run from the oldest to the newest, but their dates do not. Use .sort_index().")
-    years = (index[-1] - index[0]).days / 365.25 if len(index) else 0
-    if years > 0.1 and not 0.5 < (found := (len(index) - 1) / years) / per_year < 2:
-        raise ValueError(f"By their dates there are {found:.0f} returns a year, not {per_year:g}. Give per_year=.")
-
-
-def path_dependent_factors(returns: Any, lambda1: Any, lambda2: Any, *, per_year: float = 252) -> dict[str, Any]:
-    """`r1` and `r2` for `path_dependent_calls`, from the asset's history: means of its returns and of their squares.
-
-    The convention is that of Guyon and Lekeufack's own code, for which their parameters hold. A return is taken over
-    the new price, as 1 - S_before / S, and has the weight lambda exp(-lambda age), where the latest has the age 0. For
-    `r2`, the time before the history is taken to have been like the history itself. The speeds may be traced, which
-    ties the factors to them in a fit.
-
-    Args:
-        returns: Simple returns as fractions, oldest first, such as `closes.pct_change().dropna()`.
-        lambda1, lambda2: Two speeds each, by the year.
-        per_year: The periods in a year.
-
-    >>> factors = models.path_dependent_factors([0.01, -0.01] * 500, (44.42, 33.19), (4.311, 3.254))
-    >>> factors["r1"].round(3), factors["r2"].round(4)
-    (array([-0.269, -0.204]), array([0.0254, 0.0254]))
-    """
-    _check_dates(getattr(returns, "index", None), per_year := number(per_year, "per_year"))
-    returns = numbers(returns, "returns", ("fractions between -1 and 1, not prices or per cent", lambda a: abs(a) < 1))
-    if returns.ndim != 1 or not returns.size:
-        raise ValueError(f"returns must be one column with at least one row, but has shape {returns.shape}.")
-    speeds = [numbers(each, name) for each, name in ((lambda1, "lambda1"), (lambda2, "lambda2"))]
-    if any(each.shape != (2,) for each in speeds):
-        raise ValueError(f"lambda1 and lambda2 must hold two speeds each, not {lambda1} and {lambda2}.")
-    xp = jnp if is_traced((returns, speeds)) else np
-    ages = np.arange(len(returns))[None, ::-1] / per_year
-    trend_weights, activity_weights = (each[:, None] * xp.exp(-each[:, None] * ages) for each in speeds)
-    over_new_price = (returns / (1 + returns))[None]
-    covered = -xp.expm1(-speeds[1] * len(returns) / per_year)  # the history's share of all the past's weight
-    return {
-        "r1": (trend_weights * over_new_price).sum(axis=1),
-        "r2": (activity_weights * over_new_price**2).sum(axis=1) / covered,
-    }
+    variance = mean_square * dt
+    response = (up**2 - down**2) * (0.5 / root_dt)
+    return Move(factors=changes, sigma=sigma, shock=shock, variance=variance, response=response)

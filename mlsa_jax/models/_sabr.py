@@ -1,56 +1,97 @@
-"""Calls and puts under the SABR model, which has no exact price."""
+"""Calls and puts under the SABR model, which has no exact price:
 
-from typing import Any
+    dF = sigma F (F / forward)**(beta - 1) dB,    d sigma = nu sigma dW,    sigma(0) = alpha,    dB dW = rho dt.
+
+The state is the logarithms of F / forward and of sigma / alpha, which keeps both positive and has no unit. It takes
+the antithetic scheme of `levels.sde`, with 8 steps on level 1. Each option is hedged with a rough delta: F is a
+martingale, so that changes no price, and it removes noise.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from .. import levels
 from .._domains.sets import Box
-from .._jax.trees import is_traced
+from .._jax.trees import Array, is_traced
 from .._problem.problem import Problem
-from ._columns import columns, number, only_calls, parameters, row_labels
-from ._quotes import normal_cdf, signed
+from ._arguments import finite_number, parameters, positive_number
+from ._columns import equal_columns, only_calls, row_labels
+from ._quotes import Quotes, intrinsic_value, signed
+from ._special import normal_cdf
 
 _NAMES = ("alpha", "nu", "rho")
 _LOWER = {"alpha": 0.01, "nu": 0.0, "rho": -0.999}
 _UPPER = {"alpha": 2.0, "nu": 5.0, "rho": 0.999}
 _FLOOR = -10.0  # of log(F / forward). Below it the volatility stops growing, and F is as good as absorbed.
 
-State = tuple[jax.Array, jax.Array]  # log(F / forward) and log(sigma / alpha)
+Theta = dict[str, jax.Array]
 
 
-def _diffusion(t: Any, x: State, theta: Any, quotes: dict[str, Any]) -> State:
+class _State(NamedTuple):
+    """The state of a path, or a coefficient of each of its two equations."""
+
+    log_price: Array  # log(F / forward)
+    log_volatility: Array  # log(sigma / alpha)
+
+
+def _diffusion(t: jax.Array, x: _State, theta: Theta, quotes: Quotes) -> _State:
+    """Return the volatilities of F and of sigma."""
     alpha, nu, _ = parameters(theta, _NAMES)
-    return alpha * jnp.exp(x[1] + (quotes["beta"] - 1) * jnp.maximum(x[0], _FLOOR)), nu
+    log_local_factor = (quotes["beta"] - 1) * jnp.maximum(x.log_price, _FLOOR)
+    return _State(log_price=alpha * jnp.exp(x.log_volatility + log_local_factor), log_volatility=nu)
 
 
-def _calls(x: State, theta: Any, quotes: dict[str, Any]) -> jax.Array:
-    """F is a martingale, so hedging each option with a rough delta changes no price, and removes noise."""
-    strike, forward, discount, maturity = (
-        jnp.asarray(quotes[name], x[0].dtype) for name in ("strike", "forward", "discount", "maturity")
-    )
-    gain, sign = forward * jnp.expm1(x[0]), quotes.get("sign")
-    hedge = signed(sign, normal_cdf(signed(sign, jnp.log(forward / strike) / (theta["alpha"] * jnp.sqrt(maturity)))))
-    return discount * (jnp.maximum(signed(sign, gain + (forward - strike)), 0) - hedge * gain)
+def _drift(t: jax.Array, x: _State, theta: Theta, quotes: Quotes) -> _State:
+    """Return Itô's terms, with which the exponentials of the state have no drift."""
+    volatilities = _diffusion(t, x, theta, quotes)
+    return _State(*(-(volatility**2) / 2 for volatility in volatilities))
+
+
+def _correlation(theta: Theta, quotes: Quotes) -> jax.Array:
+    """Return the correlation of B and W."""
+    _, _, rho = parameters(theta, _NAMES)
+    return rho
+
+
+def _prices(x: _State, theta: Theta, quotes: Quotes) -> jax.Array:
+    """Return one hedged draw of each option's price, from the state at the maturity."""
+    names = ("strike", "forward", "discount", "maturity")
+    strike, forward, discount, maturity = (jnp.asarray(quotes[name], x.log_price.dtype) for name in names)
+    sign = quotes.get("sign")
+    gain = forward * jnp.expm1(x.log_price)  # F - forward
+    standard_moneyness = jnp.log(forward / strike) / (theta["alpha"] * jnp.sqrt(maturity))
+    delta = signed(sign, normal_cdf(signed(sign, standard_moneyness)))
+    payoff = intrinsic_value(sign, gain + (forward - strike))
+    return discount * (payoff - delta * gain)
 
 
 _SAMPLER = levels.sde(
-    lambda *inputs: tuple(-(each**2) / 2 for each in _diffusion(*inputs)),
-    _diffusion,
-    _calls,
-    x0=(0.0, 0.0),
+    drift=_drift,
+    diffusion=_diffusion,
+    payoff=_prices,
+    x0=_State(log_price=0.0, log_volatility=0.0),
     times=lambda theta, quotes: quotes["maturity"],
     scheme="antithetic",
-    correlation=lambda theta, quotes: parameters(theta, _NAMES)[2],
+    correlation=_correlation,
     coarsest=8,
 )
 
 
 def sabr_calls(
-    strikes: Any, maturity: Any, forward: Any, discount: Any, *, beta: Any = 1.0, puts: Any = False
+    strikes: ArrayLike,
+    maturity: ArrayLike,
+    forward: ArrayLike,
+    discount: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    puts: ArrayLike = False,
 ) -> Problem:
-    """The prices of European options of one maturity, where theta is a dict of `alpha`, `nu` and `rho`:
+    """Return the problem of the prices of European options of one maturity in the SABR model, one for each strike.
+
+    Theta is a dict of `alpha`, `nu` and `rho`:
 
         dF = sigma F (F / forward)**(beta - 1) dB,    d sigma = nu sigma dW,    sigma(0) = alpha,    dB dW = rho dt.
 
@@ -63,13 +104,16 @@ def sabr_calls(
     >>> jax.eval_shape(problem.level(1), {"alpha": 0.2, "nu": 1.0, "rho": -0.5}, jax.random.key(0)).shape
     (3,)
     """
-    beta = number(beta, "beta", positive=False)
-    if not is_traced(beta) and not 0 <= beta <= 1:
-        raise ValueError(f"beta must lie in [0, 1], not {beta}.")
-    shared = {"maturity": maturity, "forward": forward, "discount": discount}
-    quotes = {name: number(value, name) for name, value in shared.items()}
-    strike, sign = columns(strikes=strikes, puts=puts)
-    quotes |= {"strike": strike, "beta": beta}
+    exponent = finite_number(beta, "beta")
+    if not is_traced(exponent) and not 0 <= exponent <= 1:
+        raise ValueError(f"beta must lie in [0, 1], not {exponent}.")
+    quotes: Quotes = {
+        "maturity": positive_number(maturity, "maturity"),
+        "forward": positive_number(forward, "forward"),
+        "discount": positive_number(discount, "discount"),
+    }
+    strike, sign = equal_columns({"strikes": strikes}, puts)
+    quotes |= {"strike": strike, "beta": exponent}
     if not only_calls(puts):
         quotes["sign"] = sign
     return Problem(_SAMPLER, args=(quotes,), domain=Box(_LOWER, _UPPER), labels=row_labels(strikes, puts))

@@ -17,8 +17,15 @@ SQUARE = 0.07367135  # u at the centre of the unit square if -laplacian(u) = 1, 
 
 
 def draws(problem, level, count, theta=1.0):
+    """Return this many draws of a level, in float64."""
     keys = jax.random.split(jax.random.key(level), count)
     return np.asarray(jax.jit(jax.vmap(problem.level(level), (None, 0)))(theta, keys), np.float64)
+
+
+def cosines(points, modes):
+    """Return the field's basis at these points, with a last axis for the modes."""
+    norms = np.where(np.arange(modes) > 0, 2**0.5, 1)
+    return norms * np.cos(np.pi * np.multiply.outer(points, np.arange(modes)))
 
 
 def test_exact_answer():
@@ -29,30 +36,49 @@ def test_exact_answer():
 
 def test_the_levels_add_up_to_zero_at_the_root():
     problem = models.elliptic(modes=1)
-    samples = [draws(problem, level, count, ROOT) for level, count in ((1, 2_000_000), (2, 20_000), (3, 20_000))]
+    counts = {1: 2_000_000, 2: 20_000, 3: 20_000}
+    samples = [draws(problem, level, count, ROOT) for level, count in counts.items()]
+    total = sum(sample.mean() for sample in samples)
     stderr = math.sqrt(sum(sample.var() / len(sample) for sample in samples))
-    assert abs(sum(sample.mean() for sample in samples)) < 4 * stderr + abs(samples[-1].mean()) / 2
+    bias = abs(samples[-1].mean()) / 2
+    assert abs(total) < 4 * stderr + bias
     assert samples[1].std() / samples[2].std() == pytest.approx(4, rel=0.1)  # beta = 2
 
 
 def test_the_interval_against_quadrature():
     amplitudes = np.array([0.3, -0.5, 0.2])
-    a = lambda x: (1 + x) * math.exp(amplitudes @ ([1, 2**0.5, 2**0.5] * np.cos(np.pi * np.arange(3) * x)))
-    moment = lambda power, end: integrate.quad(lambda x: x**power / a(x), 0, end)[0]
-    truth = moment(1, 1) / moment(0, 1) * moment(0, 0.5) - moment(1, 0.5)
+
+    def coefficient(x):
+        """Return a(x)."""
+        return (1 + x) * math.exp(cosines(x, 3) @ amplitudes)
+
+    def moment(power, end):
+        """Return the integral of x**power / a from 0 to `end`."""
+        return integrate.quad(lambda x: x**power / coefficient(x), 0, end)[0]
+
+    flux_at_zero = moment(1, end=1) / moment(0, end=1)
+    truth = flux_at_zero * moment(0, end=0.5) - moment(1, end=0.5)
     found = jax.jit(lambda z: _elliptic._centre_of_interval(z, 1.0, 2048))(amplitudes)
     assert found == pytest.approx(truth, rel=5e-6)
 
 
 def test_the_square_against_a_direct_solver():
-    amplitudes, cells = np.array([[0.3, -0.6], [0.8, 0.4]]), 32
-    nodes, middles = np.arange(1, cells) / cells, (np.arange(cells) + 0.5) / cells
-    basis = lambda x: np.stack([np.ones_like(x), 2**0.5 * np.cos(np.pi * x)], axis=1)
-    a = lambda x, y: sparse.diags(((1 + x[:, None]) * np.exp(basis(x) @ amplitudes @ basis(y).T)).ravel())
-    difference, eye = cells * (sparse.eye(cells, cells - 1) - sparse.eye(cells, cells - 1, k=-1)), sparse.eye(cells - 1)
-    dx, dy = sparse.kron(difference, eye), sparse.kron(eye, difference)
-    matrix = dx.T @ a(middles, nodes) @ dx + dy.T @ a(nodes, middles) @ dy
+    amplitudes = np.array([[0.3, -0.6], [0.8, 0.4]])
+    cells = 32
+    nodes = np.arange(1, cells) / cells
+    middles = (np.arange(cells) + 0.5) / cells
+
+    def coefficient(x, y):
+        """Return a on a grid, as a diagonal matrix."""
+        field = cosines(x, 2) @ amplitudes @ cosines(y, 2).T
+        return sparse.diags(((1 + x[:, None]) * np.exp(field)).ravel())
+
+    difference = cells * (sparse.eye(cells, cells - 1) - sparse.eye(cells, cells - 1, k=-1))
+    dx = sparse.kron(difference, sparse.eye(cells - 1))
+    dy = sparse.kron(sparse.eye(cells - 1), difference)
+    matrix = dx.T @ coefficient(middles, nodes) @ dx + dy.T @ coefficient(nodes, middles) @ dy
     u = sparse.linalg.spsolve(matrix.tocsc(), np.ones((cells - 1) ** 2))
+
     solve = jax.jit(lambda z: _elliptic._centre_of_square(z, 1.0, cells))
     assert solve(amplitudes) == pytest.approx(u[len(u) // 2], rel=2e-5)
     assert np.isnan(solve(30 * amplitudes))  # a solve that fails does not pass for an answer
@@ -65,8 +91,11 @@ def test_the_field_has_the_variance_asked_for():
 
 
 def test_numbers_are_data():
+    def draw(sigma):
+        """Return one draw of a model that is built from a traced number."""
+        return models.elliptic(sigma=sigma, dimension=2).level(2)(1.0, jax.random.key(0))
+
     assert models.elliptic(0.2, sigma=1, length=2).sampler == models.elliptic().sampler
-    draw = lambda sigma: models.elliptic(sigma=sigma, dimension=2).level(2)(1.0, jax.random.key(0))
     assert jax.eval_shape(jax.vmap(jax.grad(draw)), jnp.ones(3)).shape == (3,)
 
 

@@ -12,8 +12,9 @@ from scipy.stats import ncx2
 
 from mlsa_jax import calibrate, diagnose, estimate, models
 from mlsa_jax._jax.versions import enable_x64
+from mlsa_jax.models._conditional import conditional_calls
 from mlsa_jax.models._heston import NAMES
-from mlsa_jax.models._quotes import cdf_from_density, conditional_calls, normal_density
+from mlsa_jax.models._special import cdf_from_density, normal_density
 
 KEY = jax.random.key(7)
 
@@ -37,27 +38,36 @@ HESTON = {
 }
 GRADIENT = (63.40, 1.230, 24.54, -2.508, 1.658)  # of the last
 
-named = lambda values: dict(zip(NAMES, values, strict=True))
+
+def named(values):
+    """Return Heston's five parameters as theta."""
+    return dict(zip(NAMES, values, strict=True))
 
 
 def heston_case(name):
-    theta, rate, dividend, prices = HESTON[name]
-    return named(theta), (list(prices), 1, 100 * np.exp(rate - dividend), np.exp(-rate)), np.array([*prices.values()])
+    """Return theta, the arguments of `heston_calls` and the true prices of one of the cases in `HESTON`."""
+    values, rate, dividend, prices = HESTON[name]
+    forward = 100 * np.exp(rate - dividend)
+    contracts = (list(prices), 1, forward, np.exp(-rate))
+    return named(values), contracts, np.array(list(prices.values()))
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _fine(problem, theta, level, count):
+def fine_draws(problem, theta, level, count):
+    """Return the fine halves of this many draws of a level."""
     keys = jax.random.split(jax.random.key(1), count)
     return jax.vmap(lambda key: problem.sampler(theta, key, level, *problem.args).fine)(keys)
 
 
 def assert_prices(problem, theta, level, truth, count=1 << 16):
-    """Plain Monte Carlo, on a level that is fine enough for its bias to hide in the noise."""
-    draws = np.asarray(_fine(problem, theta, level, count), float)
-    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - truth), 4 * draws.std(axis=0) / count**0.5)
+    """Check the prices by plain Monte Carlo, on a level that is fine enough for its bias to hide in the noise."""
+    draws = np.asarray(fine_draws(problem, theta, level, count), float)
+    stderr = draws.std(axis=0) / count**0.5
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - truth), 4 * stderr)
 
 
 def assert_estimate(problem, theta, truth, share):
+    """Check the prices and the error bars of `estimate`, with this share of the truth as its tolerance."""
     found = estimate(problem, theta, tol=share * truth, key=KEY)
     assert found.ok
     np.testing.assert_array_less(np.abs(found.value - truth), 4 * found.stderr + found.bias)
@@ -70,12 +80,14 @@ def test_closed_forms(payoff):
 
 
 def test_closed_forms_at_their_limits():
-    lookback = lambda rate: models.black_scholes_exact("lookback", 0.2, **MARKET | {"rate": rate})
-    assert lookback(0) == pytest.approx((lookback(1e-5) + lookback(-1e-5)) / 2, rel=1e-8)
-    calm = MARKET | {"rate": -0.05, "strike": 90}
-    assert models.black_scholes_exact("down_and_out", 0.001, barrier=50, **calm) == pytest.approx(
-        100 - 90 * np.exp(0.05)
+    below, at_zero, above = (
+        models.black_scholes_exact("lookback", 0.2, spot=100, maturity=1, rate=rate) for rate in (-1e-5, 0, 1e-5)
     )
+    assert at_zero == pytest.approx((below + above) / 2, rel=1e-8)
+
+    # With hardly any volatility the reflected paths have a huge weight, and no chance.
+    calm = models.black_scholes_exact("down_and_out", 0.001, spot=100, maturity=1, rate=-0.05, strike=90, barrier=50)
+    assert calm == pytest.approx(100 - 90 * np.exp(0.05))
 
 
 @pytest.mark.parametrize("payoff", OPTIONS)
@@ -134,7 +146,8 @@ def test_heston_paths(name):
 @pytest.mark.extended
 def test_heston_rows_of_any_maturity_come_in_any_order():
     quotes = pd.DataFrame({"k": [110, 95, 100, 90], "t": [1 / 3, 0.1, 0.25, 1 / 3], "f": [102, 100, 101, 102]})
-    theta, contracts = named((0.024, 4.0, 0.054, 1.35, -0.75)), (quotes.k, quotes.t, quotes.f, 0.98)
+    contracts = (quotes.k, quotes.t, quotes.f, 0.98)
+    theta = named((0.024, 4.0, 0.054, 1.35, -0.75))
     assert_prices(models.heston_calls(*contracts), theta, 2, models.heston_exact(theta, *contracts))
 
 
@@ -143,16 +156,24 @@ def test_heston_derivatives_are_right_and_finite_where_the_variance_touches_zero
     theta, contracts, _ = heston_case("feller_fails_badly")
     problem = models.heston_calls(*contracts)
 
-    @jax.jit
-    def slopes(x):
-        price = lambda x, key: problem.sampler(named(x), key, 2, *problem.args).fine[0]
-        return jax.vmap(jax.jacfwd(price), (None, 0))(x, jax.random.split(jax.random.key(2), 1 << 14))
+    def price(values, key):
+        """Return one draw of the price."""
+        return problem.sampler(named(values), key, 2, *problem.args).fine[0]
 
-    draws = np.asarray(slopes(np.array([*theta.values()])), float)
-    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - GRADIENT), 4 * draws.std(axis=0) / len(draws) ** 0.5)
-    lower, upper = ([bound[name] for name in NAMES] for bound in (problem.domain.lower, problem.domain.upper))
+    @jax.jit
+    def gradients(values):
+        """Return the gradients of many draws."""
+        keys = jax.random.split(jax.random.key(2), 1 << 14)
+        return jax.vmap(jax.jacfwd(price), (None, 0))(values, keys)
+
+    draws = np.asarray(gradients(np.array(list(theta.values()))), float)
+    stderr = draws.std(axis=0) / len(draws) ** 0.5
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - GRADIENT), 4 * stderr)
+
+    lower = [problem.domain.lower[name] for name in NAMES]
+    upper = [problem.domain.upper[name] for name in NAMES]
     for corner in np.ndindex((2,) * 5):
-        assert np.isfinite(slopes(np.where(corner, upper, lower))).all(), corner
+        assert np.isfinite(gradients(np.where(corner, upper, lower))).all(), corner
 
 
 @pytest.mark.slow
@@ -181,19 +202,26 @@ def test_heston_levels_converge_at_a_feller_ratio_of_a_twenty_fifth():
 @pytest.mark.parametrize("rho", [-0.9, -0.7])
 def test_ten_years_of_heston_to_a_thousandth(rho):
     """With rho = -0.9 it is Andersen's first case."""
-    theta, contracts = named((0.04, 0.5, 0.04, 1.0, rho)), ([100], 10, 100, 1)
+    theta = named((0.04, 0.5, 0.04, 1.0, rho))
+    contracts = ([100], 10, 100, 1)
     (exact,) = models.heston_exact(theta, *contracts)
     found = estimate(models.heston_calls(*contracts), theta, tol=exact / 1000, key=KEY)
-    assert found.ok and found.cost < 1e9 and abs(found.value[0] - exact) < 4 * exact / 1000
+    assert found.ok
+    assert found.cost < 1e9
+    assert abs(found.value[0] - exact) < 4 * exact / 1000
 
 
 @pytest.mark.slow
 def test_a_heston_fit_recovers_from_the_edge():
-    truth, t = named((0.03, 2.0, 0.05, 0.8, -0.7)), np.repeat([0.25, 0.5, 1.5], 5)
-    contracts = 100 * np.exp(np.tile(np.linspace(-0.3, 0.2, 5), 3) * np.sqrt(t)), t, 100, 1
-    start, prices = named((0.04, 1.0, 0.04, 0.5, -0.99)), models.heston_exact(truth, *contracts)
+    truth = named((0.03, 2.0, 0.05, 0.8, -0.7))
+    start = named((0.04, 1.0, 0.04, 0.5, -0.99))
+    maturities = np.repeat([0.25, 0.5, 1.5], 5)
+    strikes = 100 * np.exp(np.tile(np.linspace(-0.3, 0.2, 5), 3) * np.sqrt(maturities))
+    contracts = (strikes, maturities, 100, 1)
+    prices = models.heston_exact(truth, *contracts)
     fit = calibrate(models.heston_calls(*contracts), prices, start, tol=0.005, key=KEY)
-    assert fit.ok and fit.stderr["rho"] < 0.01
+    assert fit.ok
+    assert fit.stderr["rho"] < 0.01
     for name in NAMES:
         assert abs(fit.theta[name] - truth[name]) < 4 * fit.stderr[name] + fit.bias[name], name
 
@@ -212,30 +240,35 @@ STRIKES = np.array([80.0, 100.0, 120.0])
 
 def test_sabr_with_constant_volatility_is_the_cev_model():
     """Schroder's formula, for beta = 1/2 and a forward that is absorbed at 0."""
-    x, y = 4 / 0.8**2, 4 / 0.8**2 * STRIKES / 100
+    x = 4 / 0.8**2
+    y = x * STRIKES / 100
     exact = 0.9 * (100 * ncx2.sf(y, 4, x) - STRIKES * ncx2.cdf(x, 2, y))
     assert_prices(models.sabr_calls(STRIKES, 1, 100, 0.9, beta=0.5), {"alpha": 0.8, "nu": 0.0, "rho": 0.0}, 5, exact)
 
 
 def test_sabr_agrees_with_hagans_expansion_at_a_short_maturity():
-    alpha, nu, rho, t, strikes = 0.2, 1.0, -0.6, 0.1, np.array([92.0, 101.0, 108.0])
+    theta = {"alpha": 0.2, "nu": 1.0, "rho": -0.6}
+    alpha, nu, rho = theta.values()
+    maturity = 0.1
+    strikes = np.array([92.0, 101.0, 108.0])
     z = nu / alpha * np.log(100 / strikes)
-    smile = alpha * z / np.log((np.sqrt(1 - 2 * rho * z + z**2) + z - rho) / (1 - rho))
-    smile *= 1 + (rho * nu * alpha / 4 + (2 - 3 * rho**2) * nu**2 / 24) * t
-    black = lambda sigma, k: models.black_scholes_exact("european", sigma, spot=100, strike=k, maturity=t, rate=0)
-    theta = {"alpha": alpha, "nu": nu, "rho": rho}
-    assert_prices(models.sabr_calls(strikes, t, 100, 1), theta, 4, list(map(black, smile, strikes)))
+    leading_term = alpha * z / np.log((np.sqrt(1 - 2 * rho * z + z**2) + z - rho) / (1 - rho))
+    smile = leading_term * (1 + (rho * nu * alpha / 4 + (2 - 3 * rho**2) * nu**2 / 24) * maturity)
+    prices = models.black_price(smile, strikes, maturity, 100)
+    assert_prices(models.sabr_calls(strikes, maturity, 100, 1), theta, 4, prices)
 
 
 @pytest.mark.slow
 def test_a_sabr_fit_recovers_its_parameters():
-    truth, problem = {"alpha": 0.2, "nu": 1.2, "rho": -0.6}, models.sabr_calls(np.linspace(80, 120, 7), 0.5, 100, 1)
+    truth = {"alpha": 0.2, "nu": 1.2, "rho": -0.6}
+    problem = models.sabr_calls(np.linspace(80, 120, 7), 0.5, 100, 1)
     prices = estimate(problem, truth, tol=0.002, key=jax.random.key(3)).value
     fit = calibrate(problem, prices, {"alpha": 0.3, "nu": 0.5, "rho": 0.0}, tol=0.01, key=KEY)
     for name, value in truth.items():
         assert abs(fit.theta[name] - value) < 4 * fit.stderr[name] + fit.bias[name] < 0.1 * abs(value), name
 
 
+# For each model: how to build it with many of its numbers made from one, and a theta.
 BUILDERS = {
     "black_scholes": (lambda k: models.black_scholes("down_and_out", **MARKET, strike=k, barrier=k / 2), 0.2),
     "heston": (lambda k: models.heston_calls([k, 100], [0.5, 1], k, 1), named((0.04, 2.0, 0.04, 0.5, -0.5))),
@@ -246,9 +279,13 @@ BUILDERS = {
 @pytest.mark.parametrize("name", BUILDERS)
 def test_numbers_are_data(name):
     build, theta = BUILDERS[name]
+
+    def draw(strike):
+        """Return one draw in float32, of a model that is built from a traced number."""
+        return build(strike).level(2)(jax.tree.map(jnp.float32, theta), jax.random.key(0))
+
     assert jax.tree.structure(build(90.0)) == jax.tree.structure(build(110.0))
     with enable_x64():
-        draw = lambda strike: build(strike).level(2)(jax.tree.map(jnp.float32, theta), jax.random.key(0))
         assert jax.eval_shape(jax.vmap(draw), STRIKES.astype(np.float32)).dtype == np.float32
 
 
@@ -288,16 +325,19 @@ def test_the_written_out_derivatives_match_differences(x64):
         "time": np.array([1, 0], np.int32),
     }
 
-    def calls(p):
-        return conditional_calls(p[:2], p[2:4], p[2:4] * 1.1, quotes | {"strike": quotes["strike"] * p[4]})
+    @jax.jit
+    def calls(point):
+        """Return the prices, from two shifts, two variances and a factor on the strikes."""
+        shift = point[:2]
+        variance = point[2:4]
+        return conditional_calls(shift, variance, variance * 1.1, quotes | {"strike": quotes["strike"] * point[4]})
 
-    point, value = np.array([0.05, -0.1, 0.04, 0.09, 1]), jax.jit(calls)
-    expected = np.array([value(point + 1e-6 * e) - value(point - 1e-6 * e) for e in np.eye(5)]).T / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(calls))(point), expected, rtol=1e-6, atol=1e-6)
+    point = np.array([0.05, -0.1, 0.04, 0.09, 1])
+    differences = np.array([calls(point + step) - calls(point - step) for step in 1e-6 * np.eye(5)]).T / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(calls))(point), differences, rtol=1e-6, atol=1e-6)
 
 
 def test_the_quick_normal_distribution_keeps_its_digits_in_the_tail():
     x = np.linspace(-12, 6, 500, dtype=np.float32)
-    np.testing.assert_allclose(
-        jax.jit(lambda x: cdf_from_density(x, normal_density(x)))(x), scipy.special.ndtr(x.astype(float)), rtol=1e-5
-    )
+    found = jax.jit(lambda x: cdf_from_density(x, normal_density(x)))(x)
+    np.testing.assert_allclose(found, scipy.special.ndtr(x.astype(float)), rtol=1e-5)

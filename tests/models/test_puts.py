@@ -1,5 +1,7 @@
 """Puts in the option models, against parity, closed forms and the same draws in float64."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,12 @@ from scipy.stats import norm
 
 from mlsa_jax import calibrate, models, solve
 from mlsa_jax._jax.versions import enable_x64
-from mlsa_jax.models._quotes import conditional_calls
+from mlsa_jax.models._conditional import conditional_calls
 
 HESTON = {"v0": 0.04, "kappa": 4.0, "v_bar": 0.25, "xi": 1.0, "rho": -0.5}
 SABR = {"alpha": 0.2, "nu": 1.0, "rho": -0.5}
 MARKET = {"spot": 100, "maturity": 1, "rate": 0.05}
+# For each model: how to build it from strikes, a forward and a discount, and a theta.
 MODELS = {
     "heston": (lambda k, f, d, **puts: models.heston_calls(k, 0.25, f, d, **puts), HESTON),
     "sabr": (lambda k, f, d, **puts: models.sabr_calls(k, 0.25, f, d, beta=0.5, **puts), SABR),
@@ -22,8 +25,9 @@ MODELS = {
 
 
 def fine_draws(problem, theta, level, count):
-    draw = lambda key: problem.sampler(theta, key, level, *problem.args).fine
-    return jax.vmap(draw)(jax.random.split(jax.random.key(1), count))
+    """Return the fine halves of this many draws of a level."""
+    keys = jax.random.split(jax.random.key(1), count)
+    return jax.vmap(lambda key: problem.sampler(theta, key, level, *problem.args).fine)(keys)
 
 
 def test_lewis_puts():
@@ -38,19 +42,22 @@ def test_each_draw_and_its_derivatives_obey_parity(name):
     """So a put has the noise and the bias of its call."""
     build, theta = MODELS[name]
 
-    def gap(theta, strikes, forward, discount):
+    def parity_error(theta, strikes, forward, discount):
+        """Return by how much some draws break parity, twice: to be differentiated, and as it is."""
         problem = build(jnp.tile(strikes, 2), forward, discount, puts=np.repeat([False, True], 3))
         calls, puts = jnp.split(fine_draws(problem, theta, 1, 32), 2, axis=1)
-        return (calls - puts - discount * (forward - strikes[None]),) * 2
+        error = calls - puts - discount * (forward - strikes[None])
+        return error, error
 
-    found = jax.jit(jax.jacfwd(gap, (0, 1, 2, 3), has_aux=True))(theta, np.array([80.0, 101, 120]), 100.0, 0.9)
-    for leaf in jax.tree.leaves(found):
+    with_derivatives = jax.jit(jax.jacfwd(parity_error, (0, 1, 2, 3), has_aux=True))
+    for leaf in jax.tree.leaves(with_derivatives(theta, np.array([80.0, 101, 120]), 100.0, 0.9)):
         np.testing.assert_allclose(leaf, 0, atol=3e-4)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_only_a_plain_false_leaves_the_args_as_released(name):
-    build = lambda **puts: MODELS[name][0]([90, 110], 100, 1, **puts)
+    build_model, _ = MODELS[name]
+    build = functools.partial(build_model, [90, 110], 100, 1)
     released = {"heston": "discount forward strike time times", "sabr": "beta discount forward maturity strike"}
     assert sorted(build().args[0]) == sorted(build(puts="call").args[0]) == released[name].split()
     assert jax.tree.structure(build(puts=[False, False])) == jax.tree.structure(build(puts=True))
@@ -59,10 +66,12 @@ def test_only_a_plain_false_leaves_the_args_as_released(name):
 
 
 def test_a_put_far_out_of_the_money_keeps_its_digits_in_float32():
-    strikes, shift, variance = np.array([70, 50, 35.0]), -0.05, 0.02
+    strikes = np.array([70, 50, 35.0])
+    shift = -0.05
+    variance = 0.02
     quotes = models.heston_calls(strikes, 1, 100, 1, puts=True).args[0]
     with enable_x64(False):
-        found = conditional_calls(*(jnp.array([each]) for each in (shift, variance, 0.01)), quotes)
+        found = conditional_calls(jnp.array([shift]), jnp.array([variance]), jnp.array([0.01]), quotes)
     hedge = 100 * norm.cdf(np.log(strikes / 100) / 0.1 - 0.05) * np.expm1(shift)
     exact = models.black_price(variance**0.5, strikes, 1, 100 * np.exp(shift), puts=True) + hedge
     assert exact[-1] < 1e-11
@@ -81,7 +90,8 @@ def test_a_put_far_out_of_the_money_keeps_its_digits_in_float32():
     ],
 )
 def test_the_ways_to_name_puts(puts):
-    puts = puts([True, False]) if callable(puts) else puts
+    if callable(puts):  # a JAX array is made here, so that collecting the tests starts no device
+        puts = puts([True, False])
     assert models.heston_calls(100, 1, 100, 1, puts=puts).args[0]["sign"].tolist() == [-1, 1]
 
 
@@ -108,21 +118,30 @@ def test_black_scholes_puts(payoff, terms):
 
 @pytest.mark.parametrize("rate", [0.05, 0])
 def test_closed_forms_of_puts_against_integrals(rate):
-    exact = lambda payoff, **terms: models.black_scholes_exact(
-        payoff, 0.2, **MARKET | {"rate": rate}, **terms, puts=True
-    )
-    drift, discount, floor = rate - 0.02, np.exp(-rate), np.log(0.8)
-    assert exact("european", strike=95) == pytest.approx(
-        models.black_price(0.2, 95, 1, 100 / discount, discount, puts=True)
-    )
+    """The integrals are over x = log(S / spot), which is normal at the maturity."""
+    exact = functools.partial(models.black_scholes_exact, volatility=0.2, spot=100, maturity=1, rate=rate, puts=True)
+    drift = rate - 0.02
+    discount = np.exp(-rate)
+    barrier = np.log(0.8)
+
+    def surviving_density(x):
+        """Return the density of ending at x with no touch of the barrier."""
+        return norm.pdf(x, drift, 0.2) * -np.expm1(2 * barrier * (x - barrier) / 0.04)
+
+    def chance_to_reach(x):
+        """Return the chance that the path's maximum exceeds x."""
+        return norm.sf(x, drift, 0.2) + np.exp(2 * drift * x / 0.04) * norm.sf(x, -drift, 0.2)
+
+    black = models.black_price(0.2, 95, 1, 100 / discount, discount, puts=True)
+    assert exact("european", strike=95) == pytest.approx(black)
     assert exact("digital", strike=95) == pytest.approx(discount * norm.cdf(np.log(0.95), drift, 0.2))
-    alive = lambda x: norm.pdf(x, drift, 0.2) * -np.expm1(2 * floor * (x - floor) / 0.04)
-    knocked = quad(lambda x: (105 - 100 * np.exp(x)) * alive(x), floor, np.log(1.05))[0]
-    assert exact("down_and_out", strike=105, barrier=80) == pytest.approx(discount * knocked)
+
+    surviving_put, _ = quad(lambda x: (105 - 100 * np.exp(x)) * surviving_density(x), barrier, np.log(1.05))
+    assert exact("down_and_out", strike=105, barrier=80) == pytest.approx(discount * surviving_put)
     assert exact("down_and_out", strike=75, barrier=80) == 0
-    reaches = lambda x: norm.sf(x, drift, 0.2) + np.exp(2 * drift * x / 0.04) * norm.sf(x, -drift, 0.2)
-    greatest = 100 + quad(lambda x: 100 * np.exp(x) * reaches(x), 0, 3)[0]
-    assert exact("lookback") == pytest.approx(discount * greatest - 100)
+
+    mean_rise, _ = quad(lambda x: 100 * np.exp(x) * chance_to_reach(x), 0, 3)
+    assert exact("lookback") == pytest.approx(discount * (100 + mean_rise) - 100)
 
 
 @pytest.mark.extended
@@ -130,8 +149,13 @@ def test_the_implied_volatility_of_a_put():
     terms = {"spot": 10, "strike": 9, "maturity": 2, "rate": 0.01, "puts": True}
     problem = models.implied_volatility(models.black_scholes_exact("european", 0.2, **terms), **terms)
     found = solve(problem, 0.1, tol=2e-3, key=jax.random.key(0))
-    assert found.ok and abs(found.theta - 0.2) < 4 * found.stderr + found.bias
-    hint = lambda price, **changes: problem.hint(*models.implied_volatility(price, **terms | changes).args)
+    assert found.ok
+    assert abs(found.theta - 0.2) < 4 * found.stderr + found.bias
+
+    def hint(price, **changes):
+        """Return what the problem would say of this price, if it found no root."""
+        return problem.hint(*models.implied_volatility(price, **terms | changes).args)
+
     assert hint(0.5) is None
     assert "a put is worth less than the discounted strike 8.82" in hint(8.9)
     assert "a put is worth more than its lower bound 1.76" in hint(1.5, strike=12)
@@ -139,9 +163,11 @@ def test_the_implied_volatility_of_a_put():
 
 @pytest.mark.slow
 def test_a_heston_fit_to_options_out_of_the_money():
-    truth, t = {"v0": 0.03, "kappa": 2.0, "v_bar": 0.05, "xi": 0.8, "rho": -0.7}, np.repeat([0.25, 0.5, 1.5], 5)
-    strikes = 100 * np.exp(np.tile(np.linspace(-0.4, 0.2, 5), 3) * np.sqrt(t))
-    contracts, puts = (strikes, t, 100, 1), strikes < 100
+    truth = {"v0": 0.03, "kappa": 2.0, "v_bar": 0.05, "xi": 0.8, "rho": -0.7}
+    maturities = np.repeat([0.25, 0.5, 1.5], 5)
+    strikes = 100 * np.exp(np.tile(np.linspace(-0.4, 0.2, 5), 3) * np.sqrt(maturities))
+    contracts = (strikes, maturities, 100, 1)
+    puts = strikes < 100
     prices = models.heston_exact(truth, *contracts, puts=puts)
     weights = 1 / models.black_vega(models.black_volatility(prices, *contracts, puts=puts), *contracts)
     problem = models.heston_calls(*contracts, puts=puts)
@@ -155,6 +181,7 @@ ROWS = pd.Series([90.0, 110.0], ["a", "b"])
 
 
 def heston(puts):
+    """Return the model of the labelled `ROWS`, with these puts."""
     return models.heston_calls(ROWS, 1, 100, 1, puts=puts)
 
 
