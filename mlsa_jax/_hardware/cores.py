@@ -1,4 +1,9 @@
-"""Threads for every CPU core. JAX's one CPU device runs as many computations at once as threads give it."""
+"""Threads for every CPU core.
+
+JAX has one CPU device, which runs as many computations at once as there are threads that call it. So a run fills the
+cores by calling the same compiled code from several threads, each with other draws. `in_order` hands the results back
+in the order of the work, so that the number of threads changes no digit.
+"""
 
 import collections
 import contextlib
@@ -10,40 +15,60 @@ from typing import Any, TypeVar
 
 import jax
 
+from .devices import Devices, chosen_default
+
 T = TypeVar("T")
+Item = TypeVar("Item")
+
 Later = Callable[[], T]
-"""What a device has been set to work out. The call waits for it, and does the host's part."""
+"""A result that a device has been set to work out. Calling it waits for the device, and does the host's part."""
+
+_DEBUGGING_OPTIONS = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+
+# Items that are launched before the caller asks for them. They keep all busy, but each holds its result in memory.
+_AHEAD_ALONE = 2
+_AHEAD_FOR_A_THREAD = 4  # more for each further thread, since items take unequal times
 
 
 def count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-def platform(devices: tuple[Any, ...] | None) -> str:
-    """Where a run will be, `jax.default_device` allowed for."""
-    device = devices[0] if devices else jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
+def platform(devices: Devices | None) -> str:
+    """Return the platform of a run on these devices, such as "cpu". Without any, `jax.default_device` counts."""
+    if devices:
+        return devices[0].platform
+    default = chosen_default()  # a device, the name of a platform, or None
+    return getattr(default, "platform", default) or jax.default_backend()
 
 
 def is_debugging() -> bool:
-    """Whether one of JAX's aids is on that holds for one thread, and only for calls through `jit`."""
-    return any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
+    """Say whether one of JAX's aids to debugging is on. They hold for one thread, and only for calls through `jit`."""
+    return any(getattr(jax.config, name) for name in _DEBUGGING_OPTIONS)
 
 
-def usable(devices: tuple[Any, ...] | None, calls_back: bool) -> int:
-    """The threads that a run should draw with. Devices that the caller names are all that it gets."""
-    return 1 if devices or calls_back or is_debugging() or platform(devices) != "cpu" else count()
+def usable(devices: Devices | None, calls_back: bool) -> int:
+    """Return the number of threads that a run should draw with.
+
+    Devices that the caller names are all that the run gets. A sampler that `calls_back` to Python may not be safe for
+    two threads at once.
+    """
+    if devices or calls_back or is_debugging() or platform(devices) != "cpu":
+        return 1
+    return count()
 
 
 @functools.cache
 def _pool(name: str, threads: int) -> ThreadPoolExecutor:
-    """It starts its threads on first use."""
+    """Return the pool of this name and size. It starts its threads on first use."""
     return ThreadPoolExecutor(threads, f"mlsa_jax {name}")
 
 
 def on_thread(pool: str, threads: int, function: Callable[..., T], *arguments: Any) -> Future[T]:
-    """Start a call in the pool of that name, which has so many threads.
+    """Start `function(*arguments)` in the pool of that name, which has so many threads.
 
     Python closes every pool when the main thread ends. A run that outlives it makes the call on its own thread.
     """
@@ -58,24 +83,51 @@ def on_thread(pool: str, threads: int, function: Callable[..., T], *arguments: A
 
 
 def submit(function: Callable[..., T], *arguments: Any) -> Future[T]:
-    """Draw on another thread. There is one to spare, since each spends part of its time in Python."""
+    """Start a call on one of the threads that draw. There is one to spare, since each spends some time in Python."""
     return on_thread("draws", count() + 1, function, *arguments)
 
 
-def in_order(launch: Callable[[Any], Later[T]], items: Iterable[Any], threads: int) -> Generator[T, None, None]:
-    """`launch(item)()` for each item. It runs only a little ahead, and drops what is left if the caller stops.
+def in_order(launch: Callable[[Item], Later[T]], items: Iterable[Item], threads: int) -> Generator[T, None, None]:
+    """Yield `launch(item)()` for each item in turn, worked out by so many threads.
 
-    One thread launches ahead too, so that the device works while the host finishes an earlier item.
+    The work runs only a little ahead of the caller, and what is left is dropped if the caller stops. A single thread
+    launches ahead too, so that the device works while the host finishes an earlier item.
     """
-    pending: collections.deque[Any] = collections.deque()
-    first = lambda: pending.popleft()() if threads == 1 else pending.popleft().result()
+    most_ahead = _AHEAD_ALONE + _AHEAD_FOR_A_THREAD * (threads - 1)
+    if threads == 1:
+        return _on_this_thread(launch, items, most_ahead)
+    return _on_other_threads(launch, items, most_ahead)
+
+
+def _on_this_thread(
+    launch: Callable[[Item], Later[T]], items: Iterable[Item], most_ahead: int
+) -> Generator[T, None, None]:
+    """Yield each item's result, with up to `most_ahead` later items launched already."""
+    pending: collections.deque[Later[T]] = collections.deque()
+    for item in items:
+        pending.append(launch(item))
+        if len(pending) > most_ahead:
+            yield pending.popleft()()
+    while pending:
+        yield pending.popleft()()
+
+
+def _on_other_threads(
+    launch: Callable[[Item], Later[T]], items: Iterable[Item], most_ahead: int
+) -> Generator[T, None, None]:
+    """Yield each item's result, with up to `most_ahead` later items handed to the threads that draw."""
+
+    def launch_and_finish(item: Item) -> T:
+        return launch(item)()
+
+    pending: collections.deque[Future[T]] = collections.deque()
     try:
         for item in items:
-            pending.append(launch(item) if threads == 1 else submit(lambda item=item: launch(item)()))
-            if len(pending) > 4 * threads - 2:
-                yield first()
+            pending.append(submit(launch_and_finish, item))
+            if len(pending) > most_ahead:
+                yield pending.popleft().result()
         while pending:
-            yield first()
+            yield pending.popleft().result()
     finally:
-        for future in pending if threads > 1 else ():
+        for future in pending:
             future.cancel()

@@ -1,20 +1,33 @@
-"""How many draws run side by side: the one policy that depends on the backend."""
+"""How many draws run side by side: the one policy that depends on the backend.
+
+Compiled code needs static shapes, while a plan asks for any number of draws. So draws are made in a loop over buckets
+of a fixed width, one draw to a lane, and the spare lanes of the last bucket are masked. A wide bucket fills the vector
+units and starts fewer kernels. A narrow one stays in cache, and wastes less on padding where a level has few draws.
+
+`Policy` holds the numbers that settle this for a CPU and for a GPU. `buckets_for` applies them to a scan, which draws
+all levels in one program, and `width_for` and `buffer_for` to a level that is compiled by itself. Every width is a
+power of two, and none of them changes a draw's key, so the choice changes only rounding.
+"""
 
 import dataclasses
+import enum
 import functools
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._hardware.cores import platform
+from .._hardware.devices import Devices, device_count
 from .._hardware.hardware import Hardware
 from .field import Field
 
 
 class Policy(NamedTuple):
+    """The sizes that suit one kind of device."""
+
     work: int  # numbers in flight in one bucket
-    widest: int
+    widest: int  # the most lanes of any bucket
     middle: int  # the width for the shallower levels that share a kernel
     deep: int  # the width for the deeper ones
     last: int  # the width for the draw or two that a step takes of the deepest
@@ -22,7 +35,7 @@ class Policy(NamedTuple):
     buffer: int  # numbers that one call of a compiled level returns
     padding: float  # operations that a bucket may spend on lanes that nobody needs
     few: int  # the widest bucket for a step of few draws
-    narrowest: int  # of any level, memory allowing
+    narrowest: int  # the least width of any level, memory allowing
     piece: float  # operations in one call of a compiled level
     round: float  # operations in the calls that the host launches before it waits
     in_place: bool  # whether the host reads results where they are
@@ -64,13 +77,55 @@ GPU = Policy(
     ahead=5,
 )
 
-FEW, USUAL = 512, 1 << 12  # draws of level 1 in a step
+FEW = 512  # draws of level 1 in a step, up to which the usual buckets would be mostly padding
+USUAL = 1 << 12  # draws of level 1 in a step of the usual size
+
+# Costs of one draw, in draws of level 1. The costlier a level is, the fewer draws a step takes of it.
+_CHUNK_COST = 8  # above this, a level's chunks shrink in proportion, so that each takes little time
+_MIDDLE_COST = 64  # up to this, levels that share a kernel take the width `middle`, and above it `deep`
+_LAST_COST = 1 << 13  # above this, the plan's deepest level also gets a bucket of the width `last`
+_UNUSED_COST = 1 << 22  # above this, a level that the plan does not need gets no bucket
+
+_VECTOR_LANES = 16  # the width that fills a vector unit, which is worth keeping even if the bucket leaves the cache
+_MOST_OVERFLOW = 32  # times `work`, that a bucket may hold in order to keep that width
+_BUSY_OVERFLOW = 16  # times `work`, that a busy level's bucket may hold in order to keep its usual width
+_OUTPUT_OVERFLOW = 4  # times `work`, that a bucket's outputs may hold
+_PADDED_SHARE = 4  # a scan's bucket costs at most `work` draws of level 1 over this, which bounds what padding wastes
+_DERIVATIVE_NARROWING = 16  # a derivative's shared kernel has only the one width, `middle` over this
+_BATCH_NARROWING = 32  # the most by which `vmap` narrows a bucket
+_LONG_OUTPUT = 16  # outputs, above which a buffer is doubled, since it holds few draws to share the cost of a call
 _COMPILATION = 1 << 10  # times a bucket's usual padding: so much is worth a second kernel to avoid
-_BUFFERS = 256  # a buffer holds at most one number for so many bytes of the memory limit
-_MIDDLE_COST = 64  # in draws of level 1
-_CHUNK_COST = 8
-_LAST_COST = 1 << 13
-_DEEP_COST = 1 << 22
+_BYTES_FOR_A_NUMBER = 256  # a buffer holds at most one number for so many bytes of the memory limit
+
+
+def policy_of(devices: Devices | None) -> Policy:
+    """Return the policy for a run on these devices."""
+    return CPU if platform(devices) == "cpu" else GPU
+
+
+def power_of_two(limit: float) -> int:
+    """Return the largest power of two that is at most `limit`, or 1 if there is none."""
+    return 1 << int(math.log2(max(1.0, limit)))
+
+
+def has_large_arrays(field: Field) -> bool:
+    """Say whether one draw has an array that is worth sharing among threads inside a CPU's kernel."""
+    return max(field.size, *field.hierarchy.footprints) >= CPU.work
+
+
+def _useful_width(policy: Policy, footprint: float, size: int) -> float:
+    """Return the most draws that are of use side by side, if each holds `footprint` numbers and gives `size`.
+
+    A long output fills the vector lanes by itself.
+    """
+    by_footprint = policy.work / footprint
+    if by_footprint < _VECTOR_LANES:
+        by_footprint = min(_VECTOR_LANES, _MOST_OVERFLOW * policy.work / footprint)
+    by_output = _OUTPUT_OVERFLOW * policy.work / size
+    return min(by_footprint, by_output, policy.widest)
+
+
+# The buckets of a scan.
 
 
 class Group(NamedTuple):
@@ -83,163 +138,256 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Buckets:
-    """A level draws with the first of its groups, which is the widest, or if its draws are few with a later one."""
+    """The buckets of all the levels of a scan. Lists by level have a row for each of 1 ... top.
+
+    A level may lie in several groups. It draws with the first of them, which is the widest, or if its draws are few
+    with a later one. Its buckets are gathered into chunks, whose moments are taken together.
+
+    Attributes:
+        groups: The kernels, in the order of their levels.
+        costs: The cost of one draw of each level, over that of one point of level 1.
+        hardware: The devices, and the limits on their memory.
+        size: The length of a draw.
+        start: The lanes that would take as long as it takes a bucket to start its kernels.
+        unpadded: Whether no lane may repeat a draw, as where each calls back to the host.
+    """
 
     groups: tuple[Group, ...]
-    costs: tuple[float, ...]  # of one draw of each level, over that of one point of level 1
+    costs: tuple[float, ...]
     hardware: Hardware
-    size: int = 1  # of a draw
+    size: int = 1
     start: int = CPU.start
-    unpadded: bool = False  # whether no lane may repeat a draw, as where each calls back to the host
+    unpadded: bool = False
 
     @property
-    def devices(self) -> tuple[Any, ...] | None:
+    def devices(self) -> Devices | None:
+        """The devices that share the draws."""
         return self.hardware.devices
 
     @property
     def top(self) -> int:
+        """The deepest level that can be drawn."""
         return self.groups[-1].last
 
     @property
     def widest(self) -> int:
+        """The width of the widest bucket, which is also the longest chunk."""
         return max(group.width for group in self.groups)
 
     @functools.cached_property
     def choices(self) -> list[list[int]]:
-        """For each level, the places of its groups, which are neighbours."""
-        levels = range(1, self.top + 1)
-        return [[i for i, group in enumerate(self.groups) if group.first <= k <= group.last] for k in levels]
+        """For each level, the places in `groups` of those that can draw it, which are neighbours."""
+        return [
+            [place for place, group in enumerate(self.groups) if group.first <= level <= group.last]
+            for level in range(1, self.top + 1)
+        ]
 
     @functools.cached_property
     def widths(self) -> list[int]:
+        """For each level, the width of its first group."""
         return [self.groups[places[0]].width for places in self.choices]
 
     @functools.cached_property
     def limits(self) -> list[list[int]]:
-        """For each level and each of its later groups, the most draws that take less time in it than in the last."""
-        most = lambda wide, narrow: min(wide - 1, (wide + self.start) // (narrow + self.start) * narrow)
-        widths = ([self.groups[i].width for i in places] for places in self.choices)
-        return [list(itertools.starmap(most, itertools.pairwise(each))) for each in widths]
+        """For each level and each of its later groups, the most draws that it makes sooner than the group before."""
+        return [
+            [self._most_in_narrow(self.groups[a].width, self.groups[b].width) for a, b in itertools.pairwise(places)]
+            for places in self.choices
+        ]
 
-    def taken(self, row: int, draws: int) -> list[tuple[int, int]]:
-        """The buckets that so many draws of the level in this row take, as (number, width)."""
-        (whole, rest), width = divmod(draws, self.chunks[row]), self.widths[row]
-        narrow = self.groups[self.choices[row][sum(rest <= limit for limit in self.limits[row])]].width
-        return [(whole * self.chunks[row] // width, width), (-(-rest // narrow), narrow)]
-
-    def lanes(self, row: int, draws: int) -> int:
-        """The time that they take, padding and starts included."""
-        return sum(number * (width + self.start) for number, width in self.taken(row, draws))
+    def _most_in_narrow(self, wide: int, narrow: int) -> int:
+        """Return the most draws that take less time in buckets of `narrow` lanes than in one of `wide` lanes."""
+        narrow_buckets = (wide + self.start) // (narrow + self.start)
+        return min(wide - 1, narrow_buckets * narrow)
 
     @functools.cached_property
     def chunks(self) -> list[int]:
         """For each level, the draws whose moments are taken together: a whole number of buckets, and little time."""
-        pairs = zip(self.widths, self.costs, strict=False)
-        return [max(width, _power_of_two(self.widest * min(1, _CHUNK_COST / cost))) for width, cost in pairs]
+        return [
+            max(width, power_of_two(self.widest * min(1, _CHUNK_COST / cost)))
+            for width, cost in zip(self.widths, self.costs, strict=False)
+        ]
 
     @property
     def strides(self) -> list[int]:
-        """For each level, one chunk on every device."""
-        return [chunk * len(self.devices or [None]) for chunk in self.chunks]
+        """For each level, the draws in one chunk on every device."""
+        return [chunk * device_count(self.devices) for chunk in self.chunks]
+
+    def taken(self, row: int, draws: int) -> list[tuple[int, int]]:
+        """Return (number, width) of the buckets for so many draws of level row + 1: in whole chunks, and the rest."""
+        width = self.widths[row]
+        rest = draws % self.chunks[row]
+        narrowings = sum(rest <= limit for limit in self.limits[row])
+        rest_width = self.groups[self.choices[row][narrowings]].width
+        return [((draws - rest) // width, width), (math.ceil(rest / rest_width), rest_width)]
+
+    def lanes(self, row: int, draws: int) -> int:
+        """Return the time that so many draws of level row + 1 take, in lanes, with padding and starts included."""
+        return sum(number * (width + self.start) for number, width in self.taken(row, draws))
 
     def up_to(self, top: int) -> "Buckets":
-        return self.of(group._replace(last=min(top, group.last)) for group in self.groups if group.first <= top)
+        """Return the buckets of the levels 1 ... top alone."""
+        needed = [group for group in self.groups if group.first <= top]
+        return self._with_groups(group._replace(last=min(top, group.last)) for group in needed)
 
     def for_batch(self, size: int) -> "Buckets":
-        """Narrower buckets under `vmap`, where the batch fills the lanes and shares the memory."""
-        shrink = min(32, _power_of_two(size))
-        narrower = self.of(group._replace(width=max(1, group.width // shrink)) for group in self.groups)
+        """Return narrower buckets for a `vmap` of this size, whose members fill the lanes and share the memory."""
+        factor = min(_BATCH_NARROWING, power_of_two(size))
+        narrower = self._with_groups(group._replace(width=max(1, group.width // factor)) for group in self.groups)
         return narrower.on(self.hardware.for_each_of(size))
 
     def on(self, hardware: Hardware) -> "Buckets":
-        """With chunks that its memory has room for."""
-        most = _power_of_two(hardware.memory / _BUFFERS / self.size)
-        groups = (group._replace(width=min(group.width, most)) for group in self.groups)
-        return dataclasses.replace(self.of(groups), hardware=hardware)
+        """Return the buckets for this hardware, narrowed until its memory has room for a chunk."""
+        widest = power_of_two(hardware.memory / _BYTES_FOR_A_NUMBER / self.size)
+        narrower = self._with_groups(group._replace(width=min(group.width, widest)) for group in self.groups)
+        return dataclasses.replace(narrower, hardware=hardware)
 
-    def of(self, groups: Iterable[Group]) -> "Buckets":
-        """With these groups, less each that the next one can stand in for."""
+    def _with_groups(self, groups: Iterable[Group]) -> "Buckets":
+        """Return the buckets with these groups, less each that a later one can stand in for."""
         distinct = {(group.first, group.width): group for group in groups}
         return dataclasses.replace(self, groups=tuple(distinct.values()))
 
 
-def _power_of_two(limit: float) -> int:
-    return 1 << int(math.log2(max(1.0, limit)))
+class _Kind(enum.Enum):
+    """How a scan draws a level."""
+
+    OWN = enum.auto()  # with a kernel of its own
+    MIDDLE = enum.auto()  # with the shared trace, in wide buckets
+    DEEP = enum.auto()  # with the shared trace, in narrow ones
+    UNUSED = enum.auto()  # not at all
 
 
-def policy_of(devices: tuple[Any, ...] | None) -> Policy:
-    return CPU if platform(devices) == "cpu" else GPU
+def _relative_cost(field: Field, level: int) -> float:
+    """Return the cost of one point of a level, over that of one point of level 1."""
+    costs = field.hierarchy.point_costs
+    return costs[level - 1] / costs[0]
 
 
-def _fitting(policy: Policy, footprint: float, size: int) -> float:
-    """The most draws side by side that are of use. A long output fills the vector lanes by itself."""
-    by_memory = policy.work / footprint if footprint <= policy.work / 16 else min(16, 32 * policy.work / footprint)
-    return min(by_memory, 4 * policy.work / size, policy.widest)
+def _kind_of(field: Field, level: int, top: int) -> _Kind:
+    """Return how a level is drawn, in a scan whose plan needs the levels up to `top`."""
+    traced_from = field.hierarchy.traced_from
+    if traced_from is None or level < traced_from:
+        return _Kind.OWN
+    cost = _relative_cost(field, level)
+    if cost > _UNUSED_COST and level > top:
+        return _Kind.UNUSED
+    if field.is_derivative or cost <= _MIDDLE_COST:
+        return _Kind.MIDDLE
+    return _Kind.DEEP
 
 
-def has_large_arrays(field: Field) -> bool:
-    return max(field.size, *field.hierarchy.footprints) >= CPU.work
+def _footprint(field: Field, level: int) -> float:
+    """Return the numbers in the largest array of a level's draw, extrapolated from the first levels.
 
-
-def buffer_for(size: int, hardware: Hardware) -> tuple[int, int]:
-    """The draws that one call of a compiled level can hold, and those whose moments are taken together."""
-    policy = policy_of(hardware.devices)
-    numbers = policy.buffer * (2 if size > 16 else 1)  # a long output leaves few draws to share the cost of a call
-    rows = _power_of_two(min(numbers, hardware.memory / _BUFFERS) / size)
-    return rows, _power_of_two(min(rows, policy.widest, policy.work / size))
-
-
-def width_for(level: Field, operations: float, busy: bool, hardware: Hardware) -> int:
-    """The bucket of a level that is compiled by itself. The first is `busy`, and so is a trace that levels share.
-
-    Those have two widths between them, and so at most two kernels.
+    The arrays of a shared trace have static shapes, and so grow no further.
     """
-    policy, rows = policy_of(hardware.devices), buffer_for(level.size, hardware)[0]
-    middle = min(policy.middle // 2, 16 * policy.work / level.hierarchy.footprints[0])
-    fitting = _fitting(policy, level.hierarchy.footprints[0], level.size)
-    if busy and middle * operations <= _COMPILATION * policy.padding:
-        return _power_of_two(min(rows, max(middle, min(fitting, policy.padding / level.hierarchy.operations[0]))))
-    return _power_of_two(min(rows, fitting, policy.deep if busy else max(policy.deep, policy.padding / operations)))
+    hierarchy = field.hierarchy
+    points = hierarchy.points
+    of_a_point = [max(1.0, size / count) for size, count in zip(hierarchy.footprints, points, strict=False)]
+    growth = of_a_point[-1] / of_a_point[0]
+    levels_of_growth = min(level, hierarchy.traced_from or level) - 1
+    return points[level - 1] * of_a_point[0] * growth**levels_of_growth
+
+
+def _own_width(field: Field, level: int, policy: Policy, draws: float) -> int:
+    """Return the width that suits a level by itself, in a scan whose typical step takes so many draws of level 1."""
+    most_cost = policy.few if draws <= FEW else policy.work / _PADDED_SHARE
+    most_points = max(most_cost / _relative_cost(field, level), policy.narrowest)
+    by_padding = most_points / field.hierarchy.points[level - 1]
+    return power_of_two(min(_useful_width(policy, _footprint(field, level), field.size), by_padding))
+
+
+def _shared_width(field: Field, kind: _Kind, policy: Policy) -> int:
+    """Return the most lanes for the levels of this kind, which share a trace."""
+    if kind is _Kind.DEEP:
+        return policy.deep
+    if field.is_derivative:
+        return policy.middle // _DERIVATIVE_NARROWING
+    return policy.middle
+
+
+def _groups(field: Field, top: int, policy: Policy, draws: float) -> list[Group]:
+    """Return the kernels that draw the levels up to `top`.
+
+    Every group of the shared trace starts at `traced_from`. So the last few draws of a level can take the narrower
+    bucket of a deeper one.
+    """
+    levels = range(1, len(field.hierarchy.costs) + 1)
+    groups = []
+    for kind, run in itertools.groupby(levels, lambda level: _kind_of(field, level, top)):
+        members = list(run)
+        if members[0] > top:
+            break
+        if kind is _Kind.OWN:
+            groups += [Group(k, k, _own_width(field, k, policy, draws)) for k in members if k <= top]
+            continue
+        wanted = max(_own_width(field, members[0], policy, draws), policy.deep // 2)
+        width = min(wanted, _shared_width(field, kind, policy))
+        assert field.hierarchy.traced_from is not None
+        shared = Group(first=field.hierarchy.traced_from, last=members[-1], width=width)
+        groups.append(shared)
+        if kind is _Kind.DEEP and _relative_cost(field, top) > _LAST_COST:
+            groups.append(shared._replace(width=min(policy.last, width)))
+    return groups
 
 
 def buckets_for(field: Field, top: int, hardware: Hardware, draws: float = USUAL) -> Buckets:
-    """Buckets for the levels up to `top`, and for any deeper ones that share their kernel.
+    """Return a scan's buckets for the levels up to `top`, and for any deeper ones that share their kernel.
 
-    `draws` is the size of a typical step. Few draws would be mostly padding in the usual buckets.
+    `draws` is the size of a typical step, in draws of level 1. Few draws would be mostly padding in the usual buckets.
+    """
+    hierarchy = field.hierarchy
+    if top > len(hierarchy.costs):
+        raise ValueError(
+            f"The plan needs level {top}, but the problem has only {len(hierarchy.costs)}. Allow more bias."
+        )
+    policy = policy_of(hardware.devices)
+    point_costs = hierarchy.point_costs
+    draw_costs = hierarchy.points * (point_costs / point_costs[0])
+    buckets = Buckets(
+        groups=tuple(_groups(field, top, policy, draws)),
+        costs=tuple(draw_costs.tolist()),
+        hardware=hardware,
+        size=field.size,
+        start=policy.start,
+        unpadded=hierarchy.calls_back,
+    )
+    return buckets.on(hardware)
+
+
+# The bucket of a level that is compiled by itself.
+
+
+class Buffer(NamedTuple):
+    """The array in which one call of a compiled level returns its draws."""
+
+    rows: int  # the draws that it can hold
+    chunk: int  # those whose moments are taken together
+
+
+def buffer_for(size: int, hardware: Hardware) -> Buffer:
+    """Return the buffer for draws of this length."""
+    policy = policy_of(hardware.devices)
+    wanted = 2 * policy.buffer if size > _LONG_OUTPUT else policy.buffer
+    numbers = min(wanted, hardware.memory / _BYTES_FOR_A_NUMBER)
+    rows = power_of_two(numbers / size)
+    return Buffer(rows, chunk=power_of_two(min(rows, policy.widest, policy.work / size)))
+
+
+def width_for(level: Field, operations: float, busy: bool, hardware: Hardware) -> int:
+    """Return the width for a level that is compiled by itself, and whose draws each take so many operations.
+
+    The first level is `busy`, and so is a trace that levels share. Those have two widths between them, and so at most
+    two kernels: a wide one, and a narrow one for levels so deep that padding would cost more than compiling it.
     """
     policy = policy_of(hardware.devices)
-    costs, points, traced_from = field.hierarchy.point_costs, field.hierarchy.points, field.hierarchy.traced_from
-    footprints = [max(1.0, size / count) for size, count in zip(field.hierarchy.footprints, points, strict=False)]
-    if top > len(costs):
-        raise ValueError(f"The plan needs level {top}, but the problem has only {len(costs)}. Allow more bias.")
-    relative = [cost / costs[0] for cost in costs]
-
-    def width(level: int) -> int:
-        growth = (footprints[-1] / footprints[0]) ** (min(level, traced_from or level) - 1)
-        by_padding = (policy.few if draws <= FEW else policy.work / 4) / relative[level - 1]
-        by_padding = max(by_padding, policy.narrowest) / points[level - 1]
-        return _power_of_two(min(_fitting(policy, points[level - 1] * footprints[0] * growth, field.size), by_padding))
-
-    def kernel(level: int) -> int | str:
-        if traced_from is None or level < traced_from:
-            return level
-        if relative[level - 1] > _DEEP_COST and level > top:
-            return "unused"
-        return "middle" if field.is_derivative or relative[level - 1] <= _MIDDLE_COST else "deep"
-
-    groups = []
-    for name, members in itertools.groupby(range(1, len(costs) + 1), kernel):
-        first, *rest = members
-        if first > top:
-            break
-        if isinstance(name, int):
-            groups.append(Group(first, first, width(first)))
-            continue
-        assert traced_from is not None
-        shared = policy.deep if name == "deep" else policy.middle // (16 if field.is_derivative else 1)
-        groups.append(Group(traced_from, max([first, *rest]), min(shared, max(width(first), policy.deep // 2))))
-        if name == "deep" and relative[top - 1] > _LAST_COST:
-            groups.append(groups[-1]._replace(width=min(policy.last, groups[-1].width)))
-    draw_costs = tuple((points * relative).tolist())
-    buckets = Buckets((), draw_costs, hardware, field.size, policy.start, unpadded=field.hierarchy.calls_back)
-    return buckets.of(groups).on(hardware)
+    footprint = level.hierarchy.footprints[0]
+    useful = _useful_width(policy, footprint, level.size)
+    least_wide = min(policy.middle // 2, _BUSY_OVERFLOW * policy.work / footprint)
+    if not busy:
+        width = min(useful, max(policy.deep, policy.padding / operations))
+    elif least_wide * operations <= _COMPILATION * policy.padding:
+        width = max(least_wide, min(useful, policy.padding / level.hierarchy.operations[0]))
+    else:
+        width = min(useful, policy.deep)
+    return power_of_two(min(width, buffer_for(level.size, hardware).rows))

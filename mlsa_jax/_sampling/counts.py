@@ -1,37 +1,55 @@
-"""Whole numbers of draws past 2**31, without 64-bit integers: a count is two int32 words on the last axis."""
+"""Whole numbers of draws past 2**31, without 64-bit integers, which JAX has only if the user turns them on.
 
-from typing import Any
+A count is two int32 words on the last axis, (high, low), and stands for high * BASE + low. `from_number` and `add`
+leave the low word between 0 and BASE - 1, which `less` relies on. The plain difference of two counts' arrays may have a
+negative low word, and is good for `to_number` and `add`.
+"""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._jax.trees import Array, is_traced
 
-BASE = 1 << 24  # each word is exact as a float32
-_SHIFTS, _MASKS = np.array([24, 0]), np.array([-1, BASE - 1])
+_BITS = 24  # of the low word, so that each word is exact as a float32
+BASE = 1 << _BITS
+
+# On the host, one shift and one mask give both words.
+_SHIFTS = np.array([_BITS, 0])
+_MASKS = np.array([-1, BASE - 1])
 
 
 def from_number(count: Array) -> Array:
-    """From whole numbers: integers on the host, floats on the device."""
-    if isinstance(count, np.ndarray) or not is_traced(count):
-        return (np.asarray(count, np.int64)[..., None] >> _SHIFTS & _MASKS).astype(np.int32)
+    """Return whole numbers as counts, on a new last axis. If they are traced, they must be floats."""
+    if isinstance(count, np.ndarray) or not is_traced(count):  # the first test is only the quicker
+        numbers = np.asarray(count, np.int64)[..., None]
+        return ((numbers >> _SHIFTS) & _MASKS).astype(np.int32)
     high = jnp.floor(count / BASE)
-    return jnp.stack([high, count - high * BASE], axis=-1).astype(jnp.int32)
+    low = count - high * BASE
+    return jnp.stack([high, low], axis=-1).astype(jnp.int32)
 
 
-def to_number(count: Array, dtype: Any = np.float64) -> Array:
+def to_number(count: Array, dtype: DTypeLike = np.float64) -> Array:
+    """Return counts as floats, without their last axis."""
     return count[..., 0].astype(dtype) * BASE + count[..., 1].astype(dtype)
 
 
-def add(a: Array, b: Array) -> Array:
+def add(a: Array, b: Array) -> jax.Array:
+    """Return the count a + b."""
     low = a[..., 1] + b[..., 1]
-    return jnp.stack([a[..., 0] + b[..., 0] + (low >> 24), low & (BASE - 1)], axis=-1)
+    high = a[..., 0] + b[..., 0] + (low >> _BITS)
+    return jnp.stack([high, low & (BASE - 1)], axis=-1)
 
 
 def less(a: Array, b: Array) -> Array:
-    return (a[..., 0] < b[..., 0]) | ((a[..., 0] == b[..., 0]) & (a[..., 1] < b[..., 1]))
+    """Return whether the count a is less than the count b."""
+    by_high_word = a[..., 0] < b[..., 0]
+    by_low_word = (a[..., 0] == b[..., 0]) & (a[..., 1] < b[..., 1])
+    return by_high_word | by_low_word
 
 
-def gap(a: Array, b: Array) -> Array:
-    """a - b as one int32: exact up to BASE in size, and beyond that at least BASE, with the right sign."""
-    return jnp.clip(a[..., 0] - b[..., 0], -2, 2) * BASE + (a[..., 1] - b[..., 1])
+def gap(a: Array, b: Array) -> jax.Array:
+    """Return a - b as one int32: exact up to BASE in size, and beyond that at least BASE, with the right sign."""
+    high = jnp.clip(a[..., 0] - b[..., 0], -2, 2)  # the low words can take back less than one BASE
+    return high * BASE + (a[..., 1] - b[..., 1])

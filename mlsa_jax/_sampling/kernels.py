@@ -1,135 +1,218 @@
 """One level as compiled code of its own, for a host that learns only as it goes which levels it needs.
 
-A level's kernel does nothing but draw, and code that all levels share takes the moments. So a new level costs no more
-than plain JAX would take to compile it.
+A level's kernel does nothing but draw, and code that all levels share takes the moments (see `readers.py`). So a new
+level costs no more than plain JAX would take to compile it.
+
+The host cuts a level's draws into pieces, and each `Piece` is one call of `draw_level`. `Code` compiles the kernels of
+one trace of the sampler, and gives a `Level` for each level that the trace serves.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._hardware.devices import BY_DEVICE, BY_DRAW, WHOLE, on_each, own
+from .._hardware.devices import BY_DEVICE, BY_DRAW, WHOLE, Devices, device_count, local_devices, on_each
 from .._hardware.hardware import Hardware
 from .._jax.trees import Array
 from . import compiling, counts
-from .buckets import buffer_for, has_large_arrays, policy_of, width_for
+from .bucket_loop import Repeats, run_buckets
+from .buckets import buffer_for, has_large_arrays, policy_of, power_of_two, width_for
 from .compiling import Compiled
-from .estimator import run_buckets
 from .field import Field
 from .keys import moved_on
 from .probes import Probe, probed
 from .replicates import REPLICATES
 
-_FEW = 16
+_LEAST_REPLICATE_WIDTH = 16  # no bucket is narrowed below this to let replicates share a piece: it fills a vector unit
 
-Inputs = tuple[Array, Array, Array]
-"""x; and for changes of the field in place of its values, the `ahead` and `behind` of `probed`."""
+
+class Inputs(NamedTuple):
+    """What is drawn: F(x); or with `ahead` alone, F's derivatives along its rows; or F(ahead[j]) - F(behind[j])."""
+
+    x: Array
+    ahead: Array = None
+    behind: Array = None
+
+    @property
+    def directions(self) -> int:
+        """The number of rows of `ahead`, or 0 if F itself is drawn."""
+        return 0 if self.ahead is None else len(self.ahead)
 
 
 class Piece(NamedTuple):
-    """The draws first + low ... first + high - 1 of a level, for one call. Each array has an entry for each device.
+    """The draws of a level that one call makes. Each array has an entry for each device, along its first axis.
 
-    A Jacobian's replicates are often short, so a piece may hold the same draws of several steps, `stride` rows apart.
+    A Jacobian's replicates are often short, so a piece may hold the same draws of several of them.
+
+    Attributes:
+        level: The number that the sampler is called with.
+        seeds: For each replicate, the seed from whose draw 0 the device counts.
+        low, high: The device makes the draws low ... high - 1 of each seed, and stores each in the row of its number.
+        replicates: How many of the seeds are used.
+        stride: The rows from one replicate's draws to the next one's.
     """
 
     level: Array
-    seeds: Array  # of each step, moved on to the draw `first`
+    seeds: Array
     low: Array
     high: Array
-    steps: Array
+    replicates: Array
     stride: Array
 
     @classmethod
-    def blank(cls, devices: Any, most_steps: int = 1) -> "Piece":
-        zeros = np.zeros(len(devices or [None]), np.int32)
-        return cls(zeros, np.zeros((len(zeros), most_steps, 2), np.uint32), zeros, zeros, zeros, zeros)
+    def blank(cls, devices: Devices | None, most_replicates: int) -> "Piece":
+        """Return a piece with no draws, as an example of the shapes to compile for."""
+        zeros = np.zeros(device_count(devices), np.int32)
+        seeds = np.zeros((len(zeros), most_replicates, 2), np.uint32)
+        return cls(level=zeros, seeds=seeds, low=zeros, high=zeros, replicates=zeros, stride=zeros)
 
-    def of(self, members: list[int]) -> "Piece":
-        """The entries of these devices."""
-        return self if len(members) == len(self.low) else Piece(*(each[members] for each in self))
+    def of(self, places: list[int]) -> "Piece":
+        """Return the entries of the devices at these places."""
+        if len(places) == len(self.low):
+            return self
+        return Piece(*(by_device[places] for by_device in self))
 
 
-def draw_level(field: Field, width: int, room: int, rows: int, devices: Any, inputs: Inputs, piece: Piece) -> Array:
-    """The draws of a piece, by row of `ahead`, draw and output."""
+def draw_level(
+    field: Field, width: int, room: int, rows: int, devices: Devices | None, inputs: Inputs, piece: Piece
+) -> jax.Array:
+    """Return the draws of a piece, with the shape (directions or 1, `rows` for each device, outputs).
 
-    def local(field: Field, inputs: Inputs, piece: Piece) -> Array:
-        (x, ahead, behind), own = inputs, Piece(*(jax.lax.squeeze(each, [0]) for each in piece))
+    A bucket has `width` lanes, or fewer if it would need more than `room` bytes.
+    """
 
-        def store(array: Array, keys: jax.Array, used: Array, offset: Array) -> Array:
-            if ahead is None:
-                draws = field(x, keys, own.level)[None]
+    def on_one_device(field: Field, inputs: Inputs, piece: Piece) -> jax.Array:
+        own = Piece(*(jax.lax.squeeze(by_device, [0]) for by_device in piece))
+
+        def store(array: jax.Array, keys: jax.Array, is_used: jax.Array, offset: jax.Array) -> jax.Array:
+            if inputs.ahead is None:
+                draws = field(inputs.x, keys, own.level)[None]
             else:
-                draws = Probe(None, room).by_row(x, keys, own.level, (field, ahead, behind))
+                draws = Probe(None, room).by_row(inputs.x, keys, own.level, (field, inputs.ahead, inputs.behind))
             return jax.lax.dynamic_update_slice_in_dim(array, draws, offset, 1, allow_negative_indices=False)
 
-        empty = jnp.zeros((1 if ahead is None else len(ahead), rows, field.size), x.dtype)
-        seeds, repeats = (own.seeds[0], None) if ahead is None else (own.seeds, (own.steps, own.stride))
+        empty = jnp.zeros((inputs.directions or 1, rows, field.size), inputs.x.dtype)
+        has_replicates = inputs.ahead is not None
         return run_buckets(
-            store, width, room, empty, seeds, own.low, own.high, repeats, unpadded=field.hierarchy.calls_back
+            store,
+            empty,
+            seeds=own.seeds if has_replicates else own.seeds[0],
+            low=own.low,
+            high=own.high,
+            width=width,
+            room=room,
+            unpadded=field.hierarchy.calls_back,
+            repeats=Repeats(own.replicates, own.stride) if has_replicates else None,
         )
 
-    return (on_each(devices, local, (WHOLE, WHOLE, BY_DEVICE), BY_DRAW) if devices else local)(field, inputs, piece)
+    return on_each(devices, on_one_device, inputs=(WHOLE, WHOLE, BY_DEVICE), outputs=BY_DRAW)(field, inputs, piece)
 
 
 class Level(NamedTuple):
-    """A level, ready to be drawn in pieces. No clock and no count of cores has a say in where they end."""
+    """A level, ready to be drawn in pieces. Where those end depends on no clock and on no count of cores."""
 
     number: int  # as `Sampler.signed` gives it
-    draw: Compiled
+    draw: Compiled  # `draw_level`, as a function of (inputs, piece)
     operations: float  # of one draw
-    width: int
-    length: int  # the most draws of a device in one piece
-    members: int  # devices, those of other hosts too
-    most_steps: int
-    calls_back: bool
+    width: int  # of a bucket
+    length: int  # the most draws of a device in one piece, which is a power of two
+    devices: int  # that share the draws, those of other hosts too
+    most_replicates: int  # in one piece
+    calls_back: bool  # whether a draw calls Python code
 
     def pieces(self, seeds: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, Piece]]:
-        """The draws start ... stop - 1 of the steps with these seeds. Each piece comes with its first step.
+        """Yield the pieces for the draws start ... stop - 1 of each of these seeds, which has a row for each replicate.
 
-        A device's draws lie between neighbouring multiples of a power of two, so their counts share a high word.
+        Each piece comes with the number of its first replicate. A device's draws lie between neighbouring multiples of
+        a power of two, so their counts share a high word.
         """
         while start < stop:
-            length = self.length
-            while self.members > 1 and length > self.width and self.members * length >= 2 * (stop - start):
-                length //= 2
-            firsts = range(start - start % length, start + self.members * length - start % length, length)
-            moves = counts.from_number(np.array(firsts)[:, None])
-            low, high = ([min(max(end - first, 0), length) for first in firsts] for end in (start, stop))
-            stride = -(-high[0] // self.width) * self.width
-            together = min(self.most_steps, self.length // stride)
-            for step in range(0, len(seeds), together):
-                same = ([each] * self.members for each in (self.number, min(together, len(seeds) - step), stride))
-                level, steps, strides, *ends = np.array([*same, low, high], np.int32)
-                moved = moved_on(seeds.take(np.arange(step, step + self.most_steps), axis=0, mode="clip"), moves)
-                yield step, Piece(level, moved, ends[0], ends[1], steps, strides)
-            start = firsts[-1] + length
+            length = self._length_for(stop - start)
+            aligned_start = start - start % length
+            firsts = range(aligned_start, aligned_start + self.devices * length, length)
+            low = [min(max(start - first, 0), length) for first in firsts]
+            high = [min(max(stop - first, 0), length) for first in firsts]
+            yield from self._by_replicates(seeds, firsts, low, high)
+            start = firsts.stop
+
+    def _length_for(self, draws: int) -> int:
+        """Return each device's length in the next piece, which is shorter if so few draws would leave some idle."""
+        length = self.length
+        while self.devices > 1 and length > self.width and self.devices * length >= 2 * draws:
+            length //= 2
+        return length
+
+    def _by_replicates(
+        self, seeds: np.ndarray, firsts: range, low: list[int], high: list[int]
+    ) -> Iterator[tuple[int, Piece]]:
+        """Yield pieces for every seed's draws first + low ... first + high - 1, as many replicates to each as fit."""
+        first_counts = counts.from_number(np.array(firsts)[:, None])
+        stride = math.ceil(high[0] / self.width) * self.width  # the first device's draws reach the furthest
+        at_once = min(self.most_replicates, self.length // stride)
+        for first_replicate in range(0, len(seeds), at_once):
+            replicates = min(at_once, len(seeds) - first_replicate)
+            # The shape is fixed, so the last seed fills any places that are not used.
+            chosen = seeds.take(np.arange(first_replicate, first_replicate + self.most_replicates), axis=0, mode="clip")
+            piece = Piece(
+                level=np.array([self.number] * self.devices, np.int32),
+                seeds=moved_on(chosen, first_counts),
+                low=np.array(low, np.int32),
+                high=np.array(high, np.int32),
+                replicates=np.array([replicates] * self.devices, np.int32),
+                stride=np.array([stride] * self.devices, np.int32),
+            )
+            yield first_replicate, piece
 
 
 class Code:
     """The kernels of one trace, for inputs like these: one for each width of bucket that its levels ask for."""
 
     def __init__(self, field: Field, inputs: Inputs, hardware: Hardware) -> None:
-        self.field, self.inputs, self.hardware = field, inputs, hardware
-        self.asked = field if inputs[1] is None else probed(field, hardware.room, *inputs[1:])
+        self._field = field
+        self._inputs = inputs
+        self._hardware = hardware
+        self._local_devices = local_devices(hardware.devices)  # no kernel waits for another host
+        self._is_jacobian = inputs.ahead is not None
+        self._most_replicates = REPLICATES if self._is_jacobian else 1
+        # The field whose sizes and operations are those of what is drawn.
+        self._drawn = probed(field, hardware.room, inputs.ahead, inputs.behind) if self._is_jacobian else field
+        self._rows = buffer_for(self._drawn.size, hardware).rows
         self._kernels: dict[int, Compiled] = {}
 
     def level(self, number: int, operations: float, shared: bool) -> Level:
-        """Compiling starts at once. `operations` are those of one draw, and a `shared` trace serves other levels."""
-        field, asked, hardware, changes = self.field, self.asked, self.hardware, self.inputs[1] is not None
-        local = own(hardware.devices)  # no kernel waits for another host
-        operations *= asked.hierarchy.operations[0] / field.hierarchy.operations[0]
-        busy, most_steps = shared or number <= 1, REPLICATES if changes else 1
-        width, (rows, _) = width_for(asked, operations, busy, hardware), buffer_for(asked.size, hardware)
-        width = min(width, max(_FEW, rows // most_steps))  # so that short replicates share a piece
+        """Return a level of this trace, and start to compile its kernel.
+
+        `operations` are those of one draw of F on the level, and a `shared` trace serves other levels too.
+        """
+        work = self._drawn.hierarchy.operations[0] / self._field.hierarchy.operations[0]
+        drawn_operations = operations * work
+        busy = shared or number <= 1
+        # A narrower bucket lets short replicates share a piece.
+        for_replicates = max(_LEAST_REPLICATE_WIDTH, self._rows // self._most_replicates)
+        width = min(width_for(self._drawn, drawn_operations, busy, self._hardware), for_replicates)
         if width not in self._kernels:
-            little_work = changes and not busy  # a Jacobian takes few draws past the first level
-            options = compiling.options(local, little_work=little_work, large_arrays=has_large_arrays(asked))
-            examples = self.inputs, Piece.blank(local, most_steps)
-            self._kernels[width] = Compiled(draw_level, (field, width, hardware.room, rows, local), examples, options)
-        length = min(rows, max(width, 1 << int(math.log2(max(1, policy_of(local).piece / operations)))))
-        members, calls_back = len(hardware.devices or [None]), field.hierarchy.calls_back
-        return Level(number, self._kernels[width], operations, width, length, members, most_steps, calls_back)
+            self._kernels[width] = self._compile(width, busy)
+        by_operations = power_of_two(policy_of(self._local_devices).piece / drawn_operations)
+        return Level(
+            number=number,
+            draw=self._kernels[width],
+            operations=drawn_operations,
+            width=width,
+            length=min(self._rows, max(width, by_operations)),
+            devices=device_count(self._hardware.devices),
+            most_replicates=self._most_replicates,
+            calls_back=self._field.hierarchy.calls_back,
+        )
+
+    def _compile(self, width: int, busy: bool) -> Compiled:
+        """Start to compile the kernel whose buckets have this width."""
+        devices = self._local_devices
+        little_work = self._is_jacobian and not busy  # a Jacobian takes few draws past the first level
+        options = compiling.options(devices, little_work=little_work, large_arrays=has_large_arrays(self._drawn))
+        fixed = (self._field, width, self._hardware.room, self._rows, devices)
+        examples = (self._inputs, Piece.blank(devices, self._most_replicates))
+        return Compiled(draw_level, fixed, examples, options)

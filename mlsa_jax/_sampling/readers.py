@@ -2,6 +2,9 @@
 
 A CPU's draws are in the host's memory, and NumPy takes them as they are. Any other device first boils each piece down,
 and the host then waits once for a whole round of pieces.
+
+So a reader works in two stages. `take` starts whatever the device does with a piece's draws, and waits for nothing.
+`read` fetches all that was taken of a round, and finishes each device's part on the host.
 """
 
 import functools
@@ -11,189 +14,269 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._hardware.cores import Later
-from .._hardware.devices import BY_DEVICE, BY_DRAW, WHOLE, blocks, on_each, own, place_of
+from .._hardware.devices import (
+    BY_DEVICE,
+    BY_DRAW,
+    WHOLE,
+    Device,
+    Devices,
+    blocks,
+    device_count,
+    local_devices,
+    on_each,
+    place_of,
+)
 from .._hardware.hardware import Hardware
-from .._jax.trees import Array, matmul
+from .._jax.trees import matmul
 from . import compiling
 from .buckets import buffer_for, policy_of
 from .compiling import Compiled
 from .kernels import Piece
 from .moments import NARROW, Moments, about_first
 
-_FEWEST_ROWS = 256  # of a table that is read
+# Each shape is compiled, so sizes are rounded up to powers of these bases.
+_ROUND_BASE = 4  # for the pieces that are read at once
+_HEAD_BASE = 16  # for the rows of a table that are read
+_FEWEST_ROWS = 256  # of a table that are read. Fewer would save no time
+
+Part = Any
+"""What a reader makes of one device's draws in one piece: a table, `Moments` or `ReplicateMeans`."""
 
 
 class Taken(NamedTuple):
-    """An array that is split `BY_DRAW`, and how a device's block of it and its two ends give that device's part."""
+    """What the devices have made of a piece, and how the host finishes it."""
 
-    array: jax.Array
-    finish: Callable[[np.ndarray, int, int], Any]
+    array: jax.Array  # split `BY_DRAW`
+    finish: Callable[[np.ndarray, int, int], Part]  # of a device's block of the array, and its `low` and `high`
+
+
+class ReplicateMeans(NamedTuple):
+    """The means of one device's draws in one piece."""
+
+    draws: int  # of each replicate
+    means: np.ndarray  # in float64, with a row for each replicate
+
+
+# On the devices.
 
 
 def take_moments(
-    chunk: int, dense: bool, most_steps: int, devices: Any, draws: Array, piece: Piece, gain: Array, gained: Array
-) -> Array:
-    """For each step and device, in one row: the moments of its draws, each multiplied by `gain` if they are `gained`.
+    chunk: int,
+    dense: bool,
+    most_replicates: int,
+    devices: Devices | None,
+    draws: jax.Array,
+    piece: Piece,
+    gain: jax.Array | None,
+    has_gain: jax.Array,
+) -> jax.Array:
+    """Return the moments of a piece's draws, with the shape (most_replicates, devices, numbers).
 
-    With no gain at all, the row has only the mean and its residue.
+    The last axis holds the fields of `Moments` end to end, for the draws times `gain`. A gain that is a matrix is
+    applied only if `has_gain`, so that one kernel serves both cases. If `gain` is None, that axis holds only the mean
+    and its residue. The draws are taken `chunk` at a time.
     """
 
-    def local(draws: Array, piece: Piece, gain: Array, gained: Array) -> Array:
-        empty = jax.tree.map(lambda a: jnp.asarray(a[0]), Moments.empty(1, draws[:, 0].size, dense, draws.dtype))
+    def on_one_device(draws: jax.Array, piece: Piece, gain: jax.Array | None, has_gain: jax.Array) -> jax.Array:
+        one_level = Moments.empty(1, draws[:, 0].size, dense, draws.dtype)
+        empty = jax.tree.map(lambda by_level: jnp.asarray(by_level[0]), one_level)
 
-        def of_step(step: Array) -> Array:
-            low, high = (end[0] + step * piece.stride[0] for end in (piece.low, piece.high))
+        def of_replicate(replicate: jax.Array) -> jax.Array:
+            low = piece.low[0] + replicate * piece.stride[0]
+            high = piece.high[0] + replicate * piece.stride[0]
 
-            def add(i: Array, moments: Moments) -> Moments:
-                part = jax.lax.dynamic_slice_in_dim(draws, i * chunk, chunk, 1).swapaxes(0, 1).reshape(chunk, -1)
-                if gain is not None and gain.ndim == 1:
-                    part = part * gain[None]
-                elif gain is not None:
-                    part = jax.lax.cond(gained, lambda: matmul(part, gain.T), lambda: part)
-                first, stop = (jnp.clip(end - i * chunk, 0, chunk) for end in (low, high))
-                return moments.add(part, first, stop, fourth=gain is not None)
+            def add_chunk(i: jax.Array, moments: Moments) -> Moments:
+                by_direction = jax.lax.dynamic_slice_in_dim(draws, i * chunk, chunk, 1)
+                table = _times_gain(by_direction.swapaxes(0, 1).reshape(chunk, -1), gain, has_gain)
+                first_row = jnp.clip(low - i * chunk, 0, chunk)
+                stop_row = jnp.clip(high - i * chunk, 0, chunk)
+                return moments.add(table, first_row, stop_row, fourth=gain is not None)
 
-            chunks = jnp.where(step < piece.steps[0], (high + chunk - 1) // chunk, 0)
-            found = jax.lax.fori_loop(low // chunk, chunks, add, empty)
-            wanted = (found.mean, found.residue) if gain is None else vars(found).values()
-            return jnp.concatenate([each.ravel() for each in wanted])[None]
+            stop_chunk = jnp.where(replicate < piece.replicates[0], (high + chunk - 1) // chunk, 0)
+            moments = jax.lax.fori_loop(low // chunk, stop_chunk, add_chunk, empty)
+            wanted = (moments.mean, moments.residue) if gain is None else moments.arrays()
+            return jnp.concatenate([array.ravel() for array in wanted])[None]
 
-        return jax.lax.map(of_step, jnp.arange(most_steps, dtype=jnp.int32))
+        return jax.lax.map(of_replicate, jnp.arange(most_replicates, dtype=jnp.int32))
 
-    shared = on_each(devices, local, (BY_DRAW, BY_DEVICE, WHOLE, WHOLE), BY_DRAW) if devices else local
-    return shared(draws, piece, gain, gained)
+    on_devices = on_each(devices, on_one_device, inputs=(BY_DRAW, BY_DEVICE, WHOLE, WHOLE), outputs=BY_DRAW)
+    return on_devices(draws, piece, gain, has_gain)
+
+
+def _times_gain(table: jax.Array, gain: jax.Array | None, has_gain: jax.Array) -> jax.Array:
+    """Return each row of a table multiplied by the gain, which is a matrix or its diagonal."""
+    if gain is None:
+        return table
+    if gain.ndim == 1:
+        return table * gain[None]
+    return jax.lax.cond(has_gain, lambda: matmul(table, gain.T), lambda: table)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _head(rows: int, devices: Any, draws: Array) -> Array:
-    local = lambda draws: draws[:, :rows]
-    return (on_each(devices, local, BY_DRAW, BY_DRAW) if devices else local)(draws)
+def _head(rows: int, devices: Devices | None, draws: jax.Array) -> jax.Array:
+    """Return the first rows of each device's draws."""
+    return on_each(devices, lambda own_draws: own_draws[:, :rows], inputs=BY_DRAW, outputs=BY_DRAW)(draws)
 
 
-_joined = jax.jit(jnp.concatenate)
+_concatenate = jax.jit(jnp.concatenate)
 
 
-def _power_from(least: int, base: int) -> int:
-    """Each shape is compiled, so there are few."""
-    return base ** next(i for i in range(64) if base**i >= least)
+# On the host.
 
 
-def _by_step(block: np.ndarray, piece: Piece, low: int, high: int) -> np.ndarray:
-    """A device's draws, by step, row of `ahead`, draw and output."""
-    steps, stride = int(piece.steps[0]), int(piece.stride[0])
-    return block[:, : steps * stride].reshape(len(block), steps, stride, -1)[:, :, low:high].swapaxes(0, 1)
+def _next_power(least: int, base: int) -> int:
+    """Return the smallest power of `base` that is at least `least`."""
+    power = 1
+    while power < least:
+        power *= base
+    return power
+
+
+def head_for(most: int) -> int:
+    """Return the rows that are read of each piece's table, if no level has more than so many draws."""
+    return _next_power(max(most, _FEWEST_ROWS), _HEAD_BASE)
 
 
 class Reader:
-    """For pieces whose draws have so many rows of so many outputs. It reads those of this host's devices."""
+    """The base of the readers, for draws of the shape (directions or 1, outputs). It reads this host's devices.
 
-    def __init__(self, shape: tuple[int, int], dtype: Any, hardware: Hardware, device: Any) -> None:
-        self.shape, self.dtype, self.devices, self.device = shape, dtype, own(hardware.devices), device
-        self.in_place = policy_of(self.devices).in_place
-        self.rows, self.chunk = buffer_for(shape[0] * shape[1], hardware)
-        self.compiled: Compiled | None = None
-        self.held = self.rows * shape[0] * shape[1] * np.dtype(dtype).itemsize  # the most bytes taken of a piece
+    Attributes:
+        bytes_taken: The most bytes that `take` leaves on a device for one piece.
+    """
 
-    def _compile(self, dense: bool, most_steps: int, gain: np.ndarray | None) -> None:
-        (changes, size), place = self.shape, place_of(self.devices, self.device, BY_DRAW)
-        shape = changes, len(self.devices or [None]) * self.rows, size
-        examples = jax.ShapeDtypeStruct(shape, self.dtype, sharding=place), Piece.blank(self.devices, most_steps)
-        options, fixed = (
-            compiling.options(self.devices, little_work=True),
-            (self.chunk, dense, most_steps, self.devices),
-        )
-        self.compiled = Compiled(take_moments, fixed, (*examples, gain, np.False_), options)
-        self.held = most_steps * changes * size * (4 + size * dense) * np.dtype(self.dtype).itemsize
+    def __init__(self, shape: tuple[int, int], dtype: DTypeLike, hardware: Hardware, home: Device) -> None:
+        self.shape = shape
+        self._numbers = shape[0] * shape[1]
+        self._dtype = np.dtype(dtype)
+        self._devices = local_devices(hardware.devices)
+        self._home = home
+        self._in_place = policy_of(self._devices).in_place
+        self._buffer = buffer_for(self._numbers, hardware)
+        self._take_moments: Compiled | None = None  # None if the host does all the work
+        self.bytes_taken = self._buffer.rows * self._numbers * self._dtype.itemsize
+
+    def _compile(self, *, dense: bool, most_replicates: int, gain: np.ndarray | None) -> None:
+        """Start to compile `take_moments`, for gains like this one."""
+        directions, size = self.shape
+        shape = (directions, device_count(self._devices) * self._buffer.rows, size)
+        draws = jax.ShapeDtypeStruct(shape, self._dtype, sharding=place_of(self._devices, self._home, BY_DRAW))
+        examples = (draws, Piece.blank(self._devices, most_replicates), gain, np.False_)
+        fixed = (self._buffer.chunk, dense, most_replicates, self._devices)
+        self._take_moments = Compiled(take_moments, fixed, examples, compiling.options(self._devices, little_work=True))
+        for_an_output = 4 + size if dense else 4  # its mean, residue, square and fourth power, and any covariances
+        self.bytes_taken = most_replicates * self._numbers * for_an_output * self._dtype.itemsize
 
     @property
     def ready(self) -> bool:
-        return self.compiled is None or self.compiled.ready
+        """Whether nothing is left to compile."""
+        return self._take_moments is None or self._take_moments.ready
 
-    def read(self, pieces: Sequence[Piece], taken: Sequence[Taken]) -> Later[list[list[Any]]]:
-        """For each piece of a round, each device's part, or None where it has no draws."""
+    def read(self, pieces: Sequence[Piece], taken: Sequence[Taken]) -> Later[list[list[Part | None]]]:
+        """Start to read a round. For each piece the result has each device's part, or None where it has no draws."""
         arrays = [each.array for each in taken]
-        copies = _power_from(len(arrays), 4)
-        whole = _joined(arrays + arrays[-1:] * (copies - len(arrays))) if copies > 1 else arrays[0]
+        slots = _next_power(len(arrays), _ROUND_BASE)
+        padding = [arrays[-1]] * (slots - len(arrays))
+        joined = _concatenate(arrays + padding) if slots > 1 else arrays[0]
 
-        def finish() -> list[list[Any]]:
-            by_piece = zip(
-                *(block.reshape(copies, -1, *block.shape[1:]) for block in blocks(whole, self.devices)), strict=True
-            )
-            return [
-                [
-                    each.finish(block, low, high) if low < high else None
-                    for block, low, high in zip(found, piece.low.tolist(), piece.high.tolist(), strict=True)
-                ]
-                for piece, each, found in zip(pieces, taken, by_piece, strict=False)
-            ]
+        def finish() -> list[list[Part | None]]:
+            by_device = [block.reshape(slots, -1, *block.shape[1:]) for block in blocks(joined, self._devices)]
+            return [_parts(taken[i], piece, [block[i] for block in by_device]) for i, piece in enumerate(pieces)]
 
         return finish
 
 
-def head_for(most: int) -> int:
-    """The rows that are read of each piece, if no level has more than so many draws."""
-    return _power_from(max(most, _FEWEST_ROWS), 16)
+def _parts(taken: Taken, piece: Piece, by_device: list[np.ndarray]) -> list[Part | None]:
+    """Return each device's part of a piece from its block of what was taken, or None where it has no draws."""
+    ranges = zip(by_device, piece.low.tolist(), piece.high.tolist(), strict=True)
+    return [taken.finish(block, low, high) if low < high else None for block, low, high in ranges]
 
 
 class Tables(Reader):
-    def __init__(self, size: int, head: int, dtype: Any, hardware: Hardware, device: Any) -> None:
-        super().__init__((1, size), dtype, hardware, device)
-        self.head = self.rows if self.in_place else min(head, self.rows)
-        self.held = self.held // self.rows * self.head
+    """A reader of the draws themselves. Where they must be copied to the host, only the first `head` rows are."""
+
+    def __init__(self, size: int, head: int, dtype: DTypeLike, hardware: Hardware, home: Device) -> None:
+        super().__init__((1, size), dtype, hardware, home)
+        self._head = self._buffer.rows if self._in_place else min(head, self._buffer.rows)
+        self.bytes_taken = self._head * size * self._dtype.itemsize
 
     def take(self, draws: jax.Array, piece: Piece) -> Taken:
-        array = draws if self.head == self.rows else _head(self.head, self.devices, draws)
+        """Take a piece, whose parts are tables of the shape (draws, outputs)."""
+        array = draws if self._head == self._buffer.rows else _head(self._head, self._devices, draws)
         return Taken(array, lambda block, low, high: block[0, low:high])
 
 
 class Summaries(Reader):
-    def __init__(self, size: int, dense: bool, dtype: Any, hardware: Hardware, device: Any) -> None:
-        super().__init__((1, size), dtype, hardware, device)
-        self.dense, self.identity = dense, np.eye(size, dtype=dtype) if dense and size > 1 else np.ones(size, dtype)
-        if not self.in_place or (dense and size > NARROW):  # the threads of BLAS would take the cores
-            self._compile(dense, 1, self.identity)
+    """A reader of the draws' moments, with covariances if it is `dense`."""
+
+    def __init__(self, size: int, dense: bool, dtype: DTypeLike, hardware: Hardware, home: Device) -> None:
+        super().__init__((1, size), dtype, hardware, home)
+        self._dense = dense
+        self._identity = np.eye(size, dtype=dtype) if dense and size > 1 else np.ones(size, dtype)
+        needs_blas = dense and size > NARROW  # whose threads would take the cores from those that draw
+        if needs_blas or not self._in_place:
+            self._compile(dense=dense, most_replicates=1, gain=self._identity)
 
     def take(self, draws: jax.Array, piece: Piece, gain: np.ndarray | None) -> Taken:
-        """The moments, in float64, of the draws times any gain."""
+        """Take a piece, whose parts are the `Moments` in float64 of the draws times any matrix or diagonal gain."""
+        if self._take_moments is None:
+            return Taken(draws, functools.partial(self._moments_on_host, gain))
+        if gain is None:
+            as_compiled = self._identity
+        elif gain.ndim == self._identity.ndim:
+            as_compiled = gain
+        else:
+            as_compiled = np.diag(gain)
+        return Taken(self._take_moments(draws, piece, as_compiled, np.bool_(gain is not None)), self._unpacked)
+
+    def _moments_on_host(self, gain: np.ndarray | None, block: np.ndarray, low: int, high: int) -> Moments:
+        """Return the moments of a block's draws low ... high - 1, times any gain."""
+        table = block[:, low:high]
+        if gain is not None:
+            product = "ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik"  # with the draws k contiguous, for the sums
+            table = np.einsum(product, gain, table).swapaxes(1, 2)
+        return Moments(*(np.asarray(array, np.float64) for array in Moments.of(table, self._dense).arrays()))
+
+    def _unpacked(self, block: np.ndarray, low: int, high: int) -> Moments:
+        """Return the moments that `take_moments` has laid end to end."""
         size = self.shape[1]
-
-        def unpacked(block: np.ndarray, low: int, high: int) -> Moments:
-            count, mean, residue, square, fourth = np.split(
-                block.ravel().astype(np.float64), [1, 1 + size, 1 + 2 * size, -size]
-            )
-            return Moments(count[0], mean, residue, square.reshape(size, size) if self.dense else square, fourth)
-
-        def on_host(block: np.ndarray, low: int, high: int) -> Moments:
-            table = block[:, low:high]
-            if gain is not None:
-                table = np.einsum("ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik", gain, table).swapaxes(1, 2)
-            return Moments(*(np.asarray(each, np.float64) for each in vars(Moments.of(table, self.dense)).values()))
-
-        if self.compiled is None:
-            return Taken(draws, on_host)
-        matrix = self.identity if gain is None else gain if gain.ndim == self.identity.ndim else np.diag(gain)
-        return Taken(self.compiled(draws, piece, matrix, np.bool_(gain is not None)), unpacked)
+        numbers = block.ravel().astype(np.float64)
+        count, mean, residue, square, fourth = np.split(numbers, [1, 1 + size, 1 + 2 * size, -size])
+        if self._dense:
+            square = square.reshape(size, size)
+        return Moments(count[0], mean, residue, square, fourth)
 
 
 class Means(Reader):
-    def __init__(self, shape: tuple[int, int], most_steps: int, dtype: Any, hardware: Hardware, device: Any) -> None:
-        super().__init__(shape, dtype, hardware, device)
-        if not self.in_place:
-            self._compile(False, most_steps, None)
+    """A reader of the mean of each replicate, of which a piece has up to `most_replicates`."""
+
+    def __init__(
+        self, shape: tuple[int, int], most_replicates: int, dtype: DTypeLike, hardware: Hardware, home: Device
+    ) -> None:
+        super().__init__(shape, dtype, hardware, home)
+        if not self._in_place:
+            self._compile(dense=False, most_replicates=most_replicates, gain=None)
 
     def take(self, draws: jax.Array, piece: Piece) -> Taken:
-        """The number of draws in each of the piece's steps, and for each of those their mean, in float64."""
-        steps = int(piece.steps[0])
+        """Take a piece, whose parts are `ReplicateMeans`."""
+        replicates = int(piece.replicates[0])
+        if self._take_moments is None:
+            return Taken(draws, functools.partial(_means_on_host, replicates, int(piece.stride[0])))
+        return Taken(self._take_moments(draws, piece, None, np.False_), functools.partial(_unpacked_means, replicates))
 
-        def unpacked(block: np.ndarray, low: int, high: int) -> tuple[int, np.ndarray]:
-            return high - low, block[:steps].reshape(steps, 2, -1).sum(axis=1, dtype=np.float64)
 
-        def on_host(block: np.ndarray, low: int, high: int) -> tuple[int, np.ndarray]:
-            first, offset, _ = about_first(_by_step(block, piece, low, high))
-            return high - low, (first + offset.astype(np.float64)).reshape(steps, -1)
+def _means_on_host(replicates: int, stride: int, block: np.ndarray, low: int, high: int) -> ReplicateMeans:
+    """Return the means of the draws low ... high - 1 of each replicate in a device's block of draws."""
+    directions = len(block)
+    by_direction = block[:, : replicates * stride].reshape(directions, replicates, stride, -1)
+    first, mean_offset, _ = about_first(by_direction[:, :, low:high].swapaxes(0, 1))
+    means = first + mean_offset.astype(np.float64)
+    return ReplicateMeans(high - low, means.reshape(replicates, -1))
 
-        if self.compiled is None:
-            return Taken(draws, on_host)
-        return Taken(self.compiled(draws, piece, None, np.False_), unpacked)
+
+def _unpacked_means(replicates: int, block: np.ndarray, low: int, high: int) -> ReplicateMeans:
+    """Return the means from a device's block of `take_moments`, in which each is followed by its residue."""
+    means_and_residues = block[:replicates].reshape(replicates, 2, -1)
+    return ReplicateMeans(high - low, means_and_residues.sum(axis=1, dtype=np.float64))

@@ -1,4 +1,12 @@
-"""The engine as the host sees it: the moments of f or of its Jacobian, at this point, with these counts and keys."""
+"""The engine as the host sees it: the moments of f or of its Jacobian, at this point, with these counts and keys.
+
+A search learns only as it goes which levels it needs, so it cannot be one compiled scan. It asks a `Source`, which
+compiles a level when that is first wanted (`kernels.py`), has its pieces drawn (`dispatch.py`) and read
+(`readers.py`), and adds up their parts in float64.
+
+A step number n and a count for each level name a set of draws, and the same names give the same random numbers. So a
+call that runs out of memory is simply made again with narrower buckets.
+"""
 
 import contextlib
 import copy
@@ -6,290 +14,211 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Generator, Hashable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from .._hardware import cores
-from .._hardware.devices import home_of, own, place_of, upload
-from .._hardware.hardware import Hardware, OutOfMemory, recognising_exhaustion
-from .._jax.trees import detach
+from .._hardware.devices import home_of, place_of, upload
+from .._hardware.hardware import Hardware, OutOfMemory
+from .._jax.trees import Array, detach
 from . import counts, keys
-from .buckets import policy_of
 from .continuity import finds_jump
-from .kernels import Code, Inputs, Level, Piece
+from .dispatch import Dispatcher, Request, Task
+from .kernels import Code, Inputs, Level
 from .moments import Moments
-from .readers import Means, Reader, Summaries, Tables, Taken, head_for
+from .readers import Means, Part, Reader, Summaries, Tables, head_for
 from .replicates import REPLICATES
 from .sampler import Sampler
 from .smoothness import smoothness
 
 T = TypeVar("T")
+SomeReader = TypeVar("SomeReader", bound=Reader)
+
 COVARIANCES = 128  # the most outputs whose covariance is held as a matrix
-_REPORT_EVERY = 0.1  # seconds
-_WORTH_THREADS = 2.0**27  # operations in a call
-_MOST_PIECES = 64  # in a round
-_COPIES = 16  # of what is taken of a round, that may be on the device at once
+_REPORT_EVERY = 0.1  # seconds between reports, which is often enough for a progress bar and for Ctrl-C
+_STEPS_REMEMBERED = 8  # a search returns to the same few steps, and hashing their seeds takes as long as a small call
 
 Report = Callable[[np.ndarray, Moments | None, bool], None]
 """report(each level's draws so far, their moments if those are taken, whether compiling is next)"""
 
 
-class _Task(NamedTuple):
-    row: int  # of its level
-    replicate: int  # its first
-    piece: Piece
-    operations: float
+def _no_report(drawn: np.ndarray, moments: Moments | None, compiling: bool) -> None:
+    """Ignore a report."""
 
 
-def _rounds(tasks: Iterable[_Task], operations: float, most: int) -> Iterator[list[_Task]]:
-    taken: list[_Task] = []
-    for task in tasks:
-        taken.append(task)
-        if len(taken) == most or sum(each.operations for each in taken) >= operations:
-            yield taken
-            taken = []
-    yield from [taken] * bool(taken)
+class _CompiledCode:
+    """The compiled code that the sources of one sampler share, for the present limit on memory."""
 
-
-@dataclasses.dataclass
-class _Kernels:
-    """The compiled code of the sources of one sampler, for one limit on memory."""
-
-    hardware: Hardware
-    traces: dict[tuple[Any, ...], Code] = dataclasses.field(default_factory=dict)
-    levels: dict[tuple[Any, ...], Level] = dataclasses.field(default_factory=dict)
-    readers: dict[tuple[Any, ...], Any] = dataclasses.field(default_factory=dict)
+    def __init__(self, hardware: Hardware) -> None:
+        self.hardware = hardware
+        self.traces: dict[Hashable, Code] = {}
+        self.levels: dict[Hashable, Level] = {}
+        self.readers: dict[Hashable, Any] = {}
 
     def narrow(self, error: OutOfMemory) -> None:
-        vars(self).update(vars(_Kernels(self.hardware.narrower(error))))
+        """Lower the limit after this error, and forget all that was compiled for the old one."""
+        self.hardware = self.hardware.narrower(error)
+        self.traces.clear()
+        self.levels.clear()
+        self.readers.clear()
 
 
 class Source:
-    """Draws from one stream of keys. Step n and a count of each level name them: the same names, the same draws.
+    """Draws of a sampler from one stream of keys, on the levels up to any `top_level`.
 
     In a cluster, each host makes the same calls, draws on its own devices, and gets the results of all.
+
+    Attributes:
+        size: The number of outputs.
+        dtype: The precision in which draws are made.
+        domain: The projection on the feasible set.
+        costs: The cost of one draw of each level that may be used.
+        points: How many points such a draw averages.
+        operations: A rough count of those in a draw of level 1.
+        has_covariances: Whether moments hold a matrix of products, or only its diagonal.
+        shares_code: Whether the deep levels share a trace, so that a deeper one compiles nothing more.
+        calls_back: Whether draws run Python code on the host.
     """
 
     def __init__(self, sampler: Sampler, stream: np.ndarray, hardware: Hardware, top_level: int | None = None) -> None:
-        self.stream, self._top_level, self._kernels = stream, top_level, _Kernels(hardware)
+        self.stream = stream
+        self._top_level = top_level
         self._use(sampler)
-        self.size, self.dtype, self.domain = sampler.size, sampler.layout.dtype, self._first.domain
-        self.has_covariances, self.shares_code = self.size <= COVARIANCES, sampler.traced_from is not None
-        self._hosts, self._local, self._home = hardware.hosts, own(hardware.devices), home_of(self._first.data)
-        self._members = [hardware.devices.index(each) for each in self._local or ()] if hardware.devices else [0]
-        self.calls_back = self._first.hierarchy.calls_back
-        self._inspected: tuple[np.ndarray, float] | None = None  # the last point, and its probability of a jump
-        self._uploads: dict[int, tuple[Any, Any]] = {}
-        # A search returns to the same few steps, and hashing takes as long as a small call.
-        self._step_seeds = functools.lru_cache(8)(lambda n, top: keys.level_seeds(stream, np.int64(n), top))
+        self.size = sampler.size
+        self.dtype = sampler.layout.dtype
+        self.domain = self._first_levels.domain
+        self.has_covariances = self.size <= COVARIANCES
+        self.shares_code = sampler.traced_from is not None
+        self.calls_back = self._first_levels.hierarchy.calls_back
 
-    @property
-    def hardware(self) -> Hardware:
-        """With less memory than at first, if the device has run out."""
-        return self._kernels.hardware
+        self._compiled = _CompiledCode(hardware)
+        self._dispatcher = Dispatcher(hardware)
+        self._home = home_of(self._first_levels.data)
+        self._uploads: dict[int, tuple[Array, jax.Array]] = {}  # by id. Each holds its original, to keep that id
+        self._inspected: tuple[np.ndarray, float] | None = None  # the last point, and its probability of a jump
+        self._step_seeds = functools.lru_cache(_STEPS_REMEMBERED)(functools.partial(_level_seeds, stream))
 
     def _use(self, sampler: Sampler) -> None:
-        top = self._top_level and self._top_level - sampler.first + 1
-        self.sampler, self._first = sampler, detach(sampler.field(orders=0))
-        self.costs, self.points = np.array(sampler.costs[:top]), self._first.hierarchy.points[:top]
-        self.operations = self._first.hierarchy.operations[0]
+        """Set all that depends on which of the sampler's levels is level 1."""
+        top = None if self._top_level is None else self._top_level - sampler.first + 1
+        self.sampler = sampler
+        self._first_levels = detach(sampler.field(orders=0))
+        self.costs = np.array(sampler.costs[:top])
+        self.points = self._first_levels.hierarchy.points[:top]
+        self.operations = self._first_levels.hierarchy.operations[0]
         self._loss: Source | None = None
         self._draws_fine_halves = False
 
+    @property
+    def hardware(self) -> Hardware:
+        """The devices and their limits, with less memory than at first if a device has run out."""
+        return self._compiled.hardware
+
     def starting_at(self, first: int) -> "Source":
-        """With this level's fine half as level 1. The two sources share their compiled code."""
+        """Return the source of the same f, with this level's fine half as level 1. The two share compiled code."""
         other = copy.copy(self)
         other._use(self.sampler.starting_at(first))
         return other
 
+    # What is known of the sampler.
+
     def has_halves(self, level: int) -> bool:
+        """Say whether the sampler gives F_level itself, and not only its difference from the level before."""
         return self.sampler.has_halves(level)
 
     def testable(self, level: int) -> np.ndarray:
+        """Return, for each output, whether this level gives its halves, and no builder vouches for them."""
         return self.sampler.testable(level)
 
     def jump_probability(self, x: np.ndarray) -> float:
+        """Return the probability that a draw of level 1 at x has one of a builder's jumps, or 1 if there are none."""
         if self._inspected is None or (self._inspected[0] != x).any():
-            self._inspected = x, self.sampler.inspect(x)
-        return self._inspected[1]
+            self._inspected = (x, self.sampler.inspect(x))
+        _, probability = self._inspected
+        return probability
 
     def deepest_within(self, level: int, known: int, operations: float) -> int:
+        """Return the deepest level from `known` up to `level` whose draws take at most so many operations."""
         return self.sampler.deepest_within(level, known, operations / self.sampler.work)
 
-    def _upload(self, leaf: Any) -> Any:
-        """Once for the whole call."""
-        if id(leaf) not in self._uploads:
-            self._uploads[id(leaf)] = leaf, upload(leaf, place_of(self._local, self._home))
-        return self._uploads[id(leaf)][1]
+    def is_smooth(self, x: np.ndarray, scale: np.ndarray) -> bool:
+        """Say whether forward-mode autodiff should give the Jacobian, within about `scale` of x."""
+        point = x.astype(self.dtype)
+        traced = smoothness(self._first_levels, point)
+        if traced.noisy or not traced.forward:
+            return False
+        if traced.certain or not traced.anywhere:  # a break that no key moves is one of f itself
+            return True
+        if traced.steps:
+            return False
+        return not finds_jump(self._first_levels, point, self.stream, self.hardware, reach=scale.astype(self.dtype))
 
-    def _level(self, number: int, rows: np.ndarray | None = None, differences: bool = False) -> Level:
-        """Of f, or of its changes along so many rows. Compiling starts at once."""
-        signed, kind = self.sampler.signed(number), (None if rows is None else len(rows), differences)
-        traces, levels = self._kernels.traces, self._kernels.levels
-        if (signed, *kind) not in levels:
-            variant = self.sampler.variant(number)
-            if (variant, *kind) not in traces:
-                field = self.sampler.level(number, orders=int(rows is not None and not differences))
-                self._hosts.agree(lambda: {f"sampler's level {number}": self.sampler.digest([number])})
-                inputs = np.zeros(self.sampler.inputs, self.dtype), rows, rows if differences else None
-                traces[variant, *kind] = Code(jax.tree.map(self._upload, detach(field)), inputs, self.hardware)
-            code, operations = traces[variant, *kind], self.sampler.operations(number) * self.sampler.work
-            levels[signed, *kind] = code.level(signed, operations, self.sampler.is_shared(number))
-        level = levels[signed, *kind]
-        return level._replace(number=-abs(signed)) if self._draws_fine_halves else level
-
-    def _reader(self, kind: Callable[..., T], *settings: Any) -> T:
-        if (kind, *settings) not in (readers := self._kernels.readers):
-            readers[kind, *settings] = kind(*settings, self.dtype, self.hardware, self._home)
-        return readers[kind, *settings]
-
-    def _summaries(self) -> Summaries:
-        return self._reader(Summaries, self.size, self.has_covariances)
-
-    def _means_of(self, rows: int) -> Means:
-        return self._reader(Means, (rows or 1, self.size), REPLICATES if rows else 1)
+    # Draws.
 
     def prepare(self, levels: Sequence[int], rows: int = 0, differences: bool = False) -> None:
-        """Start to compile these levels of f, or of its changes along so many rows, for use soon."""
+        """Start to compile these levels of f, or of its `changes` along so many rows, for use soon."""
         for number in levels:
-            self._level(number, np.zeros((rows, self.sampler.inputs), self.dtype) if rows else None, differences)
-        self._means_of(rows) if rows else self._summaries()
-
-    def _narrowing(self, work: Callable[[], T]) -> T:
-        """All hosts learn that one is out of memory, so all narrow alike."""
-        while True:
-            try:
-                with np.errstate(all="ignore"):
-                    return work()
-            except OutOfMemory as error:
-                self._kernels.narrow(error)
-
-    def _parts(
-        self,
-        inputs: Inputs,
-        seeds: np.ndarray,
-        done: np.ndarray,
-        count: np.ndarray,
-        reader: Reader,
-        take: Callable[[jax.Array, Piece], Taken],
-        report: Callable[[bool], None],
-    ) -> Generator[tuple[_Task, Any], None, None]:
-        """For each piece of the draws done ... count - 1, and each device: the task, and what is taken of its draws.
-
-        `seeds` is by replicate and level. The parts come in order, so threads change no digit.
-        """
-        levels = {k: self._level(k + 1, inputs[1], inputs[2] is not None) for k in np.flatnonzero(count).tolist()}
-        report(not (reader.ready and all(level.draw.ready for level in levels.values())))
-        tasks = (
-            _Task(k, first, piece, int(piece.steps[0] * piece.stride[0]) * level.operations)
-            for k, level in levels.items()
-            for first, piece in level.pieces(seeds[:, k], int(done[k]), int(count[k]))
-        )
-        most = int(np.clip(self.hardware.room // (_COPIES * reader.held), 1, _MOST_PIECES))
-        rounds = _rounds(tasks, policy_of(self._local).round, most)
-
-        def launch(tasks: list[_Task]) -> cores.Later[tuple[list[_Task], Any]]:
-            pieces = [task.piece.of(self._members) for task in tasks]
-            draws = (levels[task.row].draw(inputs, piece) for task, piece in zip(tasks, pieces, strict=True))
-            read = reader.read(pieces, list(map(take, draws, pieces)))
-            return lambda: (tasks, read())
-
-        operations = len(seeds) * sum(max(count[k], each.width) * each.operations for k, each in levels.items())
-        usable = cores.usable(self._local, any(each.calls_back for each in levels.values()))
-        results = cores.in_order(launch, rounds, usable if operations > _WORTH_THREADS else 1)
-        finished: list[_Task] = []
-
-        def next_round() -> list[dict[int, Any]]:
-            with recognising_exhaustion():
-                for level in levels.values():
-                    level.draw.wait()
-                finished[:], parts = next(results, ([], []))
-            return [dict(zip(self._members, each, strict=True)) for each in parts]
-
-        with contextlib.closing(results):
-            reported = time.monotonic()
-            while (by_host := self._hosts.each(next_round))[0]:
-                for task, *found in zip(finished, *by_host, strict=True):
-                    parts = sorted(item for each in found for item in each.items() if item[1] is not None)
-                    yield from ((task, part) for _, part in parts)
-                if time.monotonic() - reported > _REPORT_EVERY:
-                    report(False)
-                    reported = time.monotonic()
-        report(False)
-
-    def _seeds(self, n: int, count: np.ndarray, replicates: int = 1) -> np.ndarray:
-        """Each replicate takes the next `count` draws of step n."""
-        firsts = counts.from_number(np.arange(replicates)[:, None] * count)
-        return keys.moved_on(self._step_seeds(n, len(count))[None], firsts)
+            self._level(number, rows, differences)
+        if rows:
+            self._means_reader(rows)
+        else:
+            self._moments_reader()
 
     def moments(
         self, x: np.ndarray, count: np.ndarray, n: int, gain: np.ndarray | None, start: Moments | None, report: Report
     ) -> Moments:
-        """Of f's draws, each multiplied by any `gain`, in float64. They stop at the first that is not finite.
+        """Return each level's moments in float64, of `count` draws of f at x in step n, multiplied by any `gain`.
 
-        A call with moments that were reported as `start` goes on from there, to the same result.
+        They stop at the first draw that is not finite. A call that is given reported moments as `start` goes on from
+        there, to the same result.
         """
         sums = Moments.empty(len(count), self.size, self.has_covariances, np.float64) if start is None else start
-        inputs, gain = (x.astype(self.dtype), None, None), None if gain is None else gain.astype(self.dtype)
-        so_far = lambda compiling: report(sums.count, sums, compiling)
+        inputs = Inputs(x.astype(self.dtype))
+        typed_gain = None if gain is None else gain.astype(self.dtype)
 
-        def rest() -> Moments:
-            nonlocal sums
-            take = functools.partial((reader := self._summaries()).take, gain=gain)
-            parts = self._parts(inputs, self._seeds(n, count), sums.count, count, reader, take, so_far)
-            with contextlib.closing(parts):
+        def report_sums(compiling: bool) -> None:
+            report(sums.count, sums, compiling)
+
+        def draw_the_rest() -> Moments:
+            nonlocal sums  # so that a try after running out of memory keeps what is done
+            reader = self._moments_reader()
+            take = functools.partial(reader.take, gain=typed_gain)
+            request = Request(inputs, self._seeds(n, count), start=sums.count, stop=count, reader=reader, take=take)
+            with contextlib.closing(self._parts(request, report_sums)) as parts:
                 for task, part in parts:
-                    sums = _merged(sums, task.row, part)
+                    sums = _with_part(sums, task.row, part)
                     if not np.isfinite(part.mean).all():
                         break
             return sums
 
-        return self._narrowing(rest)
+        return self._narrowing(draw_the_rest)
 
-    def fine_moments(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any, start: Any, report: Report) -> Moments:
-        """Return the same of F_k itself, for each level k. The level's own kernel draws it, so nothing is compiled."""
+    def fine_moments(
+        self, x: np.ndarray, count: np.ndarray, n: int, gain: np.ndarray | None, start: Moments | None, report: Report
+    ) -> Moments:
+        """Return the `moments` of F_k itself for each level k. The level's own kernel draws it, so nothing compiles."""
         other = copy.copy(self)
         other._draws_fine_halves = True
         return other.moments(x, count, n, gain, start, report)
 
-    def _means(self, inputs: Inputs, count: np.ndarray, n: int, replicates: int, report: Report) -> np.ndarray:
-        """By replicate and level. Each is finished even if another is not finite."""
-        reader, shape = self._means_of(0 if inputs[1] is None else len(inputs[1])), (replicates, len(count))
-        means, drawn = np.zeros((*shape, math.prod(reader.shape))), np.zeros((*shape, 1))
-        seeds, so_far = self._seeds(n, count, replicates), lambda flag: report(drawn.sum(axis=(0, 2)), None, flag)
-        for task, (new, part) in self._parts(inputs, seeds, 0 * count, count, reader, reader.take, so_far):
-            place = slice(task.replicate, task.replicate + len(part)), task.row
-            drawn[place] += new
-            means[place] += (part - means[place]) * (new / drawn[place])
-        return means
-
-    def _tables(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
-        tables, drawn = [np.empty((int(each), self.size), order="F") for each in count], np.zeros(len(count), int)
-        inputs, so_far = (x.astype(self.dtype), None, None), lambda compiling: report(drawn, None, compiling)
-        reader = self._reader(Tables, self.size, head_for(int(count.max(initial=0))))
-        for task, draws in self._parts(inputs, self._seeds(n, count), 0 * count, count, reader, reader.take, so_far):
-            tables[task.row][drawn[task.row] : drawn[task.row] + len(draws)] = draws
-            drawn[task.row] += len(draws)
-        return tables
-
     def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
-        """The same draws themselves, as a table for each level. Its columns are contiguous, for NumPy's sums."""
+        """Return the draws behind `moments`, as a table for each level, with contiguous columns for NumPy's sums."""
         return self._narrowing(lambda: self._tables(x, count, n, report))
 
     def losses(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
-        """The same of the loss, of which f is minus the gradient."""
+        """Return the `sample` of the loss, of which f is minus the gradient."""
         if self._loss is None:
             assert self.sampler.loss is not None
-            whole = Source(self.sampler.loss, self.stream, self.hardware, self._top_level)
-            self._loss = whole.starting_at(self.sampler.first) if self.sampler.first > 1 else whole
+            from_level_1 = Source(self.sampler.loss, self.stream, self.hardware, self._top_level)
+            self._loss = from_level_1.starting_at(self.sampler.first) if self.sampler.first > 1 else from_level_1
         return self._loss.sample(x, count, n, report)
 
     def value(self, x: np.ndarray, count: np.ndarray) -> np.ndarray:
-        """The multilevel estimate of step 1."""
-        return self._narrowing(lambda: self._means((x, None, None), count, 1, 1, lambda *report: None))[0].sum(axis=0)
+        """Return the multilevel estimate of f at x, from `count` draws of each level in step 1."""
+        (level_means,) = self._narrowing(lambda: self._means(Inputs(x), count, n=1, replicates=1, report=_no_report))
+        return level_means.sum(axis=0)
 
     def changes(
         self,
@@ -301,27 +230,141 @@ class Source:
         replicates: int,
         report: Report,
     ) -> np.ndarray:
-        """The means of f(ahead[j]) - f(behind[j]), or of the slopes along ahead[j] at x, by replicate, level and j."""
-        inputs = jax.tree.map(lambda a: a.astype(self.dtype), (x, ahead, behind))
+        """Return the means of F(ahead[j]) - F(behind[j]), or with no `behind` of the derivatives along ahead[j] at x.
+
+        The shape is (replicates, levels, rows j, outputs). Each replicate takes the next `count` draws of step n.
+        """
+        typed_behind = None if behind is None else behind.astype(self.dtype)
+        inputs = Inputs(x.astype(self.dtype), ahead.astype(self.dtype), typed_behind)
         means = self._narrowing(lambda: self._means(inputs, count, n, replicates, report))
         return means.reshape(replicates, len(count), len(ahead), self.size)
 
-    def is_smooth(self, x: np.ndarray, scale: np.ndarray) -> bool:
-        """Whether forward-mode autodiff gives the slope, within about `scale` of x."""
-        point, reach = x.astype(self.dtype), scale.astype(self.dtype)
-        needs = smoothness(self._first, point)
-        if needs.noisy or not needs.forward or not needs.anywhere or needs.certain:
-            return needs.forward and not needs.noisy
-        return not needs.steps and not finds_jump(self._first, point, self.stream, self.hardware, reach=reach)
+    def _means(self, inputs: Inputs, count: np.ndarray, n: int, replicates: int, report: Report) -> np.ndarray:
+        """Return means of the shape (replicates, levels, numbers). Each is finished even if another is not finite."""
+        reader = self._means_reader(inputs.directions)
+        means = np.zeros((replicates, len(count), math.prod(reader.shape)))
+        drawn = np.zeros((replicates, len(count), 1))
+        seeds = self._seeds(n, count, replicates)
+        request = Request(inputs, seeds, start=np.zeros(len(count)), stop=count, reader=reader, take=reader.take)
+        for task, part in self._parts(request, lambda compiling: report(drawn.sum(axis=(0, 2)), None, compiling)):
+            place = (slice(task.replicate, task.replicate + len(part.means)), task.row)
+            drawn[place] += part.draws
+            means[place] += (part.means - means[place]) * (part.draws / drawn[place])
+        return means
+
+    def _tables(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
+        """Return a table in float64 for each level, of the shape (draws, outputs)."""
+        tables = [np.empty((int(draws), self.size), order="F") for draws in count]
+        drawn = np.zeros(len(count), int)
+        reader = self._reader(Tables, self.size, head_for(int(count.max(initial=0))))
+        inputs = Inputs(x.astype(self.dtype))
+        seeds = self._seeds(n, count)
+        request = Request(inputs, seeds, start=np.zeros(len(count)), stop=count, reader=reader, take=reader.take)
+        for task, draws in self._parts(request, lambda compiling: report(drawn, None, compiling)):
+            first_row = drawn[task.row]
+            tables[task.row][first_row : first_row + len(draws)] = draws
+            drawn[task.row] += len(draws)
+        return tables
+
+    def _parts(self, request: Request, report: Callable[[bool], None]) -> Generator[tuple[Task, Part], None, None]:
+        """Yield what is taken of each device's draws in each piece, in order, with the piece's task.
+
+        `report(compiling)` is called before the first part, now and then between two rounds, and after the last.
+        """
+        directions = request.inputs.directions
+        differences = request.inputs.behind is not None
+        levels = {row: self._level(row + 1, directions, differences) for row in np.flatnonzero(request.stop).tolist()}
+        is_compiled = request.reader.ready and all(level.draw.ready for level in levels.values())
+        report(not is_compiled)
+        with contextlib.closing(self._dispatcher.rounds(levels, request, self.hardware.room)) as rounds:
+            last_report = time.monotonic()
+            for parts in rounds:
+                yield from parts
+                if time.monotonic() - last_report > _REPORT_EVERY:
+                    report(False)
+                    last_report = time.monotonic()
+        report(False)
+
+    def _seeds(self, n: int, count: np.ndarray, replicates: int = 1) -> np.ndarray:
+        """Return seeds of the shape (replicates, levels, 2). Each replicate takes the next `count` draws of step n."""
+        first_draws = counts.from_number(np.arange(replicates)[:, None] * count)
+        return keys.moved_on(self._step_seeds(n, len(count))[None], first_draws)
+
+    def _narrowing(self, work: Callable[[], T]) -> T:
+        """Return `work()`, tried again while a device runs out of memory. All hosts learn of that, and narrow alike."""
+        while True:
+            try:
+                with np.errstate(all="ignore"):
+                    return work()
+            except OutOfMemory as error:
+                self._compiled.narrow(error)
+
+    # Compiled code, each part of which starts to compile when it is first asked for.
+
+    def _level(self, number: int, directions: int, differences: bool) -> Level:
+        """Return a level of f, or of its changes in so many directions, which are `differences` or derivatives."""
+        signed = self.sampler.signed(number)
+        name = (signed, directions, differences)
+        levels = self._compiled.levels
+        if name not in levels:
+            code = self._code(number, directions, differences)
+            operations = self.sampler.operations(number) * self.sampler.work
+            levels[name] = code.level(signed, operations, shared=self.sampler.is_shared(number))
+        if self._draws_fine_halves:
+            return levels[name]._replace(number=-abs(signed))  # minus k asks a kernel for F_k itself
+        return levels[name]
+
+    def _code(self, number: int, directions: int, differences: bool) -> Code:
+        """Return the code of the trace that serves this level. The hosts first check that they have the same one."""
+        name = (self.sampler.variant(number), directions, differences)
+        traces = self._compiled.traces
+        if name not in traces:
+            needs_autodiff = directions > 0 and not differences
+            field = self.sampler.level(number, orders=1 if needs_autodiff else 0)
+            self.hardware.hosts.agree(lambda: {f"sampler's level {number}": self.sampler.digest([number])})
+            x = np.zeros(self.sampler.inputs, self.dtype)
+            rows = np.zeros((directions, len(x)), self.dtype) if directions else None
+            examples = Inputs(x, ahead=rows, behind=rows if differences else None)
+            traces[name] = Code(jax.tree.map(self._upload, detach(field)), examples, self.hardware)
+        return traces[name]
+
+    def _upload(self, leaf: Array) -> jax.Array:
+        """Return an array's copy on this host's devices, which is made once for all levels."""
+        if id(leaf) not in self._uploads:
+            self._uploads[id(leaf)] = (leaf, upload(leaf, place_of(self._dispatcher.devices, self._home)))
+        _, uploaded = self._uploads[id(leaf)]
+        return uploaded
+
+    def _reader(self, kind: Callable[..., SomeReader], *settings: Hashable) -> SomeReader:
+        """Return the reader of this class, whose first arguments are `settings`."""
+        name = (kind, *settings)
+        readers = self._compiled.readers
+        if name not in readers:
+            readers[name] = kind(*settings, self.dtype, self.hardware, self._home)
+        return readers[name]
+
+    def _moments_reader(self) -> Summaries:
+        """Return the reader of f's moments."""
+        return self._reader(Summaries, self.size, self.has_covariances)
+
+    def _means_reader(self, directions: int) -> Means:
+        """Return the reader of the means of f's changes in so many directions, or for 0, of f's own."""
+        if directions:
+            return self._reader(Means, (directions, self.size), REPLICATES)
+        return self._reader(Means, (1, self.size), 1)
 
 
-def _merged(sums: Moments, row: int, part: Moments) -> Moments:
-    """With `part` added to one level's row. The old sums stay as they were, for whoever saved them."""
-    tables = list(vars(sums).values())
-    if sums.count[row]:
-        part = Moments(*(table[row] for table in tables)).merge(part)
-    part = dataclasses.replace(part, mean=part.mean + part.residue, residue=0.0)
-    tables = [table.copy() for table in tables]
-    for table, value in zip(tables, vars(part).values(), strict=True):
-        table[row] = value
-    return Moments(*tables)
+def _level_seeds(stream: np.ndarray, n: int, top: int) -> np.ndarray:
+    """Return the seeds of the levels 1 ... top in step n, which may be negative."""
+    return keys.level_seeds(stream, np.int64(n), top)
+
+
+def _with_part(sums: Moments, row: int, part: Moments) -> Moments:
+    """Return all levels' moments, with `part` merged into one row. `sums` stays as it is, for whoever has saved it."""
+    so_far = Moments(*(by_level[row] for by_level in sums.arrays()))
+    merged = so_far.merge(part) if so_far.count else part
+    settled = dataclasses.replace(merged, mean=merged.mean + merged.residue, residue=0.0)  # float64 needs no residue
+    copies = [by_level.copy() for by_level in sums.arrays()]
+    for by_level, value in zip(copies, settled.arrays(), strict=True):
+        by_level[row] = value
+    return Moments(*copies)

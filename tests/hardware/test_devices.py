@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -27,12 +28,12 @@ MANY = mlsa.RobbinsMonro(mlsa.power(1, -1), mlsa.power(0.01, -0.6), mlsa.power(0
     ids=["steps", "tol"],
 )
 def test_two_devices_give_the_answer_and_the_derivative_of_one(options):
+    def solve(slope, devices):
+        solution = mlsa.solve(three_levels(slope=slope), 0.0, key=key(0), devices=devices, **options)
+        return solution.theta, solution
+
     def run(devices):
-        solve = lambda slope: (
-            solution := mlsa.solve(three_levels(slope=slope), 0.0, key=key(0), devices=devices, **options),
-            solution.theta,
-        )[::-1]
-        derivative, solution = jax.grad(solve, has_aux=True)(1.0)
+        derivative, solution = jax.grad(solve, has_aux=True)(1.0, devices)
         return solution.theta, solution.stderr, solution.cost, derivative
 
     np.testing.assert_allclose(run(jax.devices()), run(None), rtol=2e-5)
@@ -40,11 +41,15 @@ def test_two_devices_give_the_answer_and_the_derivative_of_one(options):
 
 @pytest.mark.extended
 def test_devices_meet_once_a_step_under_vmap_too():
-    theta = lambda devices: lambda key: mlsa.solve(three_levels(), 0.0, MANY, steps=4, key=key, devices=devices).theta
+    def solved(key, devices):
+        return mlsa.solve(three_levels(), 0.0, MANY, steps=4, key=key, devices=devices).theta
+
     keys = jax.random.split(key(0), 3)
-    shared = jax.jit(jax.vmap(theta(jax.devices())))
-    assert len(re.findall(r"stablehlo\.all_\w+", shared.lower(keys).as_text())) == 1
-    np.testing.assert_allclose(shared(keys), [theta(None)(each) for each in jax.random.split(key(0), 3)], rtol=2e-6)
+    shared = jax.jit(jax.vmap(lambda key: solved(key, jax.devices())))
+    collectives = re.findall(r"stablehlo\.all_\w+", shared.lower(keys).as_text())
+    assert len(collectives) == 1
+    one_by_one = [solved(each, None) for each in jax.random.split(key(0), 3)]
+    np.testing.assert_allclose(shared(keys), one_by_one, rtol=2e-6)
 
 
 def test_a_closed_over_array_may_lie_on_any_device():
@@ -53,21 +58,34 @@ def test_a_closed_over_array_may_lie_on_any_device():
     assert mlsa.estimator(problem, [10], devices=jax.devices())(1.5, key(0)) == 3
 
 
+def quiet(*report):
+    """Ignore a report of progress."""
+
+
 @pytest.mark.parametrize("in_place", [True, False], ids=["on the host", "on the devices"])
 def test_the_moments_of_shared_draws_are_those_of_one_table(in_place, monkeypatch):
     problem = mlsa.Problem(lambda theta, key, level: theta * jax.random.exponential(key, (2,)), max_level=1)
     sampler = Sampler(problem, Layout.of(np.ones(2, np.float32), "theta")[0], "theta")
-    x, count, quiet = np.array([1.0, 3.0]), np.array([5001.0]), lambda *report: None
-    (table,) = Source(sampler, np.uint32([1, 2]), Hardware()).sample(x, 8 * count, 1, quiet)
+    x = np.array([1.0, 3.0])
+    count = np.array([5001.0])  # of each of 8 replicates
+    (table,) = Source(sampler, np.uint32([1, 2]), Hardware()).sample(x, 8 * count, n=1, report=quiet)
     monkeypatch.setattr(buckets, "CPU", buckets.CPU._replace(in_place=in_place, round=0 if in_place else 2.0**30))
     shared = Source(sampler, np.uint32([1, 2]), Hardware(tuple(jax.devices()[::-1])))
 
-    np.testing.assert_array_equal(shared.sample(x, 8 * count, 1, quiet)[0], table)
-    found = shared.moments(x, 8 * count, 1, None, None, quiet)
-    np.testing.assert_allclose(found.mean[0], table.mean(axis=0), rtol=1e-5)
-    np.testing.assert_allclose(found.square[0] / (len(table) - 1), np.cov(table.T), atol=1e-4)
-    slopes = shared.changes(x, x[None], None, count, 1, 8, quiet)[:, 0, 0]
-    np.testing.assert_allclose(slopes, table.reshape(8, -1, 2).mean(axis=1), rtol=1e-5)
+    np.testing.assert_array_equal(shared.sample(x, 8 * count, n=1, report=quiet)[0], table)
+
+    moments = shared.moments(x, 8 * count, n=1, gain=None, start=None, report=quiet)
+    np.testing.assert_allclose(moments.mean[0], table.mean(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(moments.square[0] / (len(table) - 1), np.cov(table.T), atol=1e-4)
+
+    # A draw is linear in theta, so its derivative along x is the draw itself.
+    derivatives = shared.changes(x, ahead=x[None], behind=None, count=count, n=1, replicates=8, report=quiet)
+    np.testing.assert_allclose(derivatives[:, 0, 0], table.reshape(8, -1, 2).mean(axis=1), rtol=1e-5)
+
+
+def checksum(values):
+    """Return the checksum of an array on the host."""
+    return _checksum(jnp.asarray(values))
 
 
 @given(
@@ -75,12 +93,16 @@ def test_the_moments_of_shared_draws_are_those_of_one_table(in_place, monkeypatc
 )
 def test_a_checksum_sees_one_entry_change_or_two_change_places(dtype, i, j):
     array = np.resize([0, 6e4, 1, 0.001], 1000).astype(dtype)
-    changed, swapped = array.copy(), array.copy()
-    changed[i], swapped[[i, j]] = not array[i], array[[j, i]]
-    first, second, third = map(_checksum, map(jax.numpy.asarray, (array, changed, swapped)))
-    assert first != second and (first == third) == (array[i] == array[j])
+    changed = array.copy()
+    changed[i] = not array[i]
+    assert checksum(changed) != checksum(array)
+
+    swapped = array.copy()
+    swapped[[i, j]] = array[[j, i]]
+    assert (checksum(swapped) == checksum(array)) == (array[i] == array[j])
 
 
 def test_a_checksum_does_not_see_the_rounding_of_float64(x64):
-    first, second, third = (_checksum(jax.numpy.array([1e-80, 0.1 * each])) for each in (1, 1 + 1e-15, 1 + 1e-6))
-    assert first == second != third
+    original = checksum([1e-80, 0.1])
+    assert checksum([1e-80, 0.1 * (1 + 1e-15)]) == original
+    assert checksum([1e-80, 0.1 * (1 + 1e-6)]) != original
