@@ -1,47 +1,73 @@
-"""The schemes: what each one is given, and when the paper's theorems cover it."""
+"""The schemes: what each one is given, and when the paper's theorems cover it.
+
+A method is a record of schedules and constants, and does no work itself. `plan.py` turns it into counts of draws, and
+`loop.py` holds its recursion. `RobbinsMonro` and `PolyakRuppert` are the paper's two schemes, whose counts follow from
+the problem's rates. `Tuned` and `TunedFit` are made by `tune`, and their counts follow from a pilot's variances.
+"""
 
 import dataclasses
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from .._jax.trees import Array, Fixed, is_traced, split
+from .._jax.trees import Array, Fixed, Skeleton, is_traced, split
 from .._problem import checks
 from .._problem.problem import Problem
 from .schedules import Power, as_schedule
 
-BURN_IN = 8
+BURN_IN = 8  # the whole Gauss-Newton steps of a tuned fit, before its averaging starts
+_EFFORT_DOUBLINGS = 3  # in the last steps of that burn-in. Earlier steps are far from the answer, and need few draws
+_EXPONENT_ROUNDING = 1e-9  # exponents that differ by less than this count as equal
+
+SomeMethod = TypeVar("SomeMethod", bound="Method")
+_Structure = tuple[Skeleton, tuple[Fixed, ...]]
 
 
 def is_optimizer(value: Any) -> bool:
+    """Say whether a value has the interface of an optax optimiser."""
     return hasattr(value, "init") and hasattr(value, "update")
 
 
 class Method:
-    """A method is a pytree. The host plans with the fields in `_planned`, so they are structure, and the rest data."""
+    """The base of all methods, each of which is a pytree.
+
+    The host plans with the fields that `_planned` names, so those are structure. The numbers in the others are data,
+    which may be traced.
+    """
 
     _planned: tuple[str, ...] = ("noise", "bias")
     step_size: Any
 
     def __init_subclass__(cls) -> None:
-        def flatten(self: Any) -> tuple[Any, Any]:
-            fields = {name: getattr(self, name) for name in cls.__annotations__}
-            data, skeleton = vars(self).get("_parts") or split(
-                {k: v for k, v in fields.items() if k not in cls._planned}
-            )
-            return data, (skeleton, tuple(Fixed(fields[name]) for name in cls._planned))
+        """Register each kind of method as a pytree."""
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-        def rebuild(structure: Any, data: Any) -> Any:  # JAX rebuilds pytrees from placeholders, so nothing is checked
-            method = object.__new__(cls)
-            vars(method).update(structure[0].fill(data), _parts=(tuple(data), structure[0]))
-            vars(method).update(zip(cls._planned, (fixed.value for fixed in structure[1]), strict=True))
-            return method
+    def _flatten(self) -> tuple[tuple[Any, ...], _Structure]:
+        """Return the method's data, and its structure: the skeleton around those, and the planned fields."""
+        if "_parts" in vars(self):  # `split` would not take JAX's placeholders for data
+            data, skeleton = vars(self)["_parts"]
+        else:
+            names = [name for name in type(self).__annotations__ if name not in self._planned]
+            data, skeleton = split({name: getattr(self, name) for name in names})
+        planned = tuple(Fixed(getattr(self, name)) for name in self._planned)
+        return data, (skeleton, planned)
 
-        jax.tree_util.register_pytree_node(cls, flatten, rebuild)
+    @classmethod
+    def _unflatten(cls: type[SomeMethod], structure: _Structure, data: Any) -> SomeMethod:
+        """Return the method with these data. JAX rebuilds pytrees from placeholders, so nothing is checked."""
+        skeleton, planned = structure
+        method = object.__new__(cls)
+        fields = vars(method)
+        fields.update(skeleton.fill(data))
+        fields.update({name: fixed.value for name, fixed in zip(cls._planned, planned, strict=True)})
+        fields["_parts"] = (tuple(data), skeleton)
+        return method
 
-    def _settle(self, *names: str) -> None:
+    def _make_schedules(self, *names: str) -> None:
+        """Check these fields, and turn those that are numbers into constant schedules."""
         for name in names:
             value = getattr(self, name)
             if name in self._planned and is_traced(value):
@@ -49,8 +75,9 @@ class Method:
                     f"{name} is traced, but it fixes whole numbers of draws, which the host plans. "
                     "Give plain numbers. step_size, weight and pull may be traced."
                 )
-            if not (name == "step_size" and is_optimizer(value)):
-                vars(self)[name] = as_schedule(value, name)
+            if name == "step_size" and is_optimizer(value):
+                continue
+            object.__setattr__(self, name, as_schedule(value, name))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +98,8 @@ class RobbinsMonro(Method):
     bias: Any
 
     def __post_init__(self) -> None:
-        self._settle("step_size", "noise", "bias")
+        """Check the schedules."""
+        self._make_schedules("step_size", "noise", "bias")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,53 +121,68 @@ class PolyakRuppert(Method):
     pull: Any = 1.0
 
     def __post_init__(self) -> None:
-        self._settle("step_size", "noise", "bias", "weight")
+        """Check the schedules and the pull."""
+        self._make_schedules("step_size", "noise", "bias", "weight")
         if not is_traced(self.pull):
-            vars(self)["pull"] = checks.positive(self.pull, "pull")
+            object.__setattr__(self, "pull", checks.positive(self.pull, "pull"))
 
 
 class Measured(Method):
-    """A method whose draws a pilot has set: step n takes `effort(n) * draws[k - 1]` of level k."""
+    """A method whose draws a pilot has set: step n takes `effort(n) * draws[k - 1]` of level k, rounded up."""
 
     draws: tuple[float, ...]
     first: int  # the problem's level whose fine half is drawn as level 1
 
-    def effort(self, n: Any) -> Any:
+    def effort(self, n: Array) -> Array:
+        """Return the size of the steps n, in multiples of `draws`."""
         raise NotImplementedError
 
 
 class TunedMinimum(NamedTuple):
-    """What a tuned `minimize` holds its result against."""
+    """What a tuned `minimize` compares its result with, to tell whether that is the constrained minimum."""
 
     x: Array  # the pilot's answer
-    across: Array  # the projector on the directions that leave the face that holds it
-    tol: Array
+    across: Array  # the projector on the directions that leave the face of the domain on which that lies
+    tol: Array  # the tolerance that the method was tuned for
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuned(Measured):
     """The method that `tune` makes: Robbins-Monro with a matrix gain, near minus the inverse Jacobian.
 
-    A step's size is its share of the effort so far.
+    A step's size is its share of the effort so far. With an exact gain and a linear f, theta_n is then the root that
+    all the draws so far would give together.
+
+    Attributes:
+        gain: The matrix by which every draw is multiplied.
+        draws: Each level's draws for one unit of effort.
+        floor: The effort that every step has besides n**2.
+        remainder: The bias of the deepest level, in the units of theta.
+        first: The problem's level whose fine half is drawn as level 1.
+        minimum: Given if f is minus the gradient of the problem's loss.
     """
 
     gain: Array
     draws: tuple[float, ...]
     floor: float
-    remainder: Array  # the bias of the deepest level, in the units of theta
+    remainder: Array
     first: int = 1
-    minimum: TunedMinimum | None = None  # given if f is minus the gradient of the problem's loss
+    minimum: TunedMinimum | None = None
     _planned = ("draws", "floor", "first")
 
     @property
     def minimizes(self) -> bool:
+        """Whether the method was tuned for `minimize`."""
         return self.minimum is not None
 
-    def effort(self, n: Any) -> Any:
+    def effort(self, n: Array) -> Array:
+        """Return the size of the steps n, in multiples of `draws`."""
         return n**2 + self.floor
 
-    def step_size(self, n: Any) -> Any:
-        return self.effort(n) / (n * (n + 1) * (2 * n + 1) / 6 + n * self.floor)
+    def step_size(self, n: Array) -> Array:
+        """Return effort(n) / (effort(1) + ... + effort(n))."""
+        sum_of_squares = n * (n + 1) * (2 * n + 1) / 6
+        return self.effort(n) / (sum_of_squares + n * self.floor)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,14 +204,17 @@ class TunedFit(Measured):
     shares: Any = None  # of the parts of a joint problem
     _planned = ("draws", "slope_draws", "first", "shares")
 
-    def effort(self, n: Any) -> Any:
-        return 2.0 ** np.clip(n - BURN_IN, -3, 0)
+    def effort(self, n: Array) -> Array:
+        """Return the size of the steps n in multiples of `draws`, which doubles up to 1 at the end of the burn-in."""
+        return 2.0 ** np.clip(n - BURN_IN, -_EFFORT_DOUBLINGS, 0)
 
-    def step_size(self, n: Any) -> Any:
+    def step_size(self, n: Array) -> Array:
+        """Return 1 during the burn-in, and k**-0.5 from then on, where k = 1 is its last step."""
         return np.maximum(n - BURN_IN + 1, 1) ** -0.5
 
 
 def check_method(method: Any) -> None:
+    """Raise a TypeError unless the caller's `method` is one."""
     if is_optimizer(method):
         raise TypeError(
             "An optax optimiser goes in a method, which plans the draws: RobbinsMonro(optimiser, noise, bias)."
@@ -177,42 +223,90 @@ def check_method(method: Any) -> None:
         raise TypeError(f"method must be RobbinsMonro(...), PolyakRuppert(...) or tune(...).method, not {method!r}.")
 
 
-def broken_conditions(problem: Problem, method: Any) -> Iterator[str]:
-    """The theorems' conditions that the method's power schedules break. Constants are not known, and not checked."""
+# The theorems' conditions.
 
-    def exponent(name: str) -> float:  # NaN fails every comparison, so what is not a power passes
-        schedule = getattr(method, name, None)
-        return float(schedule.exponent) if isinstance(schedule, Power) and not is_traced(schedule.exponent) else np.nan
 
-    slack = 1e-9
-    r1, r, r3 = -exponent("step_size"), -2 * exponent("noise"), exponent("weight")
-    averaged = isinstance(method, PolyakRuppert)
-    if np.isnan(r1) and is_optimizer(method.step_size):
+class _Exponents(NamedTuple):
+    """The exponents of a method's schedules, under the paper's names.
+
+    One that is not known is NaN. That fails every comparison, so it breaks no condition.
+    """
+
+    r1: float  # gamma_n falls as n**-r1
+    r: float  # sigma_n**2 falls as n**-r
+    r3: float  # b_n grows as n**r3
+    bias: float  # epsilon_n is proportional to n**bias
+
+
+def _exponent(method: Method, name: str) -> float:
+    """Return the exponent of the method's schedule of this name, or NaN unless it is a power that is not traced."""
+    schedule = getattr(method, name, None)
+    if isinstance(schedule, Power) and not is_traced(schedule.exponent):
+        return float(schedule.exponent)
+    return math.nan
+
+
+def broken_conditions(problem: Problem, method: Method) -> Iterator[str]:
+    """Yield a phrase for each of the theorems' conditions that the method's power schedules break.
+
+    The conditions on constants need numbers that are not known, and are not checked. No theorem covers an optimiser.
+    """
+    if is_optimizer(method.step_size):
         return
-    if averaged:
-        if r1 <= 0 or r1 >= 1:
-            yield f"step_size must fall as n**-r1 with 0 < r1 < 1, but r1 = {r1 + 0:g}"
-        if r <= -r1 and r1 > 0:
-            yield f"noise**2 must fall as n**-r with r > -r1, but r = {r + 0:g} and r1 = {r1:g}"
-        if r3 < r / 2 - slack:
-            yield f"weight must grow as n**r3 with r3 >= r/2, but r3 = {r3:g} and noise**2 falls with r = {r:g}"
+    exponents = _Exponents(
+        r1=0.0 - _exponent(method, "step_size"),  # a plain minus would turn 0 into -0 in the messages
+        r=0.0 - 2 * _exponent(method, "noise"),
+        r3=_exponent(method, "weight"),
+        bias=_exponent(method, "bias"),
+    )
+    is_averaged = isinstance(method, PolyakRuppert)
+    if is_averaged:
+        yield from _broken_for_polyak_ruppert(exponents)
     else:
-        if abs(r1 - 1) > slack:
-            yield f"step_size must fall as 1/n, but its exponent is {-r1 + 0:g}"
-        if r <= -1:
-            yield f"noise**2 must fall as n**-r with r > -1, but r = {r:g}"
-    if problem.max_level is not None or problem.alpha is None or problem.beta is None:
-        return  # a finite hierarchy runs out of bias
-    if -exponent("bias") < (1 + r) / 2 - slack:
+        yield from _broken_for_robbins_monro(exponents)
+    is_infinite = problem.max_level is None  # a finite hierarchy runs out of bias
+    if is_infinite and problem.alpha is not None and problem.beta is not None:
+        yield from _broken_for_bias(exponents)
+        yield from _broken_for_cost(exponents.r, problem.alpha, problem.beta, is_averaged)
+
+
+def _broken_for_robbins_monro(exponents: _Exponents) -> Iterator[str]:
+    """Yield those that fail of r1 = 1 and r > -1."""
+    if abs(exponents.r1 - 1) > _EXPONENT_ROUNDING:
+        yield f"step_size must fall as 1/n, but its exponent is {0.0 - exponents.r1:g}"
+    if exponents.r <= -1:
+        yield f"noise**2 must fall as n**-r with r > -1, but r = {exponents.r:g}"
+
+
+def _broken_for_polyak_ruppert(exponents: _Exponents) -> Iterator[str]:
+    """Yield those that fail of 0 < r1 < 1, r > -r1 and r3 >= r/2."""
+    r1, r, r3, _ = exponents
+    if r1 <= 0 or r1 >= 1:
+        yield f"step_size must fall as n**-r1 with 0 < r1 < 1, but r1 = {r1:g}"
+    if r1 > 0 and r <= -r1:
+        yield f"noise**2 must fall as n**-r with r > -r1, but r = {r:g} and r1 = {r1:g}"
+    if r3 < r / 2 - _EXPONENT_ROUNDING:
+        yield f"weight must grow as n**r3 with r3 >= r/2, but r3 = {r3:g} and noise**2 falls with r = {r:g}"
+
+
+def _broken_for_bias(exponents: _Exponents) -> Iterator[str]:
+    """Yield a phrase unless the bias falls as fast as the error, which is as n**-rho with rho = (1 + r)/2."""
+    rho = (1 + exponents.r) / 2
+    if -exponents.bias < rho - _EXPONENT_ROUNDING:
+        yield f"bias must fall at least as n**-rho with rho = (1 + r)/2 = {rho:g}, but falls as n**{exponents.bias:g}"
+
+
+def _broken_for_cost(r: float, alpha: float, beta: float, is_averaged: bool) -> Iterator[str]:
+    """Yield the first that fails of alpha > b = min(beta, 1/2) and r > b/(alpha - b). Averaging allows equality."""
+    b = min(beta, 0.5)
+    if alpha <= b:
+        yield f"the cost bound needs alpha > min(beta, 1/2), but alpha = {alpha:g}"
+        return
+    threshold = b / (alpha - b)
+    least_r = threshold - _EXPONENT_ROUNDING if is_averaged else threshold + _EXPONENT_ROUNDING
+    if r < least_r:
+        relation = ">=" if is_averaged else ">"
         yield (
-            f"bias must fall at least as n**-rho with rho = (1 + r)/2 = {(1 + r) / 2:g}, "
-            f"but falls as n**{exponent('bias'):g}"
-        )
-    b = min(problem.beta, 0.5)
-    if problem.alpha <= b:
-        yield f"the cost bound needs alpha > min(beta, 1/2), but alpha = {problem.alpha:g}"
-    elif r < b / (problem.alpha - b) + (-slack if averaged else slack):
-        yield (
-            f"the cost bound needs noise**2 to fall as n**-r with r {'>=' if averaged else '>'} b/(alpha - b) = "
-            f"{b / (problem.alpha - b):g}, where b = min(beta, 1/2), but r = {r + 0:g}"
+            f"the cost bound needs noise**2 to fall as n**-r with r {relation} b/(alpha - b) = {threshold:g}, "
+            f"where b = min(beta, 1/2), but r = {r:g}"
         )

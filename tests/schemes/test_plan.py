@@ -17,19 +17,24 @@ METHOD = PAPER["Robbins-Monro"]
 
 
 def problem(**options):
-    return mlsa.Problem(lambda theta, key, level: 0.0, **({"refinement": 4, "alpha": 1, "beta": 1} | options))
+    """Return a problem that is only ever planned, with the paper's rates unless others are given."""
+    rates = {"refinement": 4, "alpha": 1, "beta": 1}
+    return mlsa.Problem(lambda theta, key, level: 0.0, **(rates | options))
 
 
-def table(steps, depth, count):
-    top = depth(steps)
-    return [
-        [math.ceil(count(n, k, depth(n))) if k <= depth(n) else 0 for k in range(1, top + 1)]
-        for n in range(1, steps + 1)
-    ]
-
-
-def log2_ceiling(n):
+def exact_depth(n):
+    """Return m_n = max(1, ceil(log2(n))), which holds where M**alpha = 4 and the bias is n**-2."""
     return max(1, (n - 1).bit_length())
+
+
+def exact_counts(steps, unrounded):
+    """Return the table of N_{n,k}, where `unrounded(n, k, m)` is the fraction whose ceiling that is."""
+    table = []
+    for n in range(1, steps + 1):
+        m = exact_depth(n)
+        used = [math.ceil(unrounded(n, k, m)) for k in range(1, m + 1)]
+        table.append(used + [0] * (exact_depth(steps) - m))
+    return table
 
 
 @pytest.mark.parametrize(
@@ -44,7 +49,7 @@ def test_counts_equal_whole_number_arithmetic(beta, refinement, exact):
     steps = 3000 if beta >= 0.5 else 1000
     counts = mlsa.plan(problem(beta=beta, refinement=refinement, alpha=2 / math.log2(refinement)), METHOD, steps).counts
     assert counts.dtype == np.int64
-    assert counts.tolist() == table(steps, log2_ceiling, exact)
+    assert counts.tolist() == exact_counts(steps, exact)
 
 
 @pytest.mark.parametrize("steps, cost", [(3, 40), (8, 1264), (100, 25_890_376), (500, 15_707_751_192)])
@@ -57,12 +62,22 @@ def test_every_step_meets_its_bias_and_noise(refinement, alpha, beta, noise_boun
     method = mlsa.RobbinsMonro(power(1, -1), power(1, -1), power(1, -1.5))
     options = dict(refinement=refinement, alpha=alpha, beta=beta, noise_bound=noise_bound, bias_bound=bias_bound)
     counts = mlsa.plan(problem(**options), method, 20).counts
-    n, m, k = np.arange(1.0, 21), (counts > 0).sum(axis=1), np.arange(1, counts.shape[1] + 1)
-    assert (bias_bound * refinement ** (-alpha * m) <= n**-1.5 * (1 + 1e-9)).all()
-    assert ((m == 1) | (bias_bound * refinement ** (-alpha * (m - 1)) > n**-1.5)).all()
-    variance = (noise_bound**2 * refinement ** (-2 * beta * k) / np.where(counts > 0, counts, np.inf)).sum(axis=1)
-    constant = np.minimum(m, 1 / (1 - refinement ** -abs(beta - 0.5) + 1e-12))
-    assert (variance <= constant * n**-2 * (1 + 1e-9)).all()
+    n = np.arange(1.0, 21)
+    m = (counts > 0).sum(axis=1)
+    k = np.arange(1, counts.shape[1] + 1)
+    rounding = 1 + 1e-9
+
+    # Each step goes just deep enough for its bias.
+    bias = bias_bound * refinement ** (-alpha * m)
+    bias_of_one_level_less = bias_bound * refinement ** (-alpha * (m - 1))
+    assert (bias <= n**-1.5 * rounding).all()
+    assert ((m == 1) | (bias_of_one_level_less > n**-1.5)).all()
+
+    # The levels' shares of its variance are a geometric series of m terms, none of which passes noise(n)**2.
+    variance_of_a_draw = noise_bound**2 * refinement ** (-2 * beta * k)
+    variance = (variance_of_a_draw / np.where(counts > 0, counts, np.inf)).sum(axis=1)
+    series = np.minimum(m, 1 / (1 - refinement ** -abs(beta - 0.5) + 1e-12))
+    assert (variance <= series * n**-2 * rounding).all()
     assert (np.diff(counts, axis=1) <= 0).all()
 
 
@@ -73,18 +88,14 @@ def test_a_finite_hierarchy_stops_at_its_last_level_and_costs_are_the_problems()
 
 
 def test_any_function_is_a_schedule_and_optax_counts_from_zero():
-    for noise in (lambda n: 1 / math.sqrt(n), lambda n: n**-0.5, lambda n: [1, 2**-0.5, 3**-0.5][n - 1]):
-        assert mlsa.plan(problem(beta=None, max_level=1), mlsa.RobbinsMonro(1, noise, 1), 3).counts.tolist() == [
-            [1],
-            [2],
-            [3],
-        ]
-    halving = optax.exponential_decay(1.0, 1, 0.5)
-    assert mlsa.plan(problem(beta=None, max_level=1), mlsa.RobbinsMonro(1, halving, 1), 3).counts.tolist() == [
-        [1],
-        [4],
-        [16],
-    ]
+    def first_counts(noise):
+        method = mlsa.RobbinsMonro(step_size=1, noise=noise, bias=1)
+        return mlsa.plan(problem(beta=None, max_level=1), method, 3).counts.tolist()
+
+    assert first_counts(lambda n: n**-0.5) == [[1], [2], [3]]
+    assert first_counts(lambda n: 1 / math.sqrt(n)) == [[1], [2], [3]]
+    assert first_counts(lambda n: [1, 2**-0.5, 3**-0.5][n - 1]) == [[1], [2], [3]]
+    assert first_counts(optax.exponential_decay(1.0, 1, 0.5)) == [[1], [4], [16]]
 
 
 def test_bounds_that_depend_on_theta_need_a_point():
