@@ -1,6 +1,9 @@
-"""From a problem's `domain`, its parts and its fixed parameters, to one projection."""
+"""From a problem's `domain`, with its parts and its fixed parameters, to one projection of flat vectors.
 
-import dataclasses
+A domain in parts becomes a `Product` of its parts' projections. To fix a separate component is to make its bounds
+equal. A fixed component of a block leaves the block, and the others keep the section of it at that value.
+"""
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,178 +11,195 @@ import jax
 import numpy as np
 
 from .._jax.tracing import trace
-from .._jax.trees import Array, PyTree, cast, detach, is_traced, matmul, namespace, split
+from .._jax.trees import Array, PyTree, cast, detach, is_traced, namespace, split
 from .._problem.checks import within
+from .._problem.domain import Fixing, is_in_parts, project
 from .._problem.layout import Layout
-from .polytopes import Planes, implied_rows, onto_polytope, with_hull
-from .projections import Parts, Projection, onto_ball, onto_simplex, put, users_own, whole_space
+from .blocks import OwnProjection
+from .precision import precision_of
+from .projections import Block, Bounds, Product, Projection, WholeSpace, put
 from .sets import Domain
-
-Block = tuple[np.ndarray, Projection]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Fixing(Domain):
-    """A domain, with the entries of theta that `keys` name held at `values`. `Problem.fix` makes it."""
-
-    domain: Any
-    entries: tuple[tuple[Any, Any], ...]  # (key, value), in the order given
-
-    def flat(self, layout: Layout) -> Projection:
-        bounds, blocks, fixed = _taken_apart(flat_projection(self.domain, layout), layout)
-        values = cast(np.zeros(layout.size), layout.dtype)
-        is_fixed = np.zeros(layout.size, bool)
-        for key, value in self.entries:
-            for where, given in layout.entries({key: value}, "fix"):
-                if np.shape(given) not in ((), where.shape):
-                    raise ValueError(
-                        f"fix has a value of shape {np.shape(given)} for {key!r}, whose shape is {where.shape}. "
-                        "Give one like it, or a dict by index for some of its entries."
-                    )
-                values, is_fixed[where] = put(values, where, cast(given, layout.dtype)), True
-        if not is_traced(known := detach((values, bounds))):
-            (value, (lower, upper)), is_free = known, ~put(np.zeros(layout.size, bool), fixed, True)
-            is_outside = ~np.isfinite(value) | (is_free & ((value < lower) | (value > upper)))
-            for i in np.flatnonzero(is_fixed & is_outside)[:1].tolist():
-                raise ValueError(
-                    f"{layout.label(i)} is fixed at {value[i]:.7g}, which is not a finite number within its bounds "
-                    f"[{lower[i]:.7g}, {upper[i]:.7g}]. Fix it inside them, or widen the domain."
-                )
-        xp, narrowed = namespace(values, bounds), []
-        rest: list[Block] = []
-        for where, part in blocks:
-            if (held := is_fixed[where]).any():
-                part = _section(part, held, values[where[held]], layout.label(int(where[held][0])))
-            narrowed += [len(rest)] * bool(held.any() and not held.all())
-            rest += [(where[~held], part)] * (not held.all())
-        bounds = xp.where(is_fixed, values, bounds[0]), xp.where(is_fixed, values, bounds[1])
-        if (fixed := np.union1d(fixed, np.flatnonzero(is_fixed))).size == layout.size:
-            raise ValueError("Every parameter is fixed, so there is nothing to find. Leave one free, or use estimate.")
-        return _product(bounds, rest, fixed, tuple(narrowed))
-
-
-def _section(part: Projection, held: np.ndarray, values: Array, name: str) -> Projection:
-    """A block's domain for its other components, where those `held` have these values."""
-    xp, data = namespace(part, values), part.data
-    if part.rule is onto_polytope:
-        less = lambda normals, offsets: (normals[:, ~held], offsets - matmul(normals[:, held], values))
-        planes = Planes.of(*less(*data[:2]), *less(*data[2:4]), data.unit[~held])
-        is_implied = implied_rows(data._replace(
-            equal_normals=xp.concatenate([data.equal_normals, np.eye(held.size, dtype=values.dtype)[held]]),
-            equal_offsets=xp.concatenate([data.equal_offsets, values]),
-        ), f", with {name} fixed,")  # fmt: skip
-        is_left = (planes.normals != 0).any(axis=1)  # the other rows hold, but for rounding
-        planes = planes._replace(offsets=xp.where(is_left, planes.offsets, 0))
-        return Projection(planes if held.all() else with_hull(planes, is_implied), onto_polytope)
-    if part.rule is onto_simplex:
-        room = xp.where((values >= 0).all(), 1 - values.sum() / data, -np.inf)
-        data, has_room = data * xp.where(room > 0, room, np.nan), xp.abs(room) < 1e-6 if held.all() else room > 0
-    elif part.rule is onto_ball:
-        room = 1 - xp.sum(((values - data[1][held]) / data[0]) ** 2)
-        data, has_room = (data[0] * xp.where(room > 0, room, np.nan) ** 0.5, data[1][~held]), room > -1e-6 * held.all()
-    else:
-        raise TypeError(
-            f"{name} cannot be fixed within a projection of your own. Give that projection to the other parts of theta "
-            "alone, as in domain={'a': projection, 'b': None}."
-        )
-    if not is_traced(has_room := detach(has_room)) and not has_room:
-        raise ValueError(f"With {name} fixed, its Simplex or Ball leaves no room. Fix it further inside the domain.")
-    return Projection(data, part.rule)
-
-
-def _taken_apart(projection: Projection, layout: Layout) -> tuple[tuple[Array, Array], list[Block], np.ndarray]:
-    endless = np.full(layout.size, np.inf, layout.dtype)
-    blocks = [(np.arange(layout.size)[where], part) for where, part in projection.blocks]
-    return projection.bounds or (-endless, endless), blocks, projection.fixed
-
-
-def _product(
-    bounds: tuple[Array, Array], blocks: list[Block], fixed: np.ndarray, narrowed: tuple[int, ...] = ()
-) -> Projection:
-    rule = Parts(tuple(tuple(where.tolist()) for where, _ in blocks), tuple(fixed.tolist()), narrowed)
-    return Projection((tuple(bounds), tuple(part for _, part in blocks)), rule)
-
-
-def is_in_parts(domain: Any) -> bool:
-    return isinstance(domain, dict | list | tuple) and not callable(domain)
-
-
-def _parts(domain: Any, places: PyTree, path: str) -> Iterator[tuple[Any, PyTree, str]]:
-    """Each part's domain, the places of its numbers in the flat vector, and its name."""
-    if not is_in_parts(domain):
-        yield domain, places, path
-        return
-    keys = list(domain) if isinstance(domain, dict) else list(range(len(domain)))
-    if isinstance(places, dict):
-        parts = places
-    elif isinstance(domain, dict) and not isinstance(places, np.ndarray):
-        parts = places._asdict() if hasattr(places, "_asdict") else getattr(places, "__dict__", {})
-    else:
-        parts = dict(enumerate(places)) if isinstance(places, list | tuple) else {}
-    parts = {key: part for key, part in parts.items() if any(isinstance(a, np.ndarray) for a in jax.tree.leaves(part))}
-    if wrong := [key for key in keys if key not in parts]:
-        has = f"Its parts are {list(parts)}." if parts else "It is one array, so give it one domain."
-        raise ValueError(f"domain has an entry for {path}[{wrong[0]!r}], but {path} has no such part. {has}")
-    if missing := [key for key in parts if key not in keys]:
-        raise ValueError(f"domain has no entry for {path}[{missing[0]!r}]. Give it one, or None to leave it free.")
-    for key, part in parts.items():
-        yield from _parts(domain[key], part, f"{path}[{key!r}]")
-
-
-def _of_parts(domain: Any, layout: Layout) -> Projection:
-    bounds, blocks, fixed = _taken_apart(flat_projection(None, layout), layout)
-    for each, places, path in _parts(domain, layout.places(), "theta"):
-        own, where = layout.part(places)
-        with within(f"the domain of {path}"):
-            own_bounds, own_blocks, own_fixed = _taken_apart(flat_projection(each, own), own)
-        bounds = put(bounds[0], where, own_bounds[0]), put(bounds[1], where, own_bounds[1])
-        blocks, fixed = blocks + [(where[i], part) for i, part in own_blocks], np.append(fixed, where[own_fixed])
-    return _product(bounds, blocks, fixed)
 
 
 def flat_projection(domain: Any, layout: Layout) -> Projection:
-    """Any `Problem.domain`, as a projection of flat vectors."""
+    """Return any `Problem.domain` as a projection of the flat vectors of a theta with this layout."""
     if domain is None:
-        return Projection(None, whole_space)
+        return WholeSpace()
     if isinstance(domain, Domain):
         return domain.flat(layout)
+    if isinstance(domain, Fixing):
+        return _of_fixing(domain, layout)
     if is_in_parts(domain):
         return _of_parts(domain, layout)
-    data, skeleton = split(domain)
+    return _of_function(domain, layout)
 
-    def apply(x: Array, data: Any) -> Array:
-        return layout.ravel(skeleton.fill(data)(layout.unravel(x)), "The domain's projection of theta")
 
-    return Projection((trace(apply, jax.ShapeDtypeStruct((layout.size,), layout.dtype), data), data), users_own)
+@project.register
+def _project_with_fixed_values(domain: Fixing, theta: PyTree) -> PyTree:
+    """Return the nearest point to theta that has the fixed values and lies in the domain."""
+    layout, x = Layout.of(theta, "theta")
+    return layout.unravel(flat_projection(domain, layout)(x))
+
+
+def _of_function(function: Any, layout: Layout) -> OwnProjection:
+    """Return a user's projection of pytrees as one of flat vectors. The function may be a pytree with data itself."""
+    data, skeleton = split(function)
+
+    def apply(x: jax.Array, data: Any) -> jax.Array:
+        projected = skeleton.fill(data)(layout.unravel(x))
+        return layout.ravel(projected, "The domain's projection of theta")
+
+    return OwnProjection(trace(apply, jax.ShapeDtypeStruct((layout.size,), layout.dtype), data), data)
+
+
+# A domain for each part of theta.
+
+
+def _children(places: PyTree, by_name: bool) -> dict[Any, PyTree]:
+    """Return the parts of a subtree of `Layout.places()` that hold parameters, by their keys, fields or indices."""
+    if isinstance(places, dict):
+        children = places
+    elif by_name and hasattr(places, "_asdict"):
+        children = places._asdict()
+    elif by_name:
+        children = getattr(places, "__dict__", {})
+    elif isinstance(places, list | tuple):
+        children = dict(enumerate(places))
+    else:
+        children = {}
+    return {key: child for key, child in children.items() if _has_parameters(child)}
+
+
+def _has_parameters(places: PyTree) -> bool:
+    """Return whether a subtree of `Layout.places()` holds any places, and not only settings."""
+    return any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(places))
+
+
+def _parts(domain: Any, places: PyTree, path: str) -> Iterator[tuple[Any, PyTree, str]]:
+    """Yield each part's domain, the subtree of its places, and its name. Every part of theta must have an entry."""
+    if not is_in_parts(domain):
+        yield domain, places, path
+        return
+    entries = domain if isinstance(domain, dict) else dict(enumerate(domain))
+    children = _children(places, by_name=isinstance(domain, dict))
+    for key in entries:
+        if key not in children:
+            remedy = f"Its parts are {list(children)}." if children else "It is one array, so give it one domain."
+            raise ValueError(f"domain has an entry for {path}[{key!r}], but {path} has no such part. {remedy}")
+    for key in children:
+        if key not in entries:
+            raise ValueError(f"domain has no entry for {path}[{key!r}]. Give it one, or None to leave it free.")
+    for key, child in children.items():
+        yield from _parts(entries[key], child, f"{path}[{key!r}]")
+
+
+def _of_parts(domain: Any, layout: Layout) -> Product:
+    """Return the product of the domains that a dict or a sequence gives to the parts of theta."""
+    lower = np.full(layout.size, -np.inf, layout.dtype)
+    upper = np.full(layout.size, np.inf, layout.dtype)
+    blocks: list[tuple[np.ndarray, Block]] = []
+    fixed = np.zeros(0, int)
+    for own_domain, places, path in _parts(domain, layout.places(), "theta"):
+        own_layout, where = layout.part(places)
+        with within(f"the domain of {path}"):
+            own = flat_projection(own_domain, own_layout).as_product(own_layout.size, own_layout.dtype)
+        lower = put(lower, where, own.box.lower)
+        upper = put(upper, where, own.box.upper)
+        blocks += [(where[inner], block) for inner, block in own.blocks]
+        fixed = np.append(fixed, where[own.fixed])
+    return Product.of(Bounds(lower, upper), blocks, fixed)
+
+
+# Fixed parameters.
+
+
+def _fixed_values(fixing: Fixing, layout: Layout) -> tuple[np.ndarray, Array]:
+    """Return which components are fixed, and a flat vector with their values and with zeros for the others."""
+    is_fixed = np.zeros(layout.size, bool)
+    values = np.zeros(layout.size, layout.dtype)
+    for key, value in fixing.entries:
+        for where, given in layout.entries({key: value}, "fix"):
+            if np.shape(given) not in ((), where.shape):
+                raise ValueError(
+                    f"fix has a value of shape {np.shape(given)} for {key!r}, whose shape is {where.shape}. "
+                    "Give one like it, or a dict by index for some of its entries."
+                )
+            is_fixed[where] = True
+            values = put(values, where, cast(given, layout.dtype))
+    return is_fixed, values
+
+
+def _check_fixed_values(is_fixed: np.ndarray, values: Array, domain: Product, layout: Layout) -> None:
+    """Refuse a fixed value that is not finite or is beyond its bounds, unless only a trace can tell."""
+    values, box = detach((values, domain.box))
+    if is_traced((values, box)):
+        return
+    # The bounds of a component that was fixed before are just its earlier value, which the new one replaces.
+    was_free = ~np.isin(np.arange(layout.size), domain.fixed)
+    is_beyond = was_free & ((values < box.lower) | (values > box.upper))
+    is_wrong = is_fixed & (is_beyond | ~np.isfinite(values))
+    if is_wrong.any():
+        index = int(np.argmax(is_wrong))
+        raise ValueError(
+            f"{layout.label(index)} is fixed at {values[index]:.7g}, which is not a finite number within its bounds "
+            f"[{box.lower[index]:.7g}, {box.upper[index]:.7g}]. Fix it inside them, or widen the domain."
+        )
+
+
+def _of_fixing(fixing: Fixing, layout: Layout) -> Product:
+    """Return the domain that is left when some components are fixed."""
+    domain = flat_projection(fixing.domain, layout).as_product(layout.size, layout.dtype)
+    is_fixed, values = _fixed_values(fixing, layout)
+    _check_fixed_values(is_fixed, values, domain, layout)
+
+    blocks: list[tuple[np.ndarray, Block]] = []
+    narrowed = []
+    for places, block in zip(domain.places, domain.factors, strict=True):
+        where = np.array(places)
+        leaves_block = is_fixed[where]
+        if not leaves_block.any():
+            blocks.append((where, block))
+            continue
+        leaving = where[leaves_block]
+        section = block.section(leaves_block, values[leaving], layout.label(int(leaving[0])))
+        if not leaves_block.all():
+            narrowed.append(len(blocks))
+            blocks.append((where[~leaves_block], section))
+
+    fixed = np.union1d(domain.fixed, np.flatnonzero(is_fixed))
+    if fixed.size == layout.size:
+        raise ValueError("Every parameter is fixed, so there is nothing to find. Leave one free, or use estimate.")
+    xp = namespace(values, domain.box)
+    box = Bounds(xp.where(is_fixed, values, domain.box.lower), xp.where(is_fixed, values, domain.box.upper))
+    return Product.of(box, blocks, fixed, tuple(narrowed))
+
+
+# Starts.
 
 
 def with_fixed(projection: Projection, x: Array) -> Array:
-    """A start need not have the values of the fixed parameters. It gets them, and their blocks then make room."""
-    if projection.bounds is None or not projection.fixed.size:
-        return x
-    moved = put(x, projection.fixed, projection.bounds[0][projection.fixed])
-    for where, part in (projection.blocks[i] for i in getattr(projection.rule, "narrowed", ())):
-        moved = put(moved, where, part(x[where]))
-    return moved
+    """Return a start with the values of the fixed parameters, which the user's own start need not have."""
+    return projection.with_fixed(x)
 
 
 def start_inside(projection: Projection, layout: Layout, x: Array, name: str) -> None:
     """Refuse a concrete start that is not finite, or lies outside the domain by more than rounding."""
     if is_traced(x):
         return
-    x = np.asarray(x)
-    if not np.isfinite(x).all():
-        index = int(np.argmin(np.isfinite(x)))
-        raise ValueError(f"{layout.label(index, name)} is {x[index]}. Give a finite point of the domain.")
+    start = np.asarray(x, np.float64)
+    is_finite = np.isfinite(start)
+    if not is_finite.all():
+        index = int(np.argmin(is_finite))
+        raise ValueError(f"{layout.label(index, name)} is {start[index]}. Give a finite point of the domain.")
     if is_traced(projection):
         return
     with jax.ensure_compile_time_eval():
-        nearest = projection.on_host(x.astype(np.float64), layout.dtype)
-    size = np.where(projection.separate(x.size), 1, 4 * x.size**0.5) * projection.lengths(x)
-    excess = np.abs(nearest - x) - 8 * np.finfo(layout.dtype).eps * size
+        nearest = projection.on_host(start, layout.dtype)
+        tolerance = projection.start_tolerance(start, precision_of(layout.dtype))
+    excess = np.abs(nearest - start) - tolerance
     if not (excess <= 0).all():
         index = int(np.argmax(excess))
         raise ValueError(
-            f"{layout.label(index, name)} = {x[index]:.7g} is outside the domain, whose nearest point has "
+            f"{layout.label(index, name)} = {start[index]:.7g} is outside the domain, whose nearest point has "
             f"{nearest[index]:.7g} there. Give a point inside the domain, or widen the domain."
         )

@@ -4,27 +4,35 @@ Noise alone can bring theta to an edge, and such an edge takes nothing off its e
 Lagrange multiplier is clear of the gradient's error: strict complementarity, tested on each constraint. Theta's errors,
 and whether its Hessian is singular, are then judged within the face that those constraints leave.
 
-Everything here is in the units of theta / unit, in which the domain projects.
+This module has the question, a `Minimum`, and the answer, a `Hold`. Each kind of projection answers for its own faces.
+The "force" is minus the gradient. Forces and directions are in the units of theta / unit, in which the domain projects.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._linearize.linear import Quadratic
 from .._problem.arrays import Rows, norms
 
 # The relative error of a projection in float64, with room for constraints that meet at small angles.
-_ARITHMETIC = 1e-12
+PROJECTION_ERROR = 1e-12
+
+Places = np.ndarray | slice
+"""The indices of some components of a flat vector."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Doubt:
-    """By how much a gradient may be off."""
+    """By how much a gradient may be off.
 
-    noise: np.ndarray  # rows whose products add up to the square of the margin that noise calls for
-    rounding: np.ndarray  # of each component
+    Attributes:
+        noise: Rows whose outer products add up to the square of the margin that noise calls for.
+        rounding: The rounding error of each component.
+    """
+
+    noise: np.ndarray
+    rounding: np.ndarray
 
     def __call__(self, directions: np.ndarray) -> np.ndarray:
         """Return the margin of the gradient's product with each column."""
@@ -34,80 +42,101 @@ class Doubt:
         """Return the margin of each component of the gradient."""
         return norms(self.noise) + self.rounding
 
-    def of(self, where: Any) -> "Doubt":
-        """Return the same for some of the components."""
+    def of(self, where: Places) -> "Doubt":
+        """Return the doubt about some of the components."""
         return Doubt(self.noise[:, where], self.rounding[where])
 
 
+@dataclasses.dataclass(frozen=True)
+class Minimum:
+    """The least point of a quadratic model within a domain, and the force that presses it against the edge.
+
+    Attributes:
+        point: The least point, in theta's own units.
+        beyond: Where a gradient step from it would end if there were no domain, in the same units.
+        force: That step over `unit`, without any part that the domain's equations cancel.
+        doubt: The error of the force.
+        unit: The unit of each component in which the domain projects.
+        scale: The typical size of each component, which bounds the rounding that it may take on from the others.
+        is_dense: Whether there are few enough components for a matrix.
+        dtype: The precision in which a user's own projection is evaluated.
+    """
+
+    point: np.ndarray
+    beyond: np.ndarray
+    force: np.ndarray
+    doubt: Doubt
+    unit: np.ndarray
+    scale: np.ndarray
+    is_dense: bool
+    dtype: np.dtype
+
+    def of(self, where: Places) -> "Minimum":
+        """Return the same record for some of the components."""
+        return dataclasses.replace(
+            self,
+            point=self.point[where],
+            beyond=self.beyond[where],
+            force=self.force[where],
+            doubt=self.doubt.of(where),
+            unit=self.unit[where],
+            scale=self.scale[where],
+        )
+
+    def projection_error(self) -> np.ndarray:
+        """Return the error that a projection which mixes all the components leaves in each, in theta's own units."""
+        return PROJECTION_ERROR * self.unit * np.linalg.norm(self.beyond / self.unit)
+
+
 class Hold(NamedTuple):
-    """What some constraints do to a minimum."""
+    """What the constraints that hold firmly do to a minimum.
 
-    force: np.ndarray  # that they take up
-    free: Rows  # the derivative of the projection under that force; on a flat face, the projector on its directions
-    rounding: np.ndarray | float = 0.0  # that they pass from one component of theta to another, in its own units
+    Attributes:
+        force: The part of the force that they take up.
+        free: The Jacobian of the projection under that force. On a flat face it is the projector on its directions.
+        rounding: The rounding error that they pass from one component of theta to another, in theta's own units.
+    """
 
-
-def _on_simplex(y: np.ndarray, force: np.ndarray, doubt: Doubt) -> Hold:
-    """A component at zero has as its multiplier the amount by which its force is below that of the positive ones."""
-    is_positive = y > 0
-
-    def multipliers(rows: np.ndarray) -> np.ndarray:
-        return rows[..., is_positive].mean(axis=-1, keepdims=True) - rows
-
-    margins = norms(multipliers(doubt.noise)) + doubt.rounding + doubt.rounding[is_positive].mean()
-    is_held = ~is_positive & (multipliers(force) > margins)
-    taken_up = -multipliers(force) * is_held
-
-    def free(rows: np.ndarray) -> np.ndarray:
-        return (rows - rows[..., ~is_held].mean(axis=-1, keepdims=True)) * ~is_held
-
-    return Hold(taken_up - taken_up.mean(), free)
+    force: np.ndarray
+    free: Rows
+    rounding: np.ndarray
 
 
-def _on_polytope(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, scale: np.ndarray) -> Hold:
-    taken_up, projector, rounding = part.firm_face(y, force, doubt, scale)
-    return Hold(taken_up, lambda rows: rows @ projector, rounding * ~projector.any(axis=0))
+class _Domain(Protocol):
+    """The methods of a `Projection` that `holding` calls."""
+
+    def along(self, rows: np.ndarray) -> np.ndarray: ...
+
+    def hold(self, minimum: Minimum) -> Hold: ...
 
 
-def _on_any_set(part: Any, y: np.ndarray, force: np.ndarray, doubt: Doubt, unit: np.ndarray, model: Quadratic) -> Hold:
-    """Only the projection tells of such a set. It is asked where the force leads, and where noise could lead."""
-    margins = doubt.by_component()
-    if not np.linalg.norm(force) > np.linalg.norm(margins) + _ARITHMETIC * np.linalg.norm(y / unit):
-        return Hold(0 * force, lambda rows: rows)
-    beyond = y + unit * force
-    if part.is_ball or not model.dense:
-        return Hold(force, lambda rows: part.slope_on_host(beyond, rows, model.dtype))
-    slope = part.firm_slope_on_host(beyond, unit * margins, model.dtype)
-    return Hold(force, lambda rows: rows @ slope)
+class Model(Protocol):
+    """What `holding` reads of a quadratic model. The last three are as in `Minimum`."""
+
+    @property
+    def domain(self) -> _Domain:
+        """The domain, which measures distances in `unit`."""
+
+    @property
+    def unit(self) -> np.ndarray: ...
+
+    @property
+    def dense(self) -> bool: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
 
 
-def holding(model: Quadratic, y: np.ndarray, beyond: np.ndarray, doubt: Doubt, scale: np.ndarray) -> Hold:
+def holding(model: Model, y: np.ndarray, beyond: np.ndarray, doubt: Doubt, scale: np.ndarray) -> Hold:
     """Return what holds the model's least point y, from which a gradient step would end at `beyond`."""
-    domain = model.domain
-    unit = model.unit
-    force = domain.along((beyond - y) / unit)
-    is_held = np.abs(force) > norms(doubt.noise) + _ARITHMETIC * np.abs(y / unit)
-    is_free = ~is_held & np.less(*domain.bounds or (0, 1))
-    taken_up = np.where(is_held, force, 0)
-    rounding = np.zeros(y.size)
-    blocks = []
-    for where, part in domain.blocks:
-        own = y[where], force[where], doubt.of(where)
-        if part.is_simplex:
-            hold = _on_simplex(*own)
-        elif part.is_polytope:
-            hold = _on_polytope(part, *own, scale[where])
-        else:
-            hold = _on_any_set(part, *own, unit[where], model)
-        taken_up[where] = hold.force
-        arithmetic = _ARITHMETIC * unit[where] * np.linalg.norm(beyond[where] / unit[where])
-        rounding[where] = hold.rounding + arithmetic
-        blocks.append((where, hold.free))
-
-    def free(rows: np.ndarray) -> np.ndarray:
-        moves = np.where(is_free, rows, 0.0)
-        for where, within in blocks:
-            moves[..., where] = within(rows[..., where])
-        return moves
-
-    return Hold(taken_up, free, rounding)
+    minimum = Minimum(
+        point=y,
+        beyond=beyond,
+        force=model.domain.along((beyond - y) / model.unit),
+        doubt=doubt,
+        unit=model.unit,
+        scale=scale,
+        is_dense=model.dense,
+        dtype=model.dtype,
+    )
+    return model.domain.hold(minimum)

@@ -1,56 +1,83 @@
-"""Closed convex domains, each given by its orthogonal projection."""
+"""The closed convex domains that users can state.
 
+Each holds its numbers as the user gave them, and checks what it can without knowing theta. Once theta's layout is
+known, `flat` turns it into the projection of flat vectors that the solvers use.
+"""
+
+import abc
 import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._jax.trees import Array, PyTree, cast, is_traced, namespace
-from .._problem.data import as_array, plain_leaf, real_array
-from .._problem.labels import aligned, are_positions, are_shuffled, is_labelled, labels_of, order
+from .._jax.trees import PyTree, cast, is_traced
+from .._problem.data import as_array, plain_leaf
+from .._problem.labels import aligned, have_same_labels, is_labelled
 from .._problem.layout import Layout
-from .polytopes import Planes, implied_rows, onto_polytope, with_hull
-from .projections import Projection, clip, onto_ball, onto_simplex, put
+from .blocks import BallProjection, SimplexProjection
+from .matrices import StatedRows
+from .planes import Planes
+from .polytopes import PolytopeProjection
+from .projections import Bounds, Projection
+
+_LOWER = "The Box's lower bound"
+_UPPER = "The Box's upper bound"
 
 
-class Domain:
+class Domain(abc.ABC):
     """A domain is a pytree of its numbers, and calling it projects a parameter pytree."""
 
     def __init_subclass__(cls) -> None:
+        """Register the subclass as a pytree, whose children are its annotated fields."""
         names = list(cls.__annotations__)
 
-        def rebuild(_: None, values: Any) -> Any:  # JAX rebuilds pytrees from placeholders, so nothing is checked
-            domain = object.__new__(cls)
+        def flatten(domain: Domain) -> tuple[list[Any], None]:
+            return [getattr(domain, name) for name in names], None
+
+        def unflatten(_: None, values: Any) -> Domain:
+            domain = object.__new__(cls)  # JAX rebuilds pytrees from placeholders, so nothing is checked
             vars(domain).update(zip(names, values, strict=True))
             return domain
 
-        jax.tree_util.register_pytree_node(cls, lambda self: ([getattr(self, name) for name in names], None), rebuild)
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
+    @abc.abstractmethod
     def flat(self, layout: Layout) -> Projection:
-        raise NotImplementedError
+        """Return the projection of the flat vectors of a theta with this layout."""
 
     def __call__(self, theta: PyTree) -> PyTree:
+        """Return the point of the domain that is nearest to theta."""
         layout, x = Layout.of(theta, "theta")
         return layout.unravel(self.flat(layout)(x))
 
 
 def _check_size(value: Any, name: str) -> None:
+    """Refuse a radius or a total that is not one positive, finite number. Of a traced one, only the shape is known."""
     value = plain_leaf(value, name)
     if np.ndim(value) != 0 or (not is_traced(value) and not 0 < value < np.inf):
         raise ValueError(f"{name} must be one positive, finite number, not {value}.")
 
 
 def _check_order(lower: Any, upper: Any) -> None:
+    """Refuse concrete bounds that leave no point between them."""
     if not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
         raise ValueError(f"The Box is empty: lower = {lower} is not at or below upper = {upper}. Swap or widen them.")
 
 
-def _aligned(lower: Any, upper: Any) -> Any:
-    """Return an upper bound in the order of the lower one, if both are pandas columns with the same labels."""
-    if not (is_labelled(lower) and is_labelled(upper) and are_shuffled(tuple(lower.index), tuple(upper.index))):
-        return upper
-    return upper.iloc[order(upper, tuple(lower.index), "The Box's upper bound", "its lower bound")]
+def _differ_in_labels(lower: Any, upper: Any) -> bool:
+    """Return whether two leaves are pandas objects with different labels, which only theta's own may reconcile."""
+    return is_labelled(lower) and is_labelled(upper) and not have_same_labels(lower, upper)
+
+
+def _upper_in_order(lower: PyTree, upper: PyTree) -> PyTree:
+    """Return the upper bound with the rows and columns of its pandas objects in the order of the lower one's."""
+    return aligned(upper, lower, _UPPER, "its lower bound")
+
+
+def _leaf_in_order(lower: Any, upper: Any) -> Any:
+    """Return a leaf of the upper bound in the order of the lower one's leaf, if the two have the same labels."""
+    return upper if _differ_in_labels(lower, upper) else _upper_in_order(lower, upper)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,24 +92,23 @@ class Box(Domain):
     upper: PyTree
 
     def __post_init__(self) -> None:
-        lower, upper = (jax.tree.leaves(bound) for bound in (self.lower, self.upper))
-        if not lower or not upper:
+        if not jax.tree.leaves(self.lower) or not jax.tree.leaves(self.upper):
             raise TypeError("A Box needs both bounds. Use -inf or inf for an open side.")
         if jax.tree.structure(self.lower) != jax.tree.structure(self.upper):
-            return
-        if any(map(is_labelled, upper)):
-            vars(self)["upper"] = jax.tree.map(_aligned, self.lower, self.upper)
-        for low, high in zip(lower, jax.tree.leaves(self.upper), strict=True):
-            if not callable(low) and not (is_labelled(low) and is_labelled(high) and set(low.index) != set(high.index)):
-                _check_order(as_array(low, "The Box's lower bound"), as_array(high, "The Box's upper bound"))
+            return  # only theta's layout can pair their numbers
+        if any(map(is_labelled, jax.tree.leaves(self.upper))):
+            object.__setattr__(self, "upper", jax.tree.map(_leaf_in_order, self.lower, self.upper))
+        for lower, upper in zip(jax.tree.leaves(self.lower), jax.tree.leaves(self.upper), strict=True):
+            # A bound that is shaped like a network has the network's functions among its leaves.
+            if not callable(lower) and not _differ_in_labels(lower, upper):
+                _check_order(as_array(lower, _LOWER), as_array(upper, _UPPER))
 
-    def flat(self, layout: Layout) -> Projection:
-        upper = self.upper
-        if not (layout.labels or layout.names):  # else theta's own labels settle the order
-            upper = aligned(upper, self.lower, "The Box's upper bound", "its lower bound")
-        bounds = layout.spread(self.lower, "The Box's lower bound"), layout.spread(upper, "The Box's upper bound")
-        _check_order(*bounds)
-        return Projection(bounds, clip)
+    def flat(self, layout: Layout) -> Bounds:
+        theta_settles_order = layout.labels or layout.names
+        upper = self.upper if theta_settles_order else _upper_in_order(self.lower, self.upper)
+        box = Bounds(layout.spread(self.lower, _LOWER), layout.spread(upper, _UPPER))
+        _check_order(box.lower, box.upper)
+        return box
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,8 +121,8 @@ class Ball(Domain):
     def __post_init__(self) -> None:
         _check_size(self.radius, "The Ball's radius")
 
-    def flat(self, layout: Layout) -> Projection:
-        return Projection((cast(self.radius, layout.dtype), layout.spread(self.center, "The Ball's center")), onto_ball)
+    def flat(self, layout: Layout) -> BallProjection:
+        return BallProjection(cast(self.radius, layout.dtype), layout.spread(self.center, "The Ball's center"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,65 +134,8 @@ class Simplex(Domain):
     def __post_init__(self) -> None:
         _check_size(self.total, "The Simplex's total")
 
-    def flat(self, layout: Layout) -> Projection:
-        return Projection(cast(self.total, layout.dtype), onto_simplex)
-
-
-def _columns(table: Any) -> dict[Any, np.ndarray]:
-    """Return a pandas table's columns, or the entries of its one row, by their labels."""
-    return {label: real_array(column, "The Polytope's matrix") for label, column in table.items()}
-
-
-def _rows(matrix: Any, sides: Any, names: tuple[str, str], layout: Layout | None) -> tuple[Array, Array]:
-    """A matrix with a column for each number of theta, and its right-hand sides. Without a layout, any columns do."""
-    name, other = names
-    if (matrix is None) != (sides is None):
-        raise TypeError(f"A Polytope needs {name} and {other} together, or None for both.")
-    if matrix is None:
-        return np.zeros((0, layout.size if layout else 0)), np.zeros(0)
-    if is_labelled(matrix) and is_labelled(sides) and matrix.ndim == 2:
-        sides = sides.iloc[order(sides, tuple(matrix.index), other, name)]
-    sides = real_array(sides, f"The Polytope's {other}").reshape(-1)
-    if layout and layout.names and labels_of(matrix.T if is_labelled(matrix) else None):
-        named = tuple(matrix.T.index)
-        matrix = matrix if are_positions(named) and not are_shuffled(named, layout.names) else _columns(matrix)
-    if layout and isinstance(matrix, dict):
-        columns = np.zeros((len(sides), layout.size))
-        for where, values in layout.entries(matrix, f"The Polytope's {name}"):
-            if (values := real_array(values, name)).size != len(sides) * where.size:
-                raise ValueError(
-                    f"The Polytope's {name} has {values.size} numbers for {layout.label(where.flat[0])}, where the "
-                    f"{len(sides)} rows of {other} need {len(sides) * where.size}. Give a row for each."
-                )
-            columns = put(columns, where.ravel(), values.reshape(len(sides), -1))
-        matrix = columns
-    elif isinstance(matrix, dict):
-        return np.zeros((0, 0)), sides
-    elif layout and layout.is_reordered:
-        raise ValueError(
-            f"The Polytope's {name} does not name its columns, and JAX sorts the keys of theta, which are written in "
-            f"another order: {layout.describe()}. Give a dict of columns by name, or write the keys in that order."
-        )
-    matrix = real_array(matrix, f"The Polytope's {name}")
-    matrix = matrix[None] if matrix.ndim == 1 and matrix.size else matrix
-    if not matrix.size and not sides.size:
-        return _rows(None, None, names, layout)
-    if matrix.ndim != 2 or len(matrix) != len(sides):
-        raise ValueError(
-            f"The Polytope's {name} has the shape {matrix.shape}, and {other} has {len(sides)} numbers. "
-            f"Give {name} one row for each."
-        )
-    if layout and matrix.shape[1] != layout.size:
-        raise ValueError(
-            f"The Polytope's {name} has {matrix.shape[1]} columns, but theta is {layout.describe()}. Give a column for "
-            "each of its numbers, in the order of jax.tree.leaves, or a dict of columns."
-        )
-    if not is_traced((matrix, sides)):
-        allowed = np.isfinite(matrix).all(axis=1) & (np.isfinite(sides) | ((sides > 0) & (name == "A")))
-        for row in np.flatnonzero(~allowed)[:1]:
-            raise ValueError(f"Row {row} of the Polytope's {name} or {other} is not finite. Mend it, or drop the row.")
-    xp = namespace(matrix, sides)
-    return xp.where((sides < np.inf)[:, None], matrix, 0), xp.where(sides < np.inf, sides, 0)
+    def flat(self, layout: Layout) -> SimplexProjection:
+        return SimplexProjection(cast(self.total, layout.dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -189,15 +158,36 @@ class Polytope(Domain):
     def __post_init__(self) -> None:
         if self.A is None and self.A_eq is None:
             raise TypeError("A Polytope needs A and b, or A_eq and b_eq. For no constraint, leave the domain out.")
-        (normals, _), (equal_normals, _) = self._pairs(None)
-        if not any(isinstance(each, dict) or is_labelled(each) for each in (self.A, self.A_eq)):
-            self.flat(Layout.of(np.zeros(normals.shape[1] or equal_normals.shape[1] or 1, np.float32), "theta")[0])
+        normals, _ = self._inequalities.read(layout=None)
+        equal_normals, _ = self._equations.read(layout=None)
+        if any(isinstance(matrix, dict) or is_labelled(matrix) for matrix in (self.A, self.A_eq)):
+            return  # only theta's layout can place named columns
+        # An empty polytope is refused at once. Theta's precision is not known yet, so the coarser one is allowed for.
+        size = normals.shape[1] or equal_normals.shape[1] or 1
+        layout, _ = Layout.of(np.zeros(size, np.float32), "theta")
+        self.flat(layout)
 
-    def _pairs(self, layout: Layout | None) -> tuple[tuple[Array, Array], ...]:
-        return _rows(self.A, self.b, ("A", "b"), layout), _rows(self.A_eq, self.b_eq, ("A_eq", "b_eq"), layout)
+    @property
+    def _inequalities(self) -> StatedRows:
+        """A and b, as they were given."""
+        return StatedRows(self.A, self.b, name="A", sides_name="b", may_be_endless=True)
 
-    def flat(self, layout: Layout) -> Projection:
-        rows, equations = self._pairs(layout)
-        rows = rows if len(rows[1]) else (np.zeros((1, layout.size)), np.zeros(1))
-        planes = Planes.of(*(cast(each, layout.dtype) for each in (*rows, *equations, np.ones(layout.size))))
-        return Projection(with_hull(planes, implied_rows(planes)), onto_polytope)
+    @property
+    def _equations(self) -> StatedRows:
+        """A_eq and b_eq, as they were given."""
+        return StatedRows(self.A_eq, self.b_eq, name="A_eq", sides_name="b_eq", may_be_endless=False)
+
+    def flat(self, layout: Layout) -> PolytopeProjection:
+        normals, offsets = self._inequalities.read(layout)
+        equal_normals, equal_offsets = self._equations.read(layout)
+        if not len(offsets):  # the active-set method needs a row to look at, and 0 <= 0 changes nothing
+            normals = np.zeros((1, layout.size))
+            offsets = np.zeros(1)
+        planes = Planes.of(
+            normals=cast(normals, layout.dtype),
+            offsets=cast(offsets, layout.dtype),
+            equal_normals=cast(equal_normals, layout.dtype),
+            equal_offsets=cast(equal_offsets, layout.dtype),
+            unit=np.ones(layout.size, layout.dtype),
+        )
+        return PolytopeProjection.of(planes)

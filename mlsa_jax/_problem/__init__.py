@@ -1,1 +1,1 @@
-"""What a user states: the problem and its domain, with the pytrees, traces, statuses and checks that they need."""
+"""What a user states: the problem, its sampler's protocol, and the layouts, labels, checks and statuses they need."""

@@ -1,6 +1,11 @@
-"""The labels of pandas objects. They are known by their attributes, so pandas need not be installed."""
+"""The labels of pandas objects and the keys of pytrees, and how two sets of them are matched.
 
-import functools
+Two labelled inputs are matched by label. A column that pandas has merely numbered, and that has no name, is "bare": it
+counts as a plain array, and is matched by position. Where either reading could be meant, the input is refused.
+
+Pandas objects are known by their attributes, so pandas need not be installed.
+"""
+
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -8,54 +13,83 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._jax.trees import PyTree
+
 Labels = tuple[Any, ...]
+
 _REMEDY = "Give both the same labels, or pass .to_numpy() to match them by position."
 
 
 def is_labelled(value: Any) -> bool:
+    """Return whether a value is a pandas column or table."""
     return hasattr(value, "iloc")
 
 
 def are_positions(labels: Labels) -> bool:
-    """Whether they are 0, 1, 2, ..., as pandas numbers rows that were given no labels."""
+    """Return whether the labels are 0, 1, 2, ..., as pandas numbers rows that were given no labels."""
     return labels == tuple(range(len(labels)))
 
 
 def is_bare(value: Any) -> bool:
-    """Whether a column or a table is a plain array in all but type: just numbered, and with no name."""
-    has_name = value.name is not None if value.ndim == 1 else not are_positions(tuple(value.columns))
-    return are_positions(tuple(value.index)) and not has_name
+    """Return whether a pandas column or table is a plain array in all but type: just numbered, and with no name."""
+    if not are_positions(tuple(value.index)):
+        return False
+    if value.ndim == 1:
+        return value.name is None
+    return are_positions(tuple(value.columns))
 
 
 def labels_of(value: Any) -> Labels | None:
-    """Of a column's or a table's rows, unless it is bare."""
-    return tuple(value.index) if is_labelled(value) and not is_bare(value) else None
+    """Return the labels of the rows of a pandas column or table, or None for a bare one and for any other value."""
+    if is_labelled(value) and not is_bare(value):
+        return tuple(value.index)
+    return None
 
 
-def names_of(tree: Any) -> Labels | None:
-    """Return the keys or the fields of a pytree in JAX's order, if each of them holds one number."""
-    entries = jax.tree.leaves_with_path(tree)
-    named = jax.tree_util.DictKey | jax.tree_util.GetAttrKey
-    if not all(len(path) == 1 and isinstance(path[0], named) and np.ndim(leaf) == 0 for path, leaf in entries):
-        return None
-    return tuple(place.key if hasattr(place, "key") else place.name for (place,), _ in entries) or None
+def names_of(tree: PyTree) -> Labels | None:
+    """Return the keys or the fields of a pytree in JAX's order, or None unless each of them holds one number."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if len(path) != 1:
+            return None
+        if isinstance(path[0], jax.tree_util.DictKey):
+            names.append(path[0].key)
+        elif isinstance(path[0], jax.tree_util.GetAttrKey):
+            names.append(path[0].name)
+        else:
+            return None
+        if np.ndim(leaf) != 0:
+            return None
+    return tuple(names) or None
 
 
 def are_shuffled(labels: Labels, others: Labels) -> bool:
+    """Return whether two sequences hold the same labels in different orders."""
     return labels != others and Counter(labels) == Counter(others)
 
 
-def sorted_dicts(tree: Any) -> Iterator[dict[Any, Any]]:
+def have_same_labels(value: Any, other: Any) -> bool:
+    """Return whether two pandas objects have the same labels on each of their axes, in whatever order."""
+    return [Counter(axis) for axis in value.axes] == [Counter(axis) for axis in other.axes]
+
+
+def _is_sorted_by_jax(node: Any) -> bool:
+    """Return whether a node is a dict whose keys JAX sorts. An `OrderedDict` keeps its order."""
+    return type(node) in (dict, defaultdict)
+
+
+def sorted_dicts(tree: PyTree) -> Iterator[dict[Any, Any]]:
     """Yield the dicts of several keys in a pytree. JAX sorts those, whatever the order in which they were written."""
-    is_sorted = lambda node: type(node) in (dict, defaultdict)
-    for node in filter(is_sorted, jax.tree.leaves(tree, is_sorted)):
+    for node in jax.tree.leaves(tree, is_leaf=_is_sorted_by_jax):
+        if not _is_sorted_by_jax(node):
+            continue
         if len(node) > 1:
             yield node
         yield from sorted_dicts(list(node.values()))
 
 
-def is_reordered(tree: Any) -> bool:
-    """Say whether JAX takes a pytree's leaves in another order than the one in which they were written."""
+def is_reordered(tree: PyTree) -> bool:
+    """Return whether JAX takes a pytree's leaves in another order than the one in which they were written."""
     return any(list(each) != sorted(each) for each in sorted_dicts(tree))
 
 
@@ -67,43 +101,64 @@ def ambiguous_numbers(name: str, other: str) -> ValueError:
     )
 
 
-def order(value: Any, wanted: Labels, name: str, owner: str, *, header: bool = False) -> np.ndarray:
-    """Where each of the `wanted` labels, which are `owner`'s, lies among the rows of `value`, or in its header.
+def _first_repeated(labels: Labels) -> int | None:
+    """Return the position of the first label that occurs more than once, or None if all differ."""
+    counts = Counter(labels)
+    for position, label in enumerate(labels):
+        if counts[label] > 1:
+            return position
+    return None
 
-    Mere numbering goes by position.
+
+def order(value: Any, wanted: Labels, name: str, owner: str, *, header: bool = False) -> np.ndarray:
+    """Return the position of each of the `wanted` labels among the rows of a pandas object, or in its `header`.
+
+    If one side is merely numbered, the two are matched by position. For messages, `name` is that of `value`, and
+    `owner` is that of whatever has the wanted labels.
     """
     labels = tuple(value.columns if header else value.index)
-    places = {label: i for i, label in enumerate(labels)}
-    missing = [i for i, label in enumerate(wanted) if label not in places]
-    is_numbering = len(labels) == len(wanted) and bool(missing) and any(map(are_positions, (labels, wanted)))
-    if is_bare(value) and are_shuffled(labels, wanted):
-        raise ambiguous_numbers(name, owner)
-    if labels == wanted or is_numbering or is_bare(value):
-        return np.arange(len(labels))
+    by_position = np.arange(len(labels))
+    if is_bare(value):
+        if are_shuffled(labels, wanted):
+            raise ambiguous_numbers(name, owner)
+        return by_position
+    if labels == wanted:
+        return by_position
+
+    positions = {label: i for i, label in enumerate(labels)}
+    missing = [i for i, label in enumerate(wanted) if label not in positions]
     if missing:
+        if len(labels) == len(wanted) and (are_positions(labels) or are_positions(wanted)):
+            return by_position
         raise ValueError(
             f"{name} lacks the label {wanted[missing[0]]!r}, which is row {missing[0]} of {owner}. {_REMEDY}"
         )
-    for each, whose in (labels, name), (wanted, owner):
-        if repeated := [label for label, count in Counter(each).items() if count > 1]:
+    for side, whose in (labels, name), (wanted, owner):
+        row = _first_repeated(side)
+        if row is not None:
             raise ValueError(
                 f"{name} and {owner} differ in their labels or their order, and cannot be aligned: {whose} repeats "
-                f"the label {repeated[0]!r} of row {each.index(repeated[0])}. {_REMEDY}"
+                f"the label {side[row]!r} of row {row}. {_REMEDY}"
             )
-    return np.array([places[label] for label in wanted])
+    return np.array([positions[label] for label in wanted])
 
 
-def aligned(tree: Any, model: Any, name: str, owner: str) -> Any:
-    """Return a pytree with each pandas object in the order of its counterpart in `model`, which is `owner`."""
-    models = dict(jax.tree.leaves_with_path(model))
+def aligned(tree: PyTree, model: PyTree, name: str, owner: str) -> PyTree:
+    """Return a pytree with the rows and columns of each pandas object in the order of its counterpart in `model`.
 
-    def align(path: Any, value: Any) -> Any:
-        wanted: Any = models.get(path)
-        if not (is_labelled(value) and is_labelled(wanted) and value.ndim == wanted.ndim):
+    For messages, `name` is that of the tree, and `owner` is that of the model.
+    """
+    counterparts = dict(jax.tree.leaves_with_path(model))
+
+    def align(path: jax.tree_util.KeyPath, value: Any) -> Any:
+        counterpart: Any = counterparts.get(path)
+        if not (is_labelled(value) and is_labelled(counterpart) and value.ndim == counterpart.ndim):
             return value
         place = jax.tree_util.keystr(path)
-        order_of = functools.partial(order, value, name=name + place, owner=owner + place)
-        value = value.iloc[order_of(tuple(wanted.index))]
-        return value.iloc[:, order_of(tuple(wanted.columns), header=True)] if value.ndim == 2 else value
+        rows = order(value, tuple(counterpart.index), name + place, owner + place)
+        if value.ndim == 1:
+            return value.iloc[rows]
+        columns = order(value, tuple(counterpart.columns), name + place, owner + place, header=True)
+        return value.iloc[rows, columns]
 
     return jax.tree.map_with_path(align, tree)

@@ -44,5 +44,8 @@ def parts_of(problem: Problem, outputs: Layout) -> list[Part]:
     if not isinstance(sampler, Composite):
         return []
     places = sampler.structure.flatten_up_to(outputs.places())
-    entries = zip(sampler.names, sampler.parts(*problem.args), places, strict=True)
-    return [Part(name, part, *outputs.part(own)) for name, part, own in entries]
+    parts = []
+    for name, own_problem, own_places in zip(sampler.names, sampler.parts(*problem.args), places, strict=True):
+        layout, where = outputs.part(own_places)
+        parts.append(Part(name=name, problem=own_problem, outputs=layout, places=where))
+    return parts

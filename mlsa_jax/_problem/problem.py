@@ -1,4 +1,9 @@
-"""The problem: a level sampler, and what is known about it."""
+"""The problem: a level sampler, and what is known about it.
+
+A sampler gives one draw of the increment F_k - F_{k-1}, either as a pytree or as the two halves of a `Coupled`. A
+`Problem` adds its args, its domain, and the rates and costs of its levels. The problem is itself a pytree, whose leaves
+are the numbers in its args and its domain, so that it can cross `jit`, `grad` and `vmap`.
+"""
 
 import dataclasses
 import math
@@ -8,12 +13,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._domains.constraints import Fixing, is_in_parts
 from .._jax.tracing import full_precision
-from .._jax.trees import Fixed, PyTree, is_float, split
+from .._jax.trees import Fixed, PyTree, Skeleton, is_float, split
 from . import checks
+from .domain import Fixing, check_domain
 from .labels import is_labelled
 from .protocol import MAX_LEVELS, traits_of
+
+# The growth in cost from level to level where nothing else is stated: each level halves a step.
+_DEFAULT_REFINEMENT = 2
+# The base-2 logarithm of the most that a level may cost, so that costs and their products stay far from overflow.
+_LOG2_LARGEST_COST = 200
+# A cost that is not positive and finite is a mistake up to this level. Beyond it, it only ends the hierarchy.
+_LEVELS_WITH_CHECKED_COST = 8
+# The fields of a `Problem` that hold its numbers. The others are settings.
+_DATA_FIELDS = ("args", "domain")
 
 
 class Coupled(NamedTuple):
@@ -27,23 +41,32 @@ class Coupled(NamedTuple):
 
 
 def _is_coupled(node: Any) -> bool:
+    """Return whether a node of a draw is a `Coupled`."""
     return isinstance(node, Coupled)
 
 
 def _has_coarse_half(node: Any) -> bool:
+    """Return whether a node is a `Coupled` whose coarse half is neither None nor Python's zero."""
     if not _is_coupled(node) or node.coarse is None:
         return False
-    return not (type(node.coarse) in (int, float) and node.coarse == 0)
+    is_plain_zero = type(node.coarse) in (int, float) and node.coarse == 0
+    return not is_plain_zero
+
+
+def _as_float(leaf: Any) -> Any:
+    """Return a leaf as floats, since booleans cannot be subtracted and unsigned integers would wrap around."""
+    return leaf if is_float(leaf) else 1.0 * leaf
 
 
 def _difference(node: Any) -> PyTree:
+    """Return the fine half of a `Coupled` minus its coarse half. Any other node is a difference already."""
     if not _has_coarse_half(node):
         return fine_half(node)
-    shapes = [jax.tree.map(np.shape, half) for half in node]
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"The halves of Coupled must match, but their shapes are {shapes[0]} and {shapes[1]}.")
-    real = lambda half: half if is_float(half) else 1.0 * half
-    return jax.tree.map(lambda fine, coarse: real(fine) - real(coarse), node.fine, node.coarse)
+    fine_shapes = jax.tree.map(np.shape, node.fine)
+    coarse_shapes = jax.tree.map(np.shape, node.coarse)
+    if fine_shapes != coarse_shapes:
+        raise ValueError(f"The halves of Coupled must match, but their shapes are {fine_shapes} and {coarse_shapes}.")
+    return jax.tree.map(lambda fine, coarse: _as_float(fine) - _as_float(coarse), node.fine, node.coarse)
 
 
 def increment(draw: Any) -> PyTree:
@@ -65,15 +88,35 @@ def is_halved(draw: Any) -> PyTree:
     return jax.tree.map(flags, draw, is_leaf=_is_coupled)
 
 
-def _check_domain(part: Any, domain: Any) -> None:
-    if is_in_parts(part):
-        for each in part.values() if isinstance(part, dict) else part:
-            _check_domain(each, domain)
-    elif part is not None and not callable(part):
-        raise TypeError(
-            "domain must be Box(lower, upper) or a projection theta -> theta, or hold one or None for each part of "
-            f"theta, not {domain!r}."
-        )
+@dataclasses.dataclass(frozen=True)
+class _GeometricCost:
+    """The default cost of a draw of level k, which is refinement**k."""
+
+    refinement: float
+
+    def __call__(self, k: int) -> float:
+        return self.refinement**k
+
+
+@dataclasses.dataclass(frozen=True)
+class _SamplersCost:
+    """The cost that a sampler declares. Unlike bound methods, two of these are equal where their samplers are."""
+
+    sampler: Fixed
+
+    def __call__(self, k: int) -> float:
+        return self.sampler.value.cost(k)
+
+
+def _checked_refinement(given: float | None, declared: float | None) -> float:
+    """Return the refinement that the user gave, or else the one that the sampler declares. An integer stays one."""
+    refinement = given
+    if refinement is None:
+        refinement = declared or _DEFAULT_REFINEMENT
+    checks.positive(refinement, "refinement", above=1)
+    if declared is not None and refinement != declared:
+        raise ValueError(f"refinement is {refinement}, but the sampler was built with {declared}. Leave it out.")
+    return refinement if isinstance(refinement, int) else float(refinement)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -134,23 +177,19 @@ class Problem:
             raise TypeError(f"sampler must be a function (theta, key, level, *args), not {sampler!r}.")
         if type(args) not in (tuple, list):
             raise TypeError(f"args must be a tuple, not a {type(args).__name__}. For one input write args=(value,).")
-        _check_domain(domain, domain)
+        check_domain(domain)
         for name, value in (("cost", cost), ("hint", hint)):
             if value is not None and not callable(value):
                 raise TypeError(f"{name} must be a function, not {value!r}.")
         traits = traits_of(sampler)
-        built_in = traits.refinement
-        if refinement is None:
-            refinement = built_in or 2
-        checks.positive(refinement, "refinement", above=1)
-        if built_in is not None and refinement != built_in:
-            raise ValueError(f"refinement is {refinement}, but the sampler was built with {built_in}. Leave it out.")
-        if cost is None or isinstance(cost, _Geometric):
-            cost = _OwnCost(Fixed(sampler)) if traits.cost else _Geometric(float(refinement))
+        refinement = _checked_refinement(refinement, traits.refinement)
+        # `dataclasses.replace` passes the default cost back in, and it must then follow the new refinement.
+        if cost is None or isinstance(cost, _GeometricCost):
+            cost = _SamplersCost(Fixed(sampler)) if traits.cost else _GeometricCost(float(refinement))
         vars(self).update(
             sampler=sampler,
             args=tuple(args),
-            refinement=refinement if isinstance(refinement, int) else float(refinement),
+            refinement=refinement,
             alpha=None if alpha is None else checks.positive(alpha, "alpha"),
             beta=None if beta is None else checks.positive(beta, "beta"),
             noise_bound=noise_bound if callable(noise_bound) else checks.positive(noise_bound, "noise_bound"),
@@ -163,7 +202,7 @@ class Problem:
         )
 
     def fix(self, values: dict[Any, Any] | None = None, /, **named: Any) -> "Problem":
-        """The same problem with some parameters held at these values, whatever the start says of them.
+        """Return the same problem with some parameters held at these values, whatever the start says of them.
 
         Keys are those of theta: names, pandas labels or indices, nested if need be, as in `fix({"rates": {0: 0.5}})`.
         `solve` leaves out the equations of the fixed parameters.
@@ -174,94 +213,109 @@ class Problem:
         """
         if not (values is None or isinstance(values, dict) or is_labelled(values)):
             raise TypeError(f"fix needs names and values, as in fix(rate=0.5) or fix({{0: 0.5}}), not {values!r}.")
-        given = ({} if values is None else dict(values.items())) | named
-        domain, entries = (
-            (self.domain.domain, self.domain.entries) if isinstance(self.domain, Fixing) else (self.domain, ())
-        )
-        return dataclasses.replace(self, domain=Fixing(domain, (*entries, *given.items()))) if given else self
+        given = {} if values is None else dict(values.items())
+        given.update(named)
+        if not given:
+            return self
+        earlier = self.domain if isinstance(self.domain, Fixing) else Fixing(self.domain, ())
+        return dataclasses.replace(self, domain=Fixing(earlier.domain, (*earlier.entries, *given.items())))
 
     def level(self, k: int) -> Callable[[PyTree, jax.Array], PyTree]:
-        """The pure function (theta, key) -> one draw of F_k - F_{k-1}."""
+        """Return the pure function (theta, key) -> one draw of F_k - F_{k-1}."""
         k = checks.whole(k, "The level")
         if self.max_level is not None and k > self.max_level:
             raise ValueError(f"Level {k} does not exist: max_level is {self.max_level}.")
-        return full_precision()(lambda theta, key: increment(self.sampler(theta, key, k, *self.args)))
+
+        @full_precision()
+        def draw(theta: PyTree, key: jax.Array) -> PyTree:
+            return increment(self.sampler(theta, key, k, *self.args))
+
+        return draw
 
 
-@dataclasses.dataclass(frozen=True)
-class _Geometric:
-    refinement: float
-
-    def __call__(self, k: int) -> float:
-        return self.refinement**k
+def check_problem(problem: Any) -> None:
+    """Refuse an argument that is not a `Problem`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {problem!r}. Wrap a sampler as Problem(sampler).")
 
 
-@dataclasses.dataclass(frozen=True)
-class _OwnCost:
-    """A sampler's `cost`. Unlike bound methods, these are equal where the samplers are."""
-
-    sampler: Fixed
-
-    def __call__(self, k: int) -> float:
-        return self.sampler.value.cost(k)
+def _checked_cost(problem: Problem, level: int) -> float:
+    """Return the cost of one draw of a level, which must be a positive and finite number."""
+    return checks.positive(problem.cost(level), f"cost({level})")
 
 
 def level_costs(problem: Problem, top: int) -> np.ndarray:
-    """C_1 ... C_top."""
-    return np.array([checks.positive(problem.cost(k), f"cost({k})") for k in range(1, top + 1)])
+    """Return the cost of one draw of each of the levels 1 to `top`."""
+    return np.array([_checked_cost(problem, level) for level in range(1, top + 1)])
 
 
 def level_points(points: tuple[int, ...], top: int) -> np.ndarray:
-    """The points that one draw averages on each level, from a sampler's `points`, which lists the first levels'."""
-    return np.array([*points, *[1] * top][:top], float)
+    """Return the number of points that one draw averages on each of the levels 1 to `top`.
+
+    `points` is the sampler's trait, which lists those of the first levels. Later levels have one.
+    """
+    listed = points[:top]
+    counts = np.ones(top)
+    counts[: len(listed)] = listed
+    return counts
 
 
 def deepest_level(problem: Problem) -> int:
-    """The last level that can be drawn at all."""
-    reach = 1 + int(200 / math.log2(problem.refinement))  # costs stay far from overflow
-    return min(problem.max_level or MAX_LEVELS, traits_of(problem.sampler).deepest, MAX_LEVELS, reach)
+    """Return the last level that can be drawn at all."""
+    before_overflow = 1 + int(_LOG2_LARGEST_COST / math.log2(problem.refinement))
+    return min(problem.max_level or MAX_LEVELS, traits_of(problem.sampler).deepest, MAX_LEVELS, before_overflow)
 
 
 def known_costs(problem: Problem) -> tuple[float, ...]:
-    """Of every level that can be drawn. A cost that is looked up in a table ends the hierarchy where the table ends."""
-    costs = list(level_costs(problem, 1))
+    """Return the cost of one draw of every level that can be drawn.
+
+    A cost that is looked up in a table ends the hierarchy where the table ends.
+    """
+    costs = [_checked_cost(problem, 1)]
     for level in range(2, deepest_level(problem) + 1):
         try:
             cost = float(problem.cost(level))
         except (LookupError, OverflowError):
             break
         if not 0 < cost < math.inf:
-            level_costs(problem, level if level <= 8 else 1)
+            if level <= _LEVELS_WITH_CHECKED_COST:
+                _checked_cost(problem, level)  # raises the error that names it
             break
         costs.append(cost)
-    return tuple(map(float, costs))
+    return tuple(costs)
 
 
-def check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {problem!r}. Wrap a sampler as Problem(sampler).")
+Settings = tuple[tuple[str, Fixed], ...]
 
 
-_DATA = ("args", "domain")
-
-
-def settings_of(problem: Problem) -> tuple[tuple[str, Fixed], ...]:
-    """All its fields but the data, in a form that can be compared and hashed."""
-    names = [field.name for field in dataclasses.fields(Problem) if field.name not in _DATA]
+def settings_of(problem: Problem) -> Settings:
+    """Return all the fields of a problem but its args and domain, by name, in a form that can be hashed."""
+    names = [field.name for field in dataclasses.fields(Problem) if field.name not in _DATA_FIELDS]
     return tuple((name, Fixed(getattr(problem, name))) for name in names)
 
 
-def _flatten(problem: Problem) -> tuple[tuple[Any, ...], Any]:
-    # Functions and settings among the data stay structure, so that a problem can cross `jit` and `vmap`.
-    data, skeleton = vars(problem).get("_parts") or split([getattr(problem, name) for name in _DATA])
-    return data, (skeleton, settings_of(problem))
+def _flatten(problem: Problem) -> tuple[tuple[Any, ...], tuple[Skeleton, Settings]]:
+    """Return a problem's leaves and its structure.
+
+    Functions and settings among the args and the domain stay structure, so that a problem can cross `jit` and `vmap`.
+    """
+    remembered = vars(problem).get("_flattened")
+    leaves, skeleton = remembered or split([getattr(problem, name) for name in _DATA_FIELDS])
+    return leaves, (skeleton, settings_of(problem))
 
 
-def _unflatten(structure: Any, data: Any) -> Problem:
+def _unflatten(structure: tuple[Skeleton, Settings], leaves: Any) -> Problem:
+    """Return the problem with this structure and these leaves.
+
+    JAX may pass placeholders as leaves. So nothing is checked, and the problem remembers which of its values are the
+    leaves, as their types may not tell.
+    """
     skeleton, settings = structure
     problem = object.__new__(Problem)
-    vars(problem).update(zip(_DATA, skeleton.fill(data), strict=True), _parts=(tuple(data), skeleton))
-    vars(problem).update((name, fixed.value) for name, fixed in settings)
+    fields = vars(problem)
+    fields.update(zip(_DATA_FIELDS, skeleton.fill(leaves), strict=True))
+    fields.update((name, setting.value) for name, setting in settings)
+    fields["_flattened"] = (tuple(leaves), skeleton)
     return problem
 
 

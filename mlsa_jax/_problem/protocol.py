@@ -13,6 +13,7 @@ import jax
 
 from .._jax.trees import PyTree
 
+# The most levels of any hierarchy. At the usual refinement of 2, no budget comes near the last of them.
 MAX_LEVELS = 128
 
 

@@ -1,4 +1,4 @@
-"""How a run ended."""
+"""How a run ended. Numerical trouble raises no error: it is a status on the result, and a warning."""
 
 import enum
 

@@ -187,6 +187,16 @@ def test_bounds_are_aligned_by_label(theta):
     np.testing.assert_array_equal(np.ravel(jax.tree.leaves(box(theta))), [1, 10])
 
 
+@pytest.mark.parametrize("wrap", [lambda table: table, lambda table: {"surface": table, "rate": pd.Series({"r": 0.0})}])
+def test_tables_of_bounds_are_aligned_by_their_rows_and_their_columns(wrap):
+    lower = pd.DataFrame([[0.0, 10], [20, 30]], ["1m", "1y"], ["a", "b"])
+    for upper in (lower + 1).iloc[:, ::-1], (lower + 1).iloc[::-1, ::-1]:
+        nearest = mlsa.Box(wrap(lower), wrap(upper))(wrap(np.full((2, 2), 99.0)))
+        np.testing.assert_array_equal(jax.tree.leaves(nearest)[-1], lower + 1)
+    with pytest.raises(ValueError, match="The Box is empty"):
+        mlsa.Box(wrap(lower), wrap((lower - 1).iloc[:, ::-1]))
+
+
 def test_bounds_with_different_labels_are_refused():
     with pytest.raises(ValueError, match="lacks the label 'a'"):
         mlsa.Box(pd.Series({"a": 0, "b": 0}), pd.Series({"b": 1, "A": 2}))(np.zeros(2))
