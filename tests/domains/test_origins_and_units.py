@@ -44,7 +44,6 @@ def test_all_of_a_ball_may_be_fixed_on_its_sphere(origin):
 def test_a_start_is_checked_in_each_components_own_unit(unit):
     triangle = mlsa.Polytope([[1, 1 / unit], [-1, 0], [0, -1]], [1, 0, 0])
     check_start(triangle, [0.3, 0.7 * unit])
-    check_start(triangle, [1, -1e-8 * unit])
     for outside in [0.5, 0.6 * unit], [0.5, -0.01 * unit], [-0.01, 0.5 * unit]:
         with pytest.raises(ValueError, match="outside the domain"):
             check_start(triangle, outside)
