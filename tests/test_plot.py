@@ -25,8 +25,12 @@ def close_figures():
 
 
 def solution(path, half=0.1, batch=(), ok=True):
+    """Return a stand-in for a solution with this history. At level 1 its interval would reach `half` to each side."""
     theta = jax.tree.map(lambda leaf: leaf.take(-1, axis=len(batch)), path)
-    interval = lambda level: tuple(jax.tree.map(lambda a, s=s: a + s * half * level, theta) for s in (-1, 1))
+
+    def interval(level):
+        return tuple(jax.tree.map(lambda a, s=s: a + s * half * level, theta) for s in (-1, 1))
+
     history = SimpleNamespace(theta=path, cost=np.broadcast_to(COST, (*batch, 4)))
     return SimpleNamespace(
         theta=theta, history=history, interval=interval, cost=COST[-1], ok=np.full(batch, ok), status="NO_ROOT"
@@ -34,6 +38,7 @@ def solution(path, half=0.1, batch=(), ok=True):
 
 
 def diagnosis(mean, variance, rate=1.0):
+    """Return a stand-in for a diagnosis with these moments by level."""
     rates = {"alpha": rate, "beta": rate, "alpha_stderr": 0.01, "beta_stderr": 0.01}
     return SimpleNamespace(
         mean=mean, variance=variance, kurtosis=3, draws=np.full(len(mean), 1e4), refinement=4, **rates
@@ -41,11 +46,13 @@ def diagnosis(mean, variance, rate=1.0):
 
 
 def calibration():
+    """Return a stand-in for a fit of four outputs."""
     fitted = np.array([[1.0, 2], [3, 4]])
     return SimpleNamespace(fitted=fitted, residuals=fitted / 10, fitted_stderr=fitted / 100, ok=True)
 
 
 def curves(ax):
+    """Return the points of each line, by its label."""
     return {line.get_label(): line.get_xydata() for line in ax.lines}
 
 
@@ -97,12 +104,14 @@ def test_fit_groups_and_sorts_its_outputs():
 
 
 def bar_ends(ax):
+    """Return the lower and upper end of each residual's error bar."""
     return np.array(ax.figure.axes[-1].containers[0][2][0].get_segments())[:, :, 1]
 
 
 @pytest.mark.parametrize("transform", [np.log, lambda a: 1 / a])
 def test_fit_carries_points_and_the_ends_of_bars_through_a_transform(transform):
-    ax, fitted = plot.fit(calibration(), transform=transform, ylabel="shown"), np.arange(1.0, 5)
+    ax = plot.fit(calibration(), transform=transform, ylabel="shown")
+    fitted = np.arange(1.0, 5)
     np.testing.assert_allclose(curves(ax)["fit"][:, 1], transform(fitted))
     np.testing.assert_allclose(ax.lines[1].get_ydata(), transform(0.9 * fitted))
     ends = np.sort(transform(np.outer(fitted, [0.98, 1.02]))) - transform(0.9 * fitted)[:, None]
@@ -111,7 +120,9 @@ def test_fit_carries_points_and_the_ends_of_bars_through_a_transform(transform):
 
 
 def test_a_transform_gets_the_pytree_and_errors_that_it_mixes_do_not_cancel():
-    tree = lambda a, b: {"a": np.array([a]), "b": b}
+    def tree(a, b):
+        return {"a": np.array([a]), "b": b}
+
     fitted = SimpleNamespace(fitted=tree(3.0, 1.0), residuals=tree(0.0, 0.0), fitted_stderr=tree(0.1, 0.1), ok=True)
     ax = plot.fit(fitted, transform=lambda f: [f["a"][0] - f["b"], f["b"]])
     np.testing.assert_allclose(bar_ends(ax), [[-0.4, 0.4], [-0.2, 0.2]])
@@ -167,6 +178,7 @@ def test_without_matplotlib_the_import_works_and_a_call_names_the_extra(monkeypa
 
 
 def line(theta, key, level):
+    """A sampler of three noisy points on a straight line."""
     return theta[0] + theta[1] * jnp.arange(3.0) + (1 + jax.random.normal(key)) * 2.0**-level
 
 
@@ -176,9 +188,15 @@ def test_a_real_diagnosis():
 
 
 def test_real_solutions():
-    sampler = lambda theta, key, level: 2 - theta + jax.random.normal(key)
-    problem, method = mlsa.Problem(sampler, max_level=1), mlsa.RobbinsMonro(*map(mlsa.power, (2, 1, 1), (-1, 0, -1)))
-    run = lambda key: mlsa.solve(problem, 0.0, method, steps=50, key=key, history=True)
+    def sampler(theta, key, level):
+        return 2 - theta + jax.random.normal(key)
+
+    problem = mlsa.Problem(sampler, max_level=1)
+    method = mlsa.RobbinsMonro(*map(mlsa.power, (2, 1, 1), (-1, 0, -1)))
+
+    def run(key):
+        return mlsa.solve(problem, 0.0, method, steps=50, key=key, history=True)
+
     batch = jax.vmap(run)(jax.random.split(jax.random.key(0), 8))
     expected = np.sqrt(np.mean((np.asarray(batch.history.theta) - 2) ** 2, axis=0))
     np.testing.assert_allclose(plot.error(batch, 2).lines[0].get_ydata(), expected, rtol=1e-5)
@@ -192,8 +210,11 @@ def test_real_solutions():
 
 
 def test_ellipses_are_contours_of_the_fits_covariance():
-    cubic = lambda theta, key, level: np.vander(np.arange(6.0), 4) @ theta + 0.01 * jax.random.normal(key)
-    problem, target = mlsa.Problem(cubic, max_level=1).fix({0: 0.0}), [1, 2, 5, 9, 17, 26]
+    def cubic(theta, key, level):
+        return np.vander(np.arange(6.0), 4) @ theta + 0.01 * jax.random.normal(key)
+
+    problem = mlsa.Problem(cubic, max_level=1).fix({0: 0.0})
+    target = [1, 2, 5, 9, 17, 26]
     fitted = mlsa.calibrate(problem, target, jnp.zeros(4), target_covariance=0.3, tol=0.1, key=jax.random.key(0))
     axes = plot.ellipses(fitted, level=0.9, points=np.ones((5, 4)))
     assert axes[0, 1] is None and (axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()) == ("theta[1]", "theta[3]")

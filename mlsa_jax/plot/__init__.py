@@ -3,8 +3,9 @@
 They need matplotlib, which is the extra `plot`.
 """
 
+from ._diagnosis import levels
 from ._ellipses import ellipses
 from ._fits import fit
-from ._runs import error, levels, path
+from ._runs import error, path
 
 __all__ = ["ellipses", "error", "fit", "levels", "path"]

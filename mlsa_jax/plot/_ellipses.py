@@ -1,4 +1,8 @@
-"""The figure of a fit's confidence regions."""
+"""The figure of a fit's confidence regions.
+
+The estimates of a pair of parameters are taken to be jointly normal, so each region is an ellipse about them. The pairs
+are laid out on and below the diagonal of a square of panels.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -8,40 +12,17 @@ import jax
 import numpy as np
 import scipy.special
 
-from ._common import axes_or_new, flat, require, require_single
+from .._jax.trees import PyTree
+from ._common import axes_or_new, flat, require_result, require_single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PAIRED = 6  # parameters whose pairs fit one figure
+# The most parameters that are shown by default. Their pairs still fit one figure.
+_MOST_PARAMETERS = 6
 
-
-def _chosen(parameters: Any, names: list[str], is_free: np.ndarray) -> list[int]:
-    chosen = np.flatnonzero(is_free)[:_PAIRED].tolist() if parameters is None else []
-    for each in () if parameters is None else parameters:
-        if each not in names and each not in range(len(names)):
-            raise ValueError(f"parameters must list names or positions among {names}, but has {each!r}.")
-        chosen.append(names.index(each) if each in names else int(each))
-    if len(chosen) < 2 or not is_free[chosen].all():
-        raise ValueError(
-            "An ellipse needs two parameters with error bars, and none that is fixed, on a bound or undetermined. "
-            f"Those that have them are {[names[i] for i in np.flatnonzero(is_free)]}; see calibration.summary()."
-        )
-    return chosen
-
-
-def _triangle(ax: "Axes", size: int) -> np.ndarray:
-    """Axes on and below the diagonal of a square, in the room that `ax` has."""
-    axes, cell, figure = np.full((size, size), None), ax.get_subplotspec(), ax.figure
-    if size == 1:
-        return np.array([[ax]])
-    if cell is None:
-        raise ValueError("ax must be a subplot, to be divided among several pairs. Or give just two parameters.")
-    ax.remove()
-    grid = cell.subgridspec(size, size)
-    for column, row in itertools.combinations_with_replacement(range(size), 2):
-        axes[row, column] = figure.add_subplot(grid[row, column], sharex=axes[column, column], sharey=axes[row, 0])
-    return axes
+# The angles at which an ellipse's outline is drawn.
+_TURN = np.linspace(0, 2 * np.pi, 241)
 
 
 def ellipses(
@@ -49,8 +30,8 @@ def ellipses(
     parameters: Sequence[str | int] | None = None,
     *,
     level: float | Sequence[float] = (0.68, 0.95),
-    points: Any = None,
-    ax: Any = None,
+    points: PyTree = None,
+    ax: "Axes | None" = None,
 ) -> np.ndarray:
     """The joint confidence region of each pair of parameters, from `calibration.inference`.
 
@@ -62,34 +43,96 @@ def ellipses(
         level: The chance that a region holds its pair's true values, or several.
         points: A theta or a batch of them, such as a bootstrap's, to show as dots.
     """
-    require(calibration, "fitted", "calibration", "calibrate")
+    require_result(calibration, "calibration", of="calibrate", attribute="fitted")
     require_single(calibration, "calibration")
-    inference, centre = calibration.inference, np.asarray(calibration._x, float)
-    stderr, correlation, layout = flat(inference.stderr), np.asarray(inference.correlation), calibration._layout
-    names, chances = [layout.short_label(i) for i in range(centre.size)], np.sort(np.atleast_1d(level))
+    chances = np.sort(np.atleast_1d(level))
     if not ((chances > 0) & (chances < 1)).all():
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-    chosen, turn = _chosen(parameters, names, np.isfinite(correlation.diagonal())), np.linspace(0, 2 * np.pi, 241)
-    squares = scipy.special.chdtri(2, 1 - chances)
-    if np.isfinite(inference._variance):
-        squares = 2 * scipy.special.fdtri(2, int(inference.degrees_of_freedom), chances)
-    dots = np.zeros((0, centre.size))
-    if points is not None and np.size(jax.tree.leaves(points)[0]):
-        dots = flat(points, np.ndim(jax.tree.leaves(points)[0]) - len(layout.shapes[0])).reshape(-1, centre.size)
+    centre = np.asarray(calibration._x, float)
+    names = [calibration._layout.short_label(i) for i in range(centre.size)]
+    stderr = flat(calibration.inference.stderr)
+    correlation = np.asarray(calibration.inference.correlation)
+    chosen = _chosen(parameters, names, has_error_bar=np.isfinite(correlation.diagonal()))
+    radii = _radii(calibration.inference, chances)
+    dots = _as_rows(points, first_leaf_ndim=len(calibration._layout.shapes[0]), size=centre.size)
+
     axes = _triangle(axes_or_new(ax), len(chosen) - 1)
+    has_several_panels = len(axes) > 1
     for (column, i), (row, j) in itertools.combinations(enumerate(chosen), 2):
-        pair = axes[row - 1, column]
-        for chance, radius in zip(chances, np.sqrt(squares), strict=True):
-            ends = ((i, turn), (j, turn + np.arccos(correlation[i, j])))
-            outline = (centre[k] + radius * stderr[k] * np.cos(angles) for k, angles in ends)
-            opacity = 0.1 + 0.5 * np.mean(chances > chance)
-            pair.fill(*outline, facecolor=("C0", opacity), edgecolor="C0", linewidth=0.8, label=f"{100 * chance:g}%")
-        pair.plot(dots[:, i], dots[:, j], ".", color="C1", markersize=3 if len(dots) > 1 else 8)
-        pair.plot(centre[i], centre[j], "+", color="black", label="estimate")
-        pair.set(xlabel=names[i], ylabel=names[j])
-        if len(axes) > 1:
-            pair.locator_params(nbins=3)
-            pair.label_outer()
-    outside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(axes) > 1 else {}
-    axes[0, 0].legend(fontsize="small", **outside).set_in_layout(False)
+        panel = axes[row - 1, column]
+        for chance, radius in zip(chances, radii, strict=True):
+            # Two cosines whose phases differ by arccos(rho) trace the contour of normals with the correlation rho.
+            across = centre[i] + radius * stderr[i] * np.cos(_TURN)
+            up = centre[j] + radius * stderr[j] * np.cos(_TURN + np.arccos(correlation[i, j]))
+            opacity = 0.1 + 0.5 * np.mean(chances > chance)  # inner regions are darker
+            panel.fill(across, up, facecolor=("C0", opacity), edgecolor="C0", linewidth=0.8, label=f"{100 * chance:g}%")
+        panel.plot(dots[:, i], dots[:, j], ".", color="C1", markersize=3 if len(dots) > 1 else 8)
+        panel.plot(centre[i], centre[j], "+", color="black", label="estimate")
+        panel.set(xlabel=names[i], ylabel=names[j])
+        if has_several_panels:
+            panel.locator_params(nbins=3)
+            panel.label_outer()
+
+    # With several panels, the legend has the empty room above the diagonal.
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_several_panels else {}
+    axes[0, 0].legend(fontsize="small", **place).set_in_layout(False)
+    return axes
+
+
+def _chosen(parameters: Sequence[str | int] | None, names: list[str], *, has_error_bar: np.ndarray) -> list[int]:
+    """Return the positions of the parameters to show, and refuse a choice that gives no ellipse."""
+    usable = np.flatnonzero(has_error_bar).tolist()
+    chosen = usable[:_MOST_PARAMETERS] if parameters is None else [_position(each, names) for each in parameters]
+    if len(chosen) < 2 or not has_error_bar[chosen].all():
+        raise ValueError(
+            "An ellipse needs two parameters with error bars, and none that is fixed, on a bound or undetermined. "
+            f"Those that have them are {[names[i] for i in usable]}; see calibration.summary()."
+        )
+    return chosen
+
+
+def _position(parameter: str | int, names: list[str]) -> int:
+    """Return the position among theta's numbers of a parameter that is given by its name or its position."""
+    if isinstance(parameter, str) and parameter in names:
+        return names.index(parameter)
+    if parameter not in range(len(names)):
+        raise ValueError(f"parameters must list names or positions among {names}, but has {parameter!r}.")
+    return int(parameter)
+
+
+def _radii(inference: Any, chances: np.ndarray) -> np.ndarray:
+    """Return the radius, in standard errors, of the region that holds a pair of parameters with each chance.
+
+    Its square is a quantile of the chi-squared law with two degrees of freedom. If the data's variance was estimated
+    from the residuals, it is twice that of the F law instead.
+    """
+    if np.isfinite(inference._variance):
+        return np.sqrt(2 * scipy.special.fdtri(2, int(inference.degrees_of_freedom), chances))
+    return np.sqrt(scipy.special.chdtri(2, 1 - chances))
+
+
+def _as_rows(points: PyTree, *, first_leaf_ndim: int, size: int) -> np.ndarray:
+    """Return a theta or a batch of them as rows of `size` numbers. One theta's first leaf has so many axes."""
+    if points is None:
+        return np.zeros((0, size))
+    first_leaf = jax.tree.leaves(points)[0]
+    if np.size(first_leaf) == 0:
+        return np.zeros((0, size))
+    batch_axes = np.ndim(first_leaf) - first_leaf_ndim
+    return flat(points, batch_axes).reshape(-1, size)
+
+
+def _triangle(ax: "Axes", size: int) -> np.ndarray:
+    """Return a square array with axes on and below its diagonal, and None above. They take the room of `ax`."""
+    if size == 1:
+        return np.array([[ax]])
+    cell = ax.get_subplotspec()
+    if cell is None:
+        raise ValueError("ax must be a subplot, to be divided among several pairs. Or give just two parameters.")
+    figure = ax.figure
+    ax.remove()
+    grid = cell.subgridspec(size, size)
+    axes = np.full((size, size), None)
+    for column, row in itertools.combinations_with_replacement(range(size), 2):
+        axes[row, column] = figure.add_subplot(grid[row, column], sharex=axes[column, column], sharey=axes[row, 0])
     return axes

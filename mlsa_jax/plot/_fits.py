@@ -1,102 +1,43 @@
-"""The figure of a fit and its residuals."""
+"""The figure of a fit and its residuals.
+
+The upper panel shows the targets and the fitted outputs, and the lower one their differences with the simulation's
+error bars. A transform, as from prices to implied volatilities, may fail at some points or at the end of some bars. The
+figure then marks what is missing, and drops nothing silently.
+"""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ._common import GUIDE, MOST, axes_or_new, flat, require, require_single
+from .._jax.trees import PyTree
+from ._common import BAR_STDERRS, GUIDE, GUIDE_COLOUR, MOST_CURVES, axes_or_new, flat, require_result, require_single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-def _per_output(values: Any, size: int, name: str) -> np.ndarray:
-    values = np.ravel(np.asarray(values))
-    if values.size != size:
-        raise ValueError(f"{name} must have one entry for each of the {size} fitted outputs, but has {values.size}.")
-    return values
+VectorFunction = Callable[[np.ndarray], np.ndarray]
 
 
-def _panel_below(ax: "Axes") -> "Axes":
-    """The axes for residuals: those of an earlier call, or else the lowest part of the room that `ax` has."""
-    for other in ax.get_shared_x_axes().get_siblings(ax):
-        if other.get_label() == f"residuals {id(ax)}":
-            return other
-    if (cell := ax.get_subplotspec()) is None:
-        below = ax.inset_axes((0, -0.45, 1, 0.4), sharex=ax)
-    else:
-        rows = cell.subgridspec(2, 1, height_ratios=(5, 2))
-        ax.set_subplotspec(rows[0])
-        below = ax.figure.add_subplot(rows[1], sharex=ax)
-    below.set_label(f"residuals {id(ax)}")
-    below.axhline(0, **GUIDE)
-    ax.tick_params(labelbottom=False)
-    return below
+class _Shown(NamedTuple):
+    """What the figure shows of each output. A number that the transform could not give is NaN."""
 
-
-def _on_vectors(transform: Callable[[Any], Any], outputs: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """`transform` between flat vectors, where it is given pytrees like `outputs`. What is not finite becomes NaN."""
-    if not callable(transform):
-        raise TypeError(f"transform must be a function of the outputs, not a {type(transform).__name__}.")
-    leaves, structure = jax.tree.flatten(outputs)
-    ends = np.cumsum([np.size(leaf) for leaf in leaves])
-
-    def apply(numbers: np.ndarray) -> np.ndarray:
-        pieces = zip(np.split(numbers.copy(), ends[:-1]), leaves, strict=True)
-        with np.errstate(all="ignore"):
-            shown = transform(structure.unflatten([piece.reshape(np.shape(leaf)) for piece, leaf in pieces]))
-        if shown is None:
-            raise TypeError("transform returned None. It must return what is to be shown, one number for each output.")
-        shown = _per_output(flat(shown), numbers.size, "The result of transform")
-        return np.where(np.isfinite(shown), shown, np.nan)
-
-    return apply
-
-
-def _carried(show: Callable[[np.ndarray], np.ndarray], fitted: np.ndarray, margin: np.ndarray) -> np.ndarray:
-    """How far `show` can fall and rise, as two rows, while each output moves by its margin. NaN where there is no end.
-
-    The outputs move one at a time, and their effects add. That is exact for a monotone function of each output alone.
-    For one that mixes outputs it is a bound to first order, whatever their correlations, which a result does not hold.
-    """
-    centre, bars = show(fitted), np.zeros((2, fitted.size))
-    for i in np.flatnonzero(margin != 0):
-        move = np.where(np.arange(fitted.size) == i, margin, 0)
-        changes = np.array([show(fitted - move), show(fitted + move)]) - centre
-        reach = np.fmax(0, [np.fmax(*-changes), np.fmax(*changes)])
-        bars += np.where(np.isnan(changes).any(axis=0) & (reach == 0), np.nan, reach)
-    return bars
-
-
-def _mark_gaps(ax: "Axes", places: np.ndarray, colours: np.ndarray, marker: str, height: float, name: str) -> None:
-    """Marks near the foot of the axes, for points that have no height."""
-    if len(places):
-        frame = ax.get_xaxis_transform()
-        for place, colour in zip(places, colours, strict=True):
-            ax.plot([place], [height], marker, color=colour, transform=frame, scaley=False)
-        ax.plot([], [], marker, color=GUIDE["color"], label=f"{name} not finite ({len(places)})")
-
-
-def _open_bars(ax: "Axes", places: np.ndarray, heights: np.ndarray, colours: np.ndarray, endless: np.ndarray) -> None:
-    """Dotted lines to the edge of the axes, for error bars that have no lower or no upper end."""
-    sides, rows = np.nonzero(endless & np.isfinite(heights))
-    if rows.size:
-        limits = ax.get_ylim()
-        ax.vlines(places[rows], heights[rows], np.take(limits, sides), list(colours[rows]), ":", label="no end")
-        ax.set_ylim(limits)
-        ax.legend(fontsize="small")
+    fitted: np.ndarray
+    target: np.ndarray
+    residuals: np.ndarray
+    bars: np.ndarray  # two rows: how far each error bar reaches down, and up
 
 
 def fit(
     calibration: Any,
-    x: Any = None,
-    groups: Any = None,
+    x: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
     *,
-    transform: Callable[[Any], Any] | None = None,
+    transform: Callable[[PyTree], PyTree] | None = None,
     ylabel: str | None = None,
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The targets as rings and the fitted outputs as lines, above the residuals with two standard errors of simulation.
 
@@ -112,33 +53,143 @@ def fit(
             is marked at the foot of the figure and counted in the legend. A bar without a finite end is dotted.
         ylabel: The name of what is shown.
     """
-    require(calibration, "fitted", "calibration", "calibrate")
+    require_result(calibration, "calibration", of="calibrate", attribute="fitted")
     require_single(calibration, "calibration")
-    fitted, residuals, stderr = map(flat, (calibration.fitted, calibration.residuals, calibration.fitted_stderr))
-    places = np.arange(fitted.size) if x is None else _per_output(x, fitted.size, "x")
-    names = np.zeros(fitted.size) if groups is None else _per_output(groups, fitted.size, "groups")
-    target, bars = fitted - residuals, np.array([2 * stderr, 2 * stderr])
-    if transform is not None:
-        show = _on_vectors(transform, calibration.fitted)
-        fitted, target, bars = show(fitted), show(target), _carried(show, fitted, 2 * stderr)
-        residuals = fitted - target
-    ax, endless = axes_or_new(ax), np.isnan(bars)
-    below, (distinct, group) = _panel_below(ax), np.unique(names, return_inverse=True)
-    palette = np.empty(len(distinct), object)
-    for i, name in enumerate(distinct):
-        rows = np.flatnonzero(group == i)
+    size = flat(calibration.fitted).size
+    places = np.arange(size) if x is None else _per_output(x, size, "x")
+    names = np.full(size, "fit") if groups is None else _per_output(groups, size, "groups")
+    shown = _shown(calibration, transform)
+
+    ax = axes_or_new(ax)
+    below = _panel_below(ax)
+    distinct_names, group_of_output = np.unique(names, return_inverse=True)
+    colours = np.empty(size, object)
+    for group, name in enumerate(distinct_names):
+        rows = np.flatnonzero(group_of_output == group)
         rows = rows[np.argsort(places[rows], kind="stable")]
-        text = "fit" if groups is None else f"{name:.4g}" if isinstance(name, np.floating) else str(name)
-        (line,) = ax.plot(places[rows], fitted[rows], marker=".", markersize=4, label=text)
-        palette[i] = line.get_color()
-        ax.plot(places[rows], target[rows], "o", color=line.get_color(), fillstyle="none")
-        sizes = np.where(endless, 0, bars)[:, rows]
-        below.errorbar(places[rows], residuals[rows], sizes, fmt=".", color=line.get_color(), capsize=2)
-    ax.plot([], [], "o", color=GUIDE["color"], fillstyle="none", label="target")
-    for values, marker, height, what in ((fitted, "v", 0.06, "fit"), (target, "x", 0.025, "target")):
-        _mark_gaps(ax, places[np.isnan(values)], palette[group[np.isnan(values)]], marker, height, what)
-    _open_bars(below, places, residuals, palette[group], endless)
-    ax.set(ylabel=("output" if transform is None else "transformed output") if ylabel is None else ylabel)
-    below.set(xlabel=getattr(x, "name", None) or ("position" if x is None else "x"), ylabel="fit − target")
-    ax.legend(title=getattr(groups, "name", None), ncols=1 + len(distinct) // MOST)
+        label = f"{name:.4g}" if isinstance(name, np.floating) else str(name)
+        (line,) = ax.plot(places[rows], shown.fitted[rows], marker=".", markersize=4, label=label)
+        colour = line.get_color()
+        ax.plot(places[rows], shown.target[rows], "o", color=colour, fillstyle="none")
+        finite_bars = np.where(np.isnan(shown.bars[:, rows]), 0, shown.bars[:, rows])
+        below.errorbar(places[rows], shown.residuals[rows], finite_bars, fmt=".", color=colour, capsize=2)
+        for row in rows:  # one by one, since a colour may be a tuple
+            colours[row] = colour
+    ax.plot([], [], "o", color=GUIDE_COLOUR, fillstyle="none", label="target")
+    _mark_missing(ax, places, shown.fitted, colours, name="fit", marker="v", height=0.06)
+    _mark_missing(ax, places, shown.target, colours, name="target", marker="x", height=0.025)
+    _draw_endless_bars(below, places, shown, colours)
+
+    if ylabel is None:
+        ylabel = "output" if transform is None else "transformed output"
+    xlabel = "position" if x is None else getattr(x, "name", None) or "x"  # a column of a table has a name
+    ax.set(ylabel=ylabel)
+    below.set(xlabel=xlabel, ylabel="fit − target")
+    ax.legend(title=getattr(groups, "name", None), ncols=1 + len(distinct_names) // MOST_CURVES)
     return ax
+
+
+def _per_output(values: ArrayLike, size: int, name: str) -> np.ndarray:
+    """Return values as a vector, and refuse them unless there is one for each output."""
+    vector = np.ravel(np.asarray(values))
+    if vector.size != size:
+        raise ValueError(f"{name} must have one entry for each of the {size} fitted outputs, but has {vector.size}.")
+    return vector
+
+
+def _shown(calibration: Any, transform: Callable[[PyTree], PyTree] | None) -> _Shown:
+    """Return the numbers to draw, through the transform if there is one."""
+    fitted = flat(calibration.fitted)
+    residuals = flat(calibration.residuals)
+    target = fitted - residuals
+    margin = BAR_STDERRS * flat(calibration.fitted_stderr)
+    if transform is None:
+        return _Shown(fitted, target, residuals, bars=np.array([margin, margin]))
+    show = _on_vectors(transform, calibration.fitted)
+    shown_fitted = show(fitted)
+    shown_target = show(target)
+    return _Shown(shown_fitted, shown_target, shown_fitted - shown_target, _transformed_bars(show, fitted, margin))
+
+
+def _on_vectors(transform: Callable[[PyTree], PyTree], outputs: PyTree) -> VectorFunction:
+    """Return a transform of pytrees like `outputs` as one between flat vectors. What is not finite becomes NaN."""
+    if not callable(transform):
+        raise TypeError(f"transform must be a function of the outputs, not a {type(transform).__name__}.")
+    leaves, structure = jax.tree.flatten(outputs)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+
+    def apply(vector: np.ndarray) -> np.ndarray:
+        """Return the transform of a vector. It is given a copy, which it may edit."""
+        pieces = np.split(vector.copy(), ends[:-1])
+        tree = structure.unflatten([piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True)])
+        with np.errstate(all="ignore"):
+            result = transform(tree)
+        if result is None:
+            raise TypeError("transform returned None. It must return what is to be shown, one number for each output.")
+        shown = _per_output(flat(result), vector.size, "The result of transform")
+        return np.where(np.isfinite(shown), shown, np.nan)
+
+    return apply
+
+
+def _transformed_bars(show: VectorFunction, fitted: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    """Return how far `show` can fall and rise, as two rows, while each output moves by its margin. NaN means no end.
+
+    The outputs move one at a time, and their effects add. That is exact for a monotone function of each output alone.
+    For one that mixes outputs it is a bound to first order, whatever their correlations, which a result does not hold.
+    """
+    centre = show(fitted)
+    bars = np.zeros((2, fitted.size))
+    for i in np.flatnonzero(margin != 0):
+        move = np.where(np.arange(fitted.size) == i, margin, 0)
+        changes = np.array([show(fitted - move), show(fitted + move)]) - centre
+        fall = np.fmax(0, np.fmax(*-changes))  # fmax passes over NaN
+        rise = np.fmax(0, np.fmax(*changes))
+        reach = np.array([fall, rise])
+        # Where one end of the move has no value, it belongs to the side that the other end does not reach.
+        is_endless = np.isnan(changes).any(axis=0) & (reach == 0)
+        bars += np.where(is_endless, np.nan, reach)
+    return bars
+
+
+def _panel_below(ax: "Axes") -> "Axes":
+    """Return the axes for residuals: those of an earlier call, or else the lowest part of the room that `ax` has."""
+    label = f"residuals {id(ax)}"
+    for other in ax.get_shared_x_axes().get_siblings(ax):
+        if other.get_label() == label:
+            return other
+    cell = ax.get_subplotspec()
+    if cell is None:  # axes that were placed by hand keep their room
+        below = ax.inset_axes((0, -0.45, 1, 0.4), sharex=ax)
+    else:
+        rows = cell.subgridspec(2, 1, height_ratios=(5, 2))
+        ax.set_subplotspec(rows[0])
+        below = ax.figure.add_subplot(rows[1], sharex=ax)
+    below.set_label(label)
+    below.axhline(0, **GUIDE)
+    ax.tick_params(labelbottom=False)
+    return below
+
+
+def _mark_missing(
+    ax: "Axes", places: np.ndarray, values: np.ndarray, colours: np.ndarray, *, name: str, marker: str, height: float
+) -> None:
+    """Mark the values that are NaN at `height`, a fraction of the axes' own, and count them in the legend."""
+    missing = np.flatnonzero(np.isnan(values))
+    if not missing.size:
+        return
+    for row in missing:
+        ax.plot([places[row]], [height], marker, color=colours[row], transform=ax.get_xaxis_transform(), scaley=False)
+    ax.plot([], [], marker, color=GUIDE_COLOUR, label=f"{name} not finite ({missing.size})")
+
+
+def _draw_endless_bars(ax: "Axes", places: np.ndarray, shown: _Shown, colours: np.ndarray) -> None:
+    """Draw dotted lines from the residuals to the edge of the axes, for error bars with no lower or no upper end."""
+    sides, rows = np.nonzero(np.isnan(shown.bars) & np.isfinite(shown.residuals))
+    if not rows.size:
+        return
+    limits = ax.get_ylim()
+    edges = np.take(limits, sides)
+    ax.vlines(places[rows], shown.residuals[rows], edges, colors=list(colours[rows]), linestyles=":", label="no end")
+    ax.set_ylim(limits)
+    ax.legend(fontsize="small")
