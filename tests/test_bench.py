@@ -16,7 +16,11 @@ from mlsa_jax.__main__ import main
 
 SMALL = """
 from mlsa_jax import __main__, _bench
-_bench.BUDGET, _bench.TOL, _bench.STEPS, _bench.LEVELS, _bench.VARIANCES = 1e-3, 1e-3, 12, 2, _bench.VARIANCES[:2]
+_bench.TRUSTED_SECONDS = 1e-3
+_bench.TOL = 1e-3
+_bench.STEPS = 12
+_bench.LEVELS = 2
+_bench.VARIANCES = _bench.VARIANCES[:2]
 __main__.main()
 """
 
@@ -47,15 +51,21 @@ def test_the_report_is_whole_and_leaves_the_cache_alone(tmp_path):
 
 
 def root(theta, stderr=1e-4, ok=True):
+    """Return a stand-in for a solution."""
     return SimpleNamespace(theta=theta, stderr=stderr, bias=0.0, ok=ok)
 
 
 def levels_with(factor):
-    square = lambda counts: (counts - 1) * np.array(_bench.VARIANCES) * [1, 1, 1, 1, 1, factor]
+    """Return a stand-in for `_moments`, whose last level has this many times the known variance."""
+
+    def square(counts):
+        return (counts - 1) * np.array(_bench.VARIANCES) * [1, 1, 1, 1, 1, factor]
+
     return lambda source, counts: SimpleNamespace(square=square(np.resize(counts, 6)))
 
 
 def in_tf32(theta, key, level, matrix, exact=_bench._product):
+    """The benchmark's matrix product, with its factors rounded as a GPU would by default."""
     return exact(theta, key, level, jax.lax.reduce_precision(matrix, exponent_bits=8, mantissa_bits=10))
 
 
@@ -79,7 +89,8 @@ WRONG = [
 
 
 def exit_code(monkeypatch, changes, *flags):
-    for each, function in (RIGHT | changes | {"BUDGET": 0, "LEVELS": 0}).items():
+    """Run the command on right stand-ins, except for these changes, and return its exit code."""
+    for each, function in (RIGHT | changes | {"TRUSTED_SECONDS": 0, "LEVELS": 0}).items():
         monkeypatch.setattr(_bench, each, function)
     monkeypatch.setattr(sys, "argv", ["mlsa_jax", "bench", *flags])
     monkeypatch.setattr(jax.config, "update", lambda *setting: None)
@@ -96,7 +107,7 @@ def test_a_wrong_answer_fails_its_own_check_and_the_command(check, name, wrong, 
 
 
 def test_a_machine_that_compiles_slowly_gets_a_shorter_report_that_says_so(monkeypatch, capsys):
-    assert exit_code(monkeypatch, {"ALLOWED": 0}) == 0
+    assert exit_code(monkeypatch, {"SOLVING_SECONDS": 0}) == 0
     printed = capsys.readouterr().out
     assert printed.count("left out for time") == 3 and "Throughput" in printed and "3 of 3 checks passed" in printed
 
@@ -112,7 +123,7 @@ def test_draws_grow_until_the_time_is_long_enough_and_neither_compiling_nor_padd
 
         draws, seconds = _bench._long_enough(seconds_for)
         assert draws / seconds == pytest.approx(rate)
-        assert _bench.BUDGET <= seconds <= 2 * max(_bench.BUDGET, 4 * width / rate)
+        assert _bench.TRUSTED_SECONDS <= seconds <= 2 * max(_bench.TRUSTED_SECONDS, 4 * width / rate)
 
 
 def test_peak_memory_is_the_devices_or_else_in_the_systems_unit(monkeypatch):
