@@ -1,216 +1,219 @@
-"""An SDE's coefficients at one theta, and the increment of each scheme."""
+"""An SDE's coefficients at one theta, and the increment of each scheme.
+
+For dX = a(t, X) dt + B(t, X) dW, Euler's increment over a step is a dt + B dW. Milstein's adds the next term of the
+Ito-Taylor expansion. With q(w) for the derivative of B w in the direction B w, that term is (q(dW) - E q(dW)) / 2 once
+the Levy areas, whose mean is 0, are left out. A user may give an increment of their own instead.
+
+Throughout, `w` holds independent Brownian increments, and `dw` the correlated ones that the user's functions see.
+"""
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._jax.tracing import Recording, Traced, trace
-from .._jax.trees import is_traced, pytree, static
+from .._jax.trees import Array, PyTree, pytree, static
 from .._jax.workload import workload
 from .._problem.data import plain_leaf
-from ._correlation import factor_of
+from ._correlation import Factor, correlate, factor_for_steps
+from ._state import MOST_SCALARS, Noise, State, StateLayout, add, in_parts, scale, zeros_like
 
-PyTree = Any
-State = list[jax.Array]  # in parts: see Form
-Noise = Any  # one number for each Brownian motion: a list of scalars, or with more than FEW motions a vector
-FEW = 8
-
-_LIGHT = 64  # operations for each number of the state
-_HIGHEST = jax.lax.Precision.HIGHEST
+# The most operations, for each number of the state, in a step that costs about as little as its noise.
+_LIGHT_OPERATIONS = 64
 
 
-def add(*trees: PyTree) -> PyTree:
-    return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
+class Coefficients(NamedTuple):
+    """The user's functions at one theta, of the user's state. One that the scheme does not need is None."""
 
-
-def scale(factor: Any, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: factor * leaf, tree)
-
-
-def dot(a: Noise, b: Noise) -> Any:
-    return sum(jnp.sum(u * v) for u, v in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
-
-
-def _factor(correlation: Any, motions: int, dtype: Any) -> Any:
-    """Return the correlation's factor. For a few motions it is a list of rows, without the zeros known to end them."""
-    if correlation.ndim == 0 and motions == 2:
-        rho = jnp.asarray(correlation, dtype)
-        return [[jnp.ones_like(rho)], [rho, jnp.sqrt(1 - rho * rho)]]
-    factor = factor_of(correlation, motions, dtype)
-    if motions > FEW:
-        return jnp.asarray(factor)
-    if is_traced(factor):
-        return [list(row) for row in factor]
-    return [[jnp.asarray(entry) for entry in row[: i + 1]] for i, row in enumerate(factor)]
+    drift: Callable[..., PyTree] | None  # of (t, x)
+    diffusion: Callable[..., PyTree] | None  # of (t, x)
+    increment: Callable[..., PyTree] | None  # of (t, dt, x, dW), or with a transition of (t, dt, x, its change)
+    transition: Callable[..., PyTree] | None  # of (t, dt, x, dW)
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
-    """The user's state as a list of parts. A small one is taken apart into numbers, so that paths fill vector lanes."""
+class _OnParts:
+    """The user's functions as functions of the state's parts, with the shapes of their results checked."""
 
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-    dtype: Any
-
-    @classmethod
-    def of(cls, x0: PyTree) -> "Form":
-        leaves, structure = jax.tree.flatten(x0)
-        return cls(structure, tuple(leaf.shape for leaf in leaves), leaves[0].dtype)
+    given: Coefficients
+    layout: StateLayout
+    noise: str | int
 
     @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+    def motions(self) -> int:
+        """The number of Brownian motions."""
+        if self.noise == "diagonal":
+            return self.layout.size
+        return 1 if self.noise == "scalar" else int(self.noise)
 
-    def split(self, value: PyTree, name: str, columns: tuple[int, ...] = (), remedy: str = "") -> State:
-        """The parts of a value like the state, whose leaves may have a last axis of `columns`."""
-        shapes = [shape + columns for shape in self.shapes]
-        value = jax.tree.map(lambda leaf: plain_leaf(leaf, f"The {name}"), value)
-        try:
-            found = [jnp.asarray(leaf, self.dtype) for leaf in self.structure.flatten_up_to(value)]
-        except (ValueError, TypeError):
-            found = []
-        if [leaf.shape for leaf in found] != shapes:
-            raise ValueError(
-                f"The {name} has the shapes {jax.tree.map(np.shape, value)}, but it must have "
-                f"{self.structure.unflatten(shapes)}, like the state. Nothing is broadcast.{remedy}"
-            )
-        if self.size > FEW:
-            return found
-        return [leaf[index] for leaf, shape in zip(found, self.shapes, strict=True) for index in np.ndindex(shape)]
+    def drift(self, t: jax.Array, x: State) -> State:
+        """Return the drift, in parts."""
+        assert self.given.drift is not None
+        return self.layout.split(self.given.drift(t, self.layout.join(x)), "drift")
 
-    def join(self, parts: State) -> PyTree:
-        """The state from its parts. They may have a first axis for the time."""
-        if self.size > FEW:
-            return self.structure.unflatten(parts)
-        supply, times = iter(parts), parts[0].shape
-        numbers = lambda shape: (
-            [next(supply)[..., None] for _ in np.ndindex(shape)] or [jnp.zeros((*times, 0), self.dtype)]
-        )
-        stacked = lambda shape: jnp.concatenate(numbers(shape), -1).reshape(times + shape)
-        return self.structure.unflatten([stacked(shape) if shape else next(supply) for shape in self.shapes])
+    def diffusion(self, t: jax.Array, x: State) -> State:
+        """Return the diffusion, in parts. For `noise=m` each part has a last axis for the motions."""
+        assert self.given.diffusion is not None
+        diffusion = self.given.diffusion(t, self.layout.join(x))
+        remedy = f" That is for noise={self.noise!r}."
+        if isinstance(self.noise, int):
+            return self.layout.split(diffusion, "diffusion", columns=(self.noise,), remedy=remedy)
+        return self.layout.split(diffusion, "diffusion", remedy=remedy + " For a matrix with m columns, say noise=m.")
+
+    def increment(self, t: jax.Array, dt: jax.Array, x: State, driver: PyTree) -> State:
+        """Return the user's own increment, in parts. `driver` is dW, or the change that a transition has drawn."""
+        assert self.given.increment is not None
+        state = self.layout.join(x)
+        if self.given.transition is None:
+            driver = self._as_user_noise(driver, x)
+        return self.layout.split(self.given.increment(t, dt, state, driver), "increment")
+
+    def transition(self, t: jax.Array, dt: jax.Array, x: State, dw: Noise) -> PyTree:
+        """Return the change that the transition draws, which is any pytree, in the state's dtype."""
+        assert self.given.transition is not None
+        change = self.given.transition(t, dt, self.layout.join(x), self._as_user_noise(dw, x))
+        return jax.tree.map(lambda leaf: jnp.asarray(plain_leaf(leaf, "The transition"), self.layout.dtype), change)
+
+    def _as_user_noise(self, dw: Noise, x: State) -> PyTree:
+        """Return dW as the user's functions take it: like the state, as one number, or as a vector."""
+        if self.noise == "diagonal":
+            return self.layout.join(in_parts(dw, x))
+        if self.noise == "scalar":
+            return dw[0]
+        return jnp.asarray(dw)
 
 
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Dynamics:
-    """Its functions are traced, so that equal equations share one trace of their paths. They take and give parts."""
+    """An equation at one theta. Its functions take and give parts.
+
+    They are traced, so that equal equations share one trace of their paths.
+    """
 
     drift: Traced | None
     diffusion: Traced | None
-    custom: Traced | None
-    transition: Traced | None  # if there is one, its draw drives the custom step
-    factor: Any  # Cholesky's, of the correlation
+    own_increment: Traced | None  # the user's, in place of the scheme's
+    transition: Traced | None  # if there is one, its draw takes the place of dW in `own_increment`
+    factor: Factor | None  # of the correlation
     x0: State
     milstein: bool = static()
     noise: str | int = static()
     motions: int = static()
 
     @classmethod
-    def of(cls, functions: Any, correlation: Any, x0: PyTree, milstein: bool, noise: str | int) -> "Dynamics":
-        """From the user's drift and diffusion of (t, x), and step and transition of (t, dt, x, dW), at one theta."""
-        form, (drift, diffusion, custom, transition) = Form.of(x0), functions
-        motions = form.size if noise == "diagonal" else 1 if noise == "scalar" else int(noise)
-        columns = (motions,) * isinstance(noise, int)
-        start, t = form.split(x0, "start"), jax.ShapeDtypeStruct((), form.dtype)
-        remedy = f" That is for noise={noise!r}." + " For a matrix with m columns, say noise=m." * (not columns)
-        slope = lambda t, x: form.split(drift(t, form.join(x)), "drift")
-        loads = lambda t, x: form.split(diffusion(t, form.join(x)), "diffusion", columns, remedy)
+    def of(
+        cls, given: Coefficients, x0: PyTree, *, correlation: Array | None, milstein: bool, noise: str | int
+    ) -> "Dynamics":
+        """Trace the user's functions, for the start x0 and a correlation that is in the order of the motions."""
+        layout = StateLayout.of(x0)
+        on_parts = _OnParts(given, layout, noise)
+        motions = on_parts.motions
+        start = layout.split(x0, "start")
 
-        def shaped(x: State, w: Noise) -> PyTree:
-            return form.join(_like(x, w)) if noise == "diagonal" else w[0] if noise == "scalar" else jnp.asarray(w)
-
-        def step(t: Any, dt: Any, x: State, w: Any) -> State:
-            return form.split(custom(t, dt, form.join(x), w if transition else shaped(x, w)), "increment")
-
-        def draw(t: Any, dt: Any, x: State, w: Noise) -> PyTree:
-            change = transition(t, dt, form.join(x), shaped(x, w))
-            return jax.tree.map(lambda leaf: jnp.asarray(plain_leaf(leaf, "The transition"), form.dtype), change)
-
-        w = [t] * motions if motions <= FEW else jax.ShapeDtypeStruct((motions,), form.dtype)
-        driver = Recording(draw, t, t, start, w) if transition else None
+        scalar = jax.ShapeDtypeStruct((), layout.dtype)
+        dw = [scalar] * motions if motions <= MOST_SCALARS else jax.ShapeDtypeStruct((motions,), layout.dtype)
+        transition = None if given.transition is None else Recording(on_parts.transition, scalar, scalar, start, dw)
+        driver = dw if transition is None else transition.outputs
         return cls(
-            None if custom else trace(slope, t, start),
-            diffusion and trace(loads, t, start),
-            custom and trace(step, t, t, start, driver.outputs if driver else w),
-            driver.traced() if driver else None,
-            None if correlation is None else _factor(correlation, motions, form.dtype),
-            start,
-            milstein,
-            noise,
-            motions,
+            drift=None if given.drift is None else trace(on_parts.drift, scalar, start),
+            diffusion=None if given.diffusion is None else trace(on_parts.diffusion, scalar, start),
+            own_increment=None if given.increment is None else trace(on_parts.increment, scalar, scalar, start, driver),
+            transition=None if transition is None else transition.traced(),
+            factor=None if correlation is None else factor_for_steps(correlation, motions, layout.dtype),
+            x0=start,
+            milstein=milstein,
+            noise=noise,
+            motions=motions,
         )
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
+        """The dtype of the state, the time and the noise."""
         return self.x0[0].dtype
+
+    @property
+    def size(self) -> int:
+        """How many numbers the state has."""
+        return sum(part.size for part in self.x0)
 
     @property
     def is_light(self) -> bool:
         """Whether a step costs about as little as its noise. XLA cuts a heavier one into many kernels in any case."""
-        operations = sum(
-            workload(each.program).operations for each in (self.drift, self.diffusion, self.custom) if each
-        )
-        return self.transition is None and operations <= _LIGHT * len(self.x0) * self.x0[0].size
+        if self.transition is not None:
+            return False
+        functions = [each for each in (self.drift, self.diffusion, self.own_increment) if each is not None]
+        operations = sum(workload(function.program).operations for function in functions)
+        rough_size = len(self.x0) * self.x0[0].size
+        return operations <= _LIGHT_OPERATIONS * rough_size
 
-    def _correlated(self, w: Noise) -> Noise:
-        if self.factor is None:
-            return w
+    def exact_change(self, t: jax.Array, dt: jax.Array, x: State, w: Noise) -> PyTree:
+        """Return what the user's transition draws for one step."""
+        assert self.transition is not None
+        return self.transition(t, dt, x, correlate(self.factor, w))
+
+    def increment(self, t: jax.Array, dt: jax.Array, x: State, w: Noise) -> State:
+        """Return the change of x over one step. With a transition, `w` is its `exact_change` over the step."""
+        if self.own_increment is not None:
+            driver = correlate(self.factor, w) if self.transition is None else w
+            return self.own_increment(t, dt, x, driver)
+        assert self.diffusion is not None
+        if self.milstein:
+            return self._milstein(t, dt, x, w)
+        return self._euler(t, dt, x, w, self.diffusion(t, x))
+
+    def _euler(self, t: jax.Array, dt: jax.Array, x: State, w: Noise, diffusion: State) -> State:
+        """Return Euler's increment, a dt + B dW."""
+        assert self.drift is not None
+        return add(scale(dt, self.drift(t, x)), self._times_noise(diffusion, w))
+
+    def _milstein(self, t: jax.Array, dt: jax.Array, x: State, w: Noise) -> State:
+        """Return Milstein's increment without Levy areas, a dt + B dW + (q(dW) - E q(dW)) / 2."""
+        assert self.diffusion is not None
+        # The diffusion is evaluated once: inside a loop, XLA does not see that repeats of it are equal.
+        diffusion, derivative_along = jax.linearize(functools.partial(self.diffusion, t), x)
+        euler = self._euler(t, dt, x, w, diffusion)
+
+        def quadratic(w: Noise) -> State:
+            """Return q(w), the derivative of B w in the direction B w."""
+            return self._times_noise(derivative_along(self._times_noise(diffusion, w)), w)
+
+        basis = np.eye(self.motions, dtype=self.dtype)
+        if self.motions == 1:
+            return add(euler, scale((w[0] ** 2 - dt) / 2, quadratic([basis[0, 0]])))
+
+        # The mean of a quadratic form of independent increments is dt times its trace.
         if isinstance(w, list):
-            return [dot(row, w[: len(row)]) for row in self.factor]
-        return jnp.matmul(self.factor, w, precision=_HIGHEST)
+            form_trace = add(*(quadratic(list(direction)) for direction in basis))
+        else:
+            form_trace = jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(quadratic)(jnp.asarray(basis)))
+        return add(euler, scale(0.5, quadratic(w)), scale(-dt / 2, form_trace))
 
-    def _applied(self, diffusion: State, w: Noise) -> State:
-        """A diffusion times dW, from independent increments."""
-        dw = self._correlated(w)
+    def _times_noise(self, diffusion: State, w: Noise) -> State:
+        """Return the product B dW of a diffusion and the correlated form of the increments w."""
+        dw = correlate(self.factor, w)
         if self.noise == "diagonal":
-            return jax.tree.map(jnp.multiply, diffusion, _like(diffusion, dw))
+            return jax.tree.map(jnp.multiply, diffusion, in_parts(dw, diffusion))
         if self.noise == "scalar":
             return scale(dw[0], diffusion)
         if isinstance(dw, list):
-            return add(*([part[..., j] * each for part in diffusion] for j, each in enumerate(dw)))
+            by_motion = ([part[..., j] * dw_j for part in diffusion] for j, dw_j in enumerate(dw))
+            return add(*by_motion)
         return [jnp.sum(part * jnp.broadcast_to(dw, part.shape), axis=-1) for part in diffusion]
 
-    def driver(self, t: Any, dt: Any, x: State, w: Noise) -> PyTree:
-        assert self.transition is not None
-        return self.transition(t, dt, x, self._correlated(w))
-
-    def increment(self, t: Any, dt: Any, x: State, w: Noise) -> State:
-        """The change of x over one step. Milstein's term leaves out the Levy areas, whose mean is 0."""
-        if self.custom is not None:
-            return self.custom(t, dt, x, w if self.transition else self._correlated(w))
-        assert self.drift is not None and self.diffusion is not None
-        at = functools.partial(self.diffusion, t)
-        # The diffusion is evaluated once: inside a loop, XLA does not see that repeats of it are equal.
-        diffusion, slope = jax.linearize(at, x) if self.milstein else (at(x), None)
-        euler = add(scale(dt, self.drift(t, x)), self._applied(diffusion, w))
-        if slope is None:
-            return euler
-        second_order = lambda w: self._applied(slope(self._applied(diffusion, w)), w)  # of the shock, along itself
-        basis = np.eye(self.motions, dtype=self.dtype)
-        if self.motions == 1:
-            return add(euler, scale((w[0] ** 2 - dt) / 2, second_order([basis[0, 0]])))
-        if isinstance(w, list):
-            mean = add(*(second_order(list(e)) for e in basis))
-        else:
-            mean = jax.tree.map(lambda a: a.sum(axis=0), jax.vmap(second_order)(basis))
-        return add(euler, scale(0.5, second_order(w)), scale(-dt / 2, mean))
-
-    def loadings(self, observe: Callable[[State], jax.Array], t: Any, x: State, like: Noise) -> Noise:
-        """How a scalar function of the state responds to each independent motion."""
+    def loadings(self, observe: Callable[[State], ArrayLike], t: jax.Array, x: State, like: Noise) -> Noise:
+        """Return the derivative of a scalar function of the state in each independent motion, shaped as `like`."""
         assert self.diffusion is not None
         diffusion = self.diffusion(t, x)
-        return jax.grad(lambda w: observe(add(x, self._applied(diffusion, w))))(jax.tree.map(jnp.zeros_like, like))
 
+        def observed_after(w: Noise) -> ArrayLike:
+            """Return the function's value once the noise w alone has moved the state."""
+            return observe(add(x, self._times_noise(diffusion, w)))
 
-def _like(x: State, w: Noise) -> State:
-    """One motion for each number of the state, in its parts."""
-    if isinstance(w, list):
-        return w
-    ends = np.cumsum([part.size for part in x])
-    return [w[end - part.size : end].reshape(part.shape) for end, part in zip(ends, x, strict=True)]
+        return jax.grad(observed_after)(zeros_like(like))

@@ -1,4 +1,9 @@
-"""Time grids that hold every output time on every level."""
+"""Time grids that hold every output time on every level.
+
+The output times cut the horizon into intervals. Level 1 takes a whole number of equal steps in each, and every further
+level splits the steps of the one before. The intervals are cut again into cells, which all hold the same number of
+steps, so that one loop serves them all. For example, intervals of 2 and 6 steps make four cells of 2.
+"""
 
 import dataclasses
 import math
@@ -8,47 +13,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.trees import is_traced
 from .._problem.data import as_array
 
-_FEW = 8  # times that are picked one by one, which a CPU vectorises better than a gather
+# The most output times that are picked one by one, which a CPU vectorises better than a gather.
+_MOST_PICKED = 8
+
+# An interval's share of the steps is rounded up, unless it exceeds a whole number by less than this fraction of a step.
+# Such an excess comes from rounding in the times.
+_SHARE_ROUNDING = 1e-9
+
+
+def known_intervals(times: Any) -> np.ndarray | None:
+    """Return the length of the interval up to each output time, or None if the times are a function or traced."""
+    if callable(times) or is_traced(times):
+        return None
+    return np.diff(np.atleast_1d(np.asarray(times, float)), prepend=0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Level 1 has `steps[i]` equal steps up to the i-th time. Each level splits the steps of the one before.
-
-    A path runs through cells, each of which holds the same number of equal steps, so that one loop serves all.
-    """
+    """The grid of level 1, which takes `steps[i]` equal steps from one output time to the i-th."""
 
     steps: tuple[int, ...]
 
     @classmethod
     def of(cls, times: Any, coarsest: Any) -> "Grid":
+        """Return the grid for `sde`'s arguments. One number of steps is shared among the intervals by their lengths."""
         counts = np.atleast_1d(as_array(coarsest, "coarsest"))
         if counts.ndim != 1 or counts.dtype.kind not in "iu" or not counts.size or counts.min() < 1:
             raise ValueError(f"coarsest must be a whole number of steps, or one for each time, not {coarsest!r}.")
-        if callable(times) or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
+        lengths = known_intervals(times)
+        if lengths is None:
             return cls(tuple(counts.tolist()))
-        gaps = np.diff(np.atleast_1d(np.asarray(times, float)), prepend=0)
-        if gaps.ndim != 1 or not gaps.size or not (np.isfinite(gaps) & (gaps > 0)).all():
+        if lengths.ndim != 1 or not lengths.size or not (np.isfinite(lengths) & (lengths > 0)).all():
             raise ValueError(f"times must be positive and increasing, but are {times}. Sort them and drop repeats.")
         if np.ndim(coarsest) == 0:
-            counts = np.ceil(counts * gaps / gaps.sum() - 1e-9).clip(1).astype(int)
+            shares = counts * lengths / lengths.sum()
+            counts = np.ceil(shares - _SHARE_ROUNDING).clip(1).astype(int)
         return cls(tuple(counts.tolist()))
 
     @property
     def per_cell(self) -> int:
+        """The steps that level 1 takes in each cell."""
         return math.gcd(*self.steps)
 
-    def at_times(self, by_cell: jax.Array, last: jax.Array) -> jax.Array:
-        """A row for each time, from one for the start of each cell and the value at the end of the last."""
-        cells = np.cumsum(self.steps[:-1], dtype=int) // self.per_cell
-        if len(cells) <= _FEW:
-            return jnp.stack([*(by_cell[int(cell)] for cell in cells), last])
-        return jnp.concatenate([by_cell[cells], last[None]])
-
-    def gaps(self, times: jax.Array) -> jax.Array:
-        """From each time to the next."""
+    def intervals(self, times: jax.Array) -> jax.Array:
+        """Return the length of the interval up to each output time, as a vector."""
         if times.size != len(self.steps):
             raise ValueError(
                 f"There are {times.size} times, but coarsest has {len(self.steps)} entries. "
@@ -57,10 +68,18 @@ class Grid:
         return jnp.diff(times.reshape(-1), prepend=jnp.zeros(1, times.dtype))
 
     def cells(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The start and the length of each cell."""
-        counts = np.array(self.steps) // self.per_cell
-        interval = np.repeat(np.arange(len(counts)), counts)
-        position = np.concatenate([np.arange(count) for count in counts]).astype(times.dtype)
+        """Return the start and the length of each cell, as two vectors."""
+        cell_counts = np.array(self.steps) // self.per_cell
+        interval_of_cell = np.repeat(np.arange(len(cell_counts)), cell_counts)
+        place_in_interval = np.concatenate([np.arange(count) for count in cell_counts]).astype(times.dtype)
         edges = jnp.concatenate([jnp.zeros(1, times.dtype), times.reshape(-1)])
-        lengths = (self.gaps(times) / counts.astype(times.dtype))[interval]
-        return edges[interval] + position * lengths, lengths
+        lengths = (self.intervals(times) / cell_counts.astype(times.dtype))[interval_of_cell]
+        starts = edges[interval_of_cell] + place_in_interval * lengths
+        return starts, lengths
+
+    def at_times(self, at_cell_starts: jax.Array, at_end: jax.Array) -> jax.Array:
+        """Return a quantity with a row for each output time, from its rows at the cells' starts and its last value."""
+        next_cells = np.cumsum(self.steps[:-1], dtype=int) // self.per_cell  # those that start at an output time
+        if len(next_cells) <= _MOST_PICKED:
+            return jnp.stack([*(at_cell_starts[int(cell)] for cell in next_cells), at_end])
+        return jnp.concatenate([at_cell_starts[next_cells], at_end[None]])

@@ -1,20 +1,29 @@
-"""Blocks of scrambled Sobol points as standard normals, and the rotation that spends them well on a Brownian path."""
+"""Blocks of scrambled Sobol points as standard normals, and the rotation that spends them well on a Brownian path.
+
+The host makes the plain points once, as 32-bit words. Each draw scrambles them with words from its own key, which makes
+every point uniform while the block stays evenly spread. The first coordinates are the most even, so they are given to
+the principal components of the path, which hold most of its variance.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from . import _noise
+from .._jax.trees import Array
+from .._sampling.keys import Words, threefry
 
+# To reverse a word, swap neighbouring bits, then pairs of bits, and so on. These are the shift and mask of each swap.
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
-_ROUNDS = 3
+
+# The rounds of the scrambling hash. tests/levels/test_quasi.py checks that it then behaves as Owen's scrambling.
+_HASH_ROUNDS = 3
 
 
-def _reversed(words: Any) -> Any:
-    """The 32 bits of each word in the opposite order."""
+def _reversed(words: Array) -> Array:
+    """Return each word with its 32 bits in the opposite order."""
     for shift, mask in np.array(_SWAPS, np.uint32):
         words = ((words & mask) << shift) | ((words >> shift) & mask)
     return words
@@ -22,7 +31,7 @@ def _reversed(words: Any) -> Any:
 
 @functools.lru_cache(maxsize=16)
 def digits(points: int, dimensions: int) -> np.ndarray:
-    """The first Sobol points, one to a column, each coordinate with its leading binary digit in the lowest bit."""
+    """Return the first Sobol points, one to a column. Each coordinate has its leading digit in the lowest bit."""
     from scipy.stats import qmc  # slow to import, and seldom needed
 
     if dimensions > qmc.Sobol.MAXDIM:
@@ -30,12 +39,12 @@ def digits(points: int, dimensions: int) -> np.ndarray:
             f"A path has {dimensions} normals, but Sobol points have at most {qmc.Sobol.MAXDIM} coordinates. "
             "Give quasi fewer levels, or the sampler fewer steps."
         )
-    unit = qmc.Sobol(dimensions, scramble=False, bits=32).random_base2(points.bit_length() - 1)
-    return _reversed((unit.T * 2.0**32).astype(np.uint32))
+    in_unit_cube = qmc.Sobol(dimensions, scramble=False, bits=32).random_base2(points.bit_length() - 1)
+    return _reversed((in_unit_cube.T * 2.0**32).astype(np.uint32))
 
 
 def scrambled(words: jax.Array, seeds: jax.Array) -> jax.Array:
-    """Rows of `digits` as 32-bit fractions, each scrambled by its own random words: four for each round.
+    """Return rows of `digits` as 32-bit fractions, each scrambled by its own random words: four for each round.
 
     Sums and products carry upwards only, so each digit is flipped by a keyed function of those before it. That is
     Owen's nested scrambling with a hash in place of his random tree, an idea of Laine and Karras. The first sum makes
@@ -47,27 +56,37 @@ def scrambled(words: jax.Array, seeds: jax.Array) -> jax.Array:
     return _reversed(words)
 
 
-def normal(fraction: jax.Array, dtype: Any) -> jax.Array:
-    """The normal quantile of a 32-bit fraction. Each tail is measured from its own end, so both reach 6.34."""
-    upper = fraction >= np.uint32(1 << 31)
-    tail = (jnp.where(upper, ~fraction, fraction).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-32
-    lower = jax.scipy.special.ndtri(tail)
-    return jnp.where(upper, -lower, lower)
+def normal(fraction: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Return the normal quantile of a 32-bit fraction. Each tail is measured from its own end, so both reach 6.34."""
+    is_upper = fraction >= np.uint32(1 << 31)
+    from_nearer_end = jnp.where(is_upper, ~fraction, fraction)
+    tail_probability = (from_nearer_end.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-32
+    lower_quantile = jax.scipy.special.ndtri(tail_probability)
+    return jnp.where(is_upper, -lower_quantile, lower_quantile)
 
 
-def block(key: _noise.Words, points: int, steps: int, motions: int, dtype: Any) -> jax.Array:
-    """Normals by component, motion and point, from the scramble that belongs to the key."""
+def block(key: Words, points: int, steps: int, motions: int, dtype: DTypeLike) -> jax.Array:
+    """Return the normals of the key's own scramble, of shape (steps, motions, points).
+
+    The first axis is for the principal components, of which a path has as many as steps.
+    """
+    # A coordinate takes two counters for each round of the hash, and each counter gives two words.
     coordinates = np.arange(steps * motions, dtype=np.uint32).reshape(steps, 1, 1, motions, 1)
-    counters = np.arange(2 * _ROUNDS, dtype=np.uint32).reshape(1, _ROUNDS, 2, 1, 1)
-    seeds = jnp.concatenate(_noise.threefry(key, *np.broadcast_arrays(coordinates, counters)), axis=2)
-    table = digits(points, steps * motions).reshape(steps, motions, points)
+    counters = np.arange(2 * _HASH_ROUNDS, dtype=np.uint32).reshape(1, _HASH_ROUNDS, 2, 1, 1)
+    seeds = jnp.concatenate(threefry(key, *np.broadcast_arrays(coordinates, counters)), axis=2)
+    plain = digits(points, steps * motions).reshape(steps, motions, points)
     # A loop stores its inputs and outputs. Without it XLA makes the seeds again for each point, and does not vectorise.
-    return jax.lax.map(lambda row: normal(scrambled(*row), dtype), (table, seeds))
+    return jax.lax.map(lambda component: normal(scrambled(*component), dtype), (plain, seeds))
 
 
 @functools.lru_cache(maxsize=16)
 def principal_components(lengths: tuple[float, ...]) -> np.ndarray:
-    """The orthogonal matrix that takes a Brownian path's principal components, largest first, to its steps' normals."""
-    path = np.tril(np.ones((len(lengths),) * 2)) * np.sqrt(lengths)
-    components = np.linalg.svd(path)[2]
-    return components.T * np.where(components[:, 0] < 0, -1, 1)  # signs that do not depend on the LAPACK at hand
+    """Return the orthogonal matrix from a Brownian path's principal components, largest first, to its steps' normals.
+
+    The steps have these lengths, in any unit.
+    """
+    steps = len(lengths)
+    path_from_normals = np.tril(np.ones((steps, steps))) * np.sqrt(lengths)
+    components = np.linalg.svd(path_from_normals).Vh
+    signs = np.where(components[:, 0] < 0, -1, 1)  # so that they do not depend on the LAPACK at hand
+    return components.T * signs

@@ -22,13 +22,19 @@ INDEFINITE = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
 
 
 def motions(x0, correlation):
-    """Brownian motions of unit variance, at the time 1."""
-    zeros = lambda t, x, *_: jax.tree.map(jnp.zeros_like, x)
-    ones = lambda t, x, *_: jax.tree.map(jnp.ones_like, x)
+    """Return the sampler of Brownian motions of unit variance, at the time 1."""
+
+    def zeros(t, x, *_):
+        return jax.tree.map(jnp.zeros_like, x)
+
+    def ones(t, x, *_):
+        return jax.tree.map(jnp.ones_like, x)
+
     return levels.sde(zeros, ones, lambda x, *_: x, x0=x0, times=1.0, correlation=correlation, coarsest=1)
 
 
 def ends(sampler, *args):
+    """Return the final states of many paths, with a row for each."""
     draws = jax.vmap(lambda key, args: sampler(0.0, key, 1, *args).fine, (0, None))
     return jax.jit(draws)(jax.random.split(key(0), 20_000), args)
 
@@ -58,7 +64,10 @@ def test_a_singular_correlation_ties_its_motions(correlation):
     np.testing.assert_allclose(found.sum(axis=1), 0, atol=1e-5)
 
 
-traced_factor = jax.jit(lambda matrix: factor_of(matrix, len(matrix), np.float32))
+@jax.jit
+def traced_factor(matrix):
+    """Return the factor of a correlation that the host cannot see."""
+    return factor_of(matrix, len(matrix), np.float32)
 
 
 @given(st.sampled_from([4, 12]), st.integers(1, 12), st.integers(0, 1000))

@@ -12,32 +12,41 @@ import mlsa_jax as mlsa
 from mlsa_jax import levels, models
 from mlsa_jax._jax.versions import enable_x64
 
-VAR, ES = 2.0119431, 2.9011283  # Crépey, Frikha and Louzi's option, at 97.5% and a horizon of 1/2
+# Crépey, Frikha and Louzi's option, at 97.5% and a horizon of 1/2
+VAR = 2.0119431
+ES = 2.9011283
 PEAK = 1.0481471  # Goda and others' design: sqrt(log(3))
 START = {"var": 0.0, "es": 0.0}
 
 
 def draws(function, theta, count, seed=0):
+    """Return draws of a function of (theta, key), in float64 with a row for each."""
     result = jax.jit(jax.vmap(function, (None, 0)))(theta, jax.random.split(jax.random.key(seed), count))
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), result)
 
 
 def halves(sampler, theta, level, count, *args):
+    """Return draws of a level's two halves, with the level as a Python integer."""
     return draws(lambda theta, key: sampler(theta, key, level, *args), theta, count, seed=level)
 
 
 def traced(sampler, theta, count, *args):
-    """level -> its halves, from one compilation."""
+    """Return a function from a level to draws of its two halves. All levels share one compilation."""
     run = jax.jit(jax.vmap(lambda key, level: sampler(theta, key, level, *args), (0, None)))
-    wide = lambda leaf: np.asarray(leaf, np.float64)
+
+    def wide(leaf):
+        return np.asarray(leaf, np.float64)
+
     return lambda level: jax.tree.map(wide, run(jax.random.split(jax.random.key(level), count), jnp.int32(level)))
 
 
 def assert_mean(sample, truth, bias=0.0):
+    """Assert that the mean is within four standard errors of the truth, beyond any bias that is allowed."""
     assert abs(sample.mean() - truth) <= 4 * sample.std() / math.sqrt(len(sample)) + bias
 
 
 def assert_root(solution, truth):
+    """Assert that a run succeeded, and that its own error bars cover the truth."""
     assert solution.ok
     for found, exact, stderr, bias in zip(
         *map(jax.tree.leaves, (solution.theta, truth, solution.stderr, solution.bias)), strict=True
@@ -46,8 +55,11 @@ def assert_root(solution, truth):
 
 
 def gaussian(payoff, **options):
-    """Y is standard normal, and h is Y plus another."""
-    inner = lambda z, y, theta: y + z
+    """Return the nested sampler in which Y is a standard normal, and h is Y plus another."""
+
+    def inner(z, y, theta):
+        return y + z
+
     return levels.nested(lambda z, theta: z, inner, payoff, outer_normals=(), inner_normals=(), **options)
 
 
@@ -69,7 +81,9 @@ def test_keys_pytrees_args_and_antithetic_blocks():
     def inner(key, y, theta, scale):
         return {"hit": jax.random.uniform(key) < y["p"], "pair": scale * jnp.stack([y["p"], theta])}
 
-    payoff = lambda mean, y, theta, scale: (mean["hit"], (mean["hit"] - y["p"]) ** 2, mean["pair"])
+    def payoff(mean, y, theta, scale):
+        return (mean["hit"], (mean["hit"] - y["p"]) ** 2, mean["pair"])
+
     sampler = levels.nested(lambda key, theta, scale: {"p": jax.random.uniform(key)}, inner, payoff, coarsest=4)
     fine, coarse = halves(sampler, 0.5, 2, 20_000, 3.0)
     np.testing.assert_array_equal(fine[0], coarse[0])  # a linear payoff: both halves use the very same samples
@@ -81,7 +95,9 @@ def test_keys_pytrees_args_and_antithetic_blocks():
 
 @pytest.mark.parametrize("shape", [(3,), (3, 3)])
 def test_normals_are_standard_and_independent(shape):
-    payoff = lambda mean, y, theta: jnp.concatenate([y, math.sqrt(2) * mean.ravel()])
+    def payoff(mean, y, theta):
+        return jnp.concatenate([y, math.sqrt(2) * mean.ravel()])
+
     options = {"outer_normals": 2, "inner_normals": shape, "coarsest": 2}
     sampler = levels.nested(lambda z, theta: z, lambda z, y, theta: z, payoff, **options)
     sample = halves(sampler, 0.0, 1, 20_000).fine
@@ -102,7 +118,9 @@ def test_a_traced_level_gives_the_same_draws():
 
 
 def test_float32_keeps_the_mean_of_millions():
-    payoff = lambda mean, y, theta: mean
+    def payoff(mean, y, theta):
+        return mean
+
     sampler = levels.nested(lambda key, theta: theta, lambda z, y, theta: y + 1e-6 * z, payoff, inner_normals=())
     np.testing.assert_allclose(halves(sampler, jnp.float32(0.1), 19, 2), 0.1, rtol=4e-7)
 
@@ -114,22 +132,27 @@ def test_float32_theta_gives_float32_under_x64():
 
 
 def test_logarithms_neither_overflow_nor_lose_their_gradient():
-    inner = lambda z, y, theta: jnp.stack([theta * z + 500, theta * z - 500, jnp.where(z > 0, 0, -jnp.inf)])
+    def inner(z, y, theta):
+        return jnp.stack([theta * z + 500, theta * z - 500, jnp.where(z > 0, 0, -jnp.inf)])
+
     options = {"inner_normals": (), "log": True, "coarsest": 32}
     sampler = levels.nested(lambda key, theta: None, inner, lambda mean, y, theta: mean, **options)
 
     def draw(theta, key):
-        return jax.grad(lambda t: (jnp.exp((both := sampler(t, key, 2)).fine[0] - 500), both), has_aux=True)(theta)
+        both = sampler(theta, key, 2)
+        return jnp.exp(both.fine[0] - 500), both
 
-    slope, both = draws(draw, 0.5, 4000)
-    assert_mean(slope, 0.5 * math.exp(0.125))
+    derivative, both = draws(jax.grad(draw, has_aux=True), 0.5, 4000)
+    assert_mean(derivative, 0.5 * math.exp(0.125))
     for column, shift, truth in ((0, 500, math.exp(0.125)), (1, -500, math.exp(0.125)), (2, 0, 0.5)):
         assert_mean(np.exp(both.fine[:, column] - shift), truth)
     assert (both.coarse <= both.fine + 1e-4).all()  # Jensen's inequality
 
 
 def test_batches_are_independent_parts_of_the_mean():
-    payoff = lambda mean, means, y, theta: (means.mean() - mean, means.var(ddof=1))
+    def payoff(mean, means, y, theta):
+        return (means.mean() - mean, means.var(ddof=1))
+
     fine, coarse = halves(gaussian(payoff, batches=4), 0.0, 3, 5000)
     np.testing.assert_allclose(fine[0], 0, atol=1e-6)
     assert_mean(fine[1], 4 / 64)
@@ -164,6 +187,7 @@ def test_equal_builders_are_equal():
 
 
 def one_draw(problem, level=1, theta=START):
+    """Trace one draw, which raises any error in the problem."""
     return jax.eval_shape(problem.level(level), theta, jax.random.key(0))
 
 
@@ -214,11 +238,16 @@ def test_a_nested_loss_has_the_law_of_each_level(smooth):
     """With n inner samples the loss is normal, with variance 1 + 1/n. Smoothing leaves a bias of order 1/n**2."""
     problem = models.value_at_risk(gaussian(lambda mean, y, theta: mean, coarsest=64), 0.5, smooth=smooth)
     sample = draws(problem.level(2), {"var": 1.0, "es": 0.0}, 400_000)
-    step = lambda n: 2 * stats.norm.sf(1 / math.sqrt(1 + 1 / n))
-    ramp = lambda n: 2 * integrate.quad(lambda x: stats.norm.sf(x / math.sqrt(1 + 1 / n)), 1, np.inf)[0]
+
+    def step(n):
+        return 2 * stats.norm.sf(1 / math.sqrt(1 + 1 / n))
+
+    def ramp(n):
+        return 2 * integrate.quad(lambda x: stats.norm.sf(x / math.sqrt(1 + 1 / n)), 1, np.inf)[0]
+
     for name, mean in (("var", step), ("es", ramp)):
         plain = mean(128) - mean(64)
-        assert_mean(sample[name], 0 if smooth else plain, bias=smooth * 4 / 64**2)
+        assert_mean(sample[name], 0 if smooth else plain, bias=4 / 64**2 if smooth else 0)
 
 
 def test_a_nested_loss_with_no_inner_noise_keeps_its_indicator():
@@ -231,6 +260,7 @@ def normal_loss(key, scale):
 
 
 def normal_risk(scale, confidence):
+    """Return the exact value at risk and expected shortfall of `normal_loss`."""
     quantile = stats.norm.ppf(confidence)
     return {"var": scale * quantile, "es": scale * stats.norm.pdf(quantile) / (1 - confidence)}
 
@@ -248,11 +278,17 @@ def test_plain_and_coupled_losses():
 
 def test_a_posterior_proposal_gives_the_gain_on_level_one():
     def proposal(key, y, x):
-        mean, deviation = x * y / (1 + x**2), (1 + x**2) ** -0.5
+        mean = x * y / (1 + x**2)
+        deviation = (1 + x**2) ** -0.5
         w = mean + deviation * jax.random.normal(key)
         return w, jax.scipy.stats.norm.logpdf(w) - jax.scipy.stats.norm.logpdf(w, mean, deviation)
 
-    simulate, log_likelihood = lambda key, w, x: x * w + jax.random.normal(key), lambda y, w, x: -((y - x * w) ** 2) / 2
+    def simulate(key, w, x):
+        return x * w + jax.random.normal(key)
+
+    def log_likelihood(y, w, x):
+        return -((y - x * w) ** 2) / 2
+
     problem = models.information_gain(jax.random.normal, simulate, log_likelihood, proposal=proposal, coarsest=1)
     assert_mean(-draws(problem.level(1), 3.0, 50_000), math.log(10) / 2)
 

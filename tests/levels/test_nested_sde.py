@@ -4,28 +4,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from equations import KEY, assert_mean, beta, drawer, state, still, unit
 from scipy import stats
-from test_sde import KEY, assert_mean, beta, drawer, state, still, unit
 from toys import HESTON, heston_vix, heston_vix_exact
 
 from mlsa_jax import Problem, diagnose, estimate, levels, models, solve
 
-DATES, QUANTILES = np.array([0.25, 0.5]), stats.norm.ppf((np.arange(20000) + 0.5) / 20000)
+DATES = np.array([0.25, 0.5])
+QUANTILES = stats.norm.ppf((np.arange(20000) + 0.5) / 20000)
 
-growing = lambda t, s, *_: 0.1 * s
-diffusion = lambda t, s, *_: 0.2 * s
+
+def growing(t, s, *_):
+    return 0.1 * s
+
+
+def diffusion(t, s, *_):
+    return 0.2 * s
 
 
 def spot(z, date):
+    """Return the exact spot at a date, for a standard normal z."""
     return 100 * np.exp(0.08 * date + 0.2 * np.sqrt(date) * z)
 
 
 def call_value(z, date):
+    """Return the exact value of the call at that spot."""
     return models.black_price(0.2, 100, 1 - date, spot(z, date))
 
 
 def position(payoff, dates, scheme="milstein"):
-    """A call that ends at time 1, priced with no drift at dates that the spot reaches with one."""
+    """Return the sampler of a call that ends at time 1, priced with no drift at dates that the spot drifts to."""
     outer = levels.sde(growing, diffusion, lambda s, _: (s, jnp.array(dates)), x0=100.0, times=dates, scheme=scheme)
     inner = levels.sde(
         lambda t, s, *_: 0 * s,
@@ -69,6 +77,7 @@ def square(x, *_):
 
 
 def decaying(scheme, **options):
+    """Return the sampler of an equation that reverts to 0, on which coarse steps have a clear bias."""
     return levels.sde(lambda t, x, *_: -x, lambda t, x, *_: 1 + 0.5 * jnp.sin(x), scheme=scheme, times=1.0, **options)
 
 
@@ -79,10 +88,14 @@ def decaying(scheme, **options):
 def test_the_coarse_half_has_the_law_of_the_level_before(outer, inner):
     """Levels this coarse differ by many standard errors, so a half with other steps or samples would show."""
     outer = decaying(outer, payoff=state, x0=2.0) if outer else lambda key, theta: jax.random.normal(key)
-    plain = lambda key, y, theta: (y + jax.random.normal(key)) ** 2
+
+    def plain(key, y, theta):
+        return (y + jax.random.normal(key)) ** 2
+
     inner = decaying(inner, payoff=square, x0=lambda theta, y: y) if inner else plain
     draw = drawer(levels.nested(outer, inner, square, coarsest=8), count=1 << 16)
-    first, second = draw(1), draw(2)
+    first = draw(1)
+    second = draw(2)
     assert_mean(second.coarse - first.fine, 0)
     with pytest.raises(AssertionError):
         assert_mean(second.fine - first.fine, 0)
@@ -92,7 +105,10 @@ def test_the_coarse_half_has_the_law_of_the_level_before(outer, inner):
 def test_both_equations_may_jump_and_the_rate_has_a_derivative():
     """The counts are N1 and N2, so E[E[N1 + N2 | N1]**2] = 4 rate**2 + rate, and 16 samples add rate / 16."""
     jumps = levels.jumps(lambda rate, *_: rate, lambda key, t, x, *_: 1.0)
-    counting = lambda x0: levels.sde(lambda *_: 0.0, lambda *_: 0.0, lambda n, *_: n, x0=x0, times=1.0, jumps=jumps)
+
+    def counting(x0):
+        return levels.sde(lambda *_: 0.0, lambda *_: 0.0, lambda n, *_: n, x0=x0, times=1.0, jumps=jumps)
+
     draw = Problem(levels.nested(counting(0.0), counting(lambda rate, y: y), square)).level(1)
     both = jax.jit(jax.vmap(lambda key: jnp.stack(jax.jvp(lambda rate: draw(rate, key), (2.0,), (1.0,)))))
     assert_mean(np.asarray(both(jax.random.split(jax.random.key(1), 1 << 14))), [18 + 2 / 16, 17 + 1 / 16])
@@ -108,8 +124,13 @@ def test_vix_futures_and_calls_under_heston():
 @pytest.mark.extended
 def test_exact_transitions_give_both_paths_the_same_points():
     """The integral of an Ornstein-Uhlenbeck process, by the trapezoidal rule."""
-    transition = lambda t, dt, x, dw, theta: x[0] * jnp.expm1(-dt) + dw * jnp.sqrt(-jnp.expm1(-2 * dt) / (2 * dt))
-    increment = lambda t, dt, x, change, theta: (change, dt * (x[0] + change / 2))
+
+    def transition(t, dt, x, dw, theta):
+        return x[0] * jnp.expm1(-dt) + dw * jnp.sqrt(-jnp.expm1(-2 * dt) / (2 * dt))
+
+    def increment(t, dt, x, change, theta):
+        return (change, dt * (x[0] + change / 2))
+
     options = {"x0": (1.0, 0.0), "times": 2.0, "noise": "scalar", "increment": increment, "transition": transition}
     fine, coarse = drawer(levels.sde(None, None, state, **options))(2)
     np.testing.assert_allclose(fine[0], coarse[0], atol=1e-6)
@@ -118,8 +139,14 @@ def test_exact_transitions_give_both_paths_the_same_points():
     assert diagnose(Problem(levels.sde(None, None, lambda x, _: x[1], **options)), 1.0, key=KEY).beta > 0.95
 
 
-brownian = lambda **options: levels.sde(still, unit, **{"payoff": state, "x0": 0.0, "times": 1.0} | options)
-drawn = lambda key, y, theta: y
+def brownian(payoff=state, times=1.0, **options):
+    """Return the sampler of a standard Brownian motion."""
+    return levels.sde(still, unit, payoff, x0=0.0, times=times, **options)
+
+
+def drawn(key, y, theta):
+    """An inner sample that is Y itself. It also stands in for any function that is never called."""
+    return y
 
 
 @pytest.mark.parametrize(
@@ -144,6 +171,7 @@ def test_mistakes_are_named(call, error, message):
 
 
 def equation(**changes):
+    """Return the sampler of a geometric Brownian motion, with some of its settings replaced."""
     settings = {"drift": growing, "diffusion": diffusion, "payoff": lambda s, *_: s, "x0": 100.0, "times": 1.0}
     return levels.sde(**settings | changes)
 

@@ -13,17 +13,18 @@ from mlsa_jax._jax.versions import enable_x64
 from mlsa_jax._sampling import keys
 from mlsa_jax.levels import _noise
 
-DRAWS, STEPS = 1 << 16, 8
+DRAWS = 1 << 16
+STEPS = 8
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
 @functools.cache
 def normals(dtype):
-    """By draw, step, pair of the step and member of the pair. The draws have the engine's consecutive keys."""
+    """Return normals by draw, step, pair and member of the pair. The keys are consecutive, as the solvers' are."""
 
     def draw(key):
         counters = np.meshgrid(np.arange(STEPS), np.arange(2), indexing="ij")
-        return jnp.stack(_noise.normal_pair(_noise.threefry(_noise.key_words(key), *counters), dtype), axis=-1)
+        return jnp.stack(_noise.normal_pair(keys.threefry(_noise.key_words(key), *counters), dtype), axis=-1)
 
     def all_draws(seed):
         return jax.vmap(draw)(keys.draw_keys(seed, jnp.arange(DRAWS)))
@@ -35,15 +36,20 @@ def normals(dtype):
 
 
 def pair_from(first, second, dtype):
+    """Return the two normals that these words give, in float64."""
     with enable_x64(dtype == np.float64):
         words = np.asarray(first, np.uint32), np.asarray(second, np.uint32)
         return np.array(jax.jit(_noise.normal_pair, static_argnums=1)(words, dtype), float)
 
 
 def dependence(a, b):
-    """The largest of several measures of dependence between two arrays of normals, in standard errors."""
-    a, b = a.ravel(), b.ravel()
-    features = lambda z: np.array([z, (z * z - 1) / math.sqrt(2)])
+    """Return the largest of several measures of dependence between two arrays of normals, in standard errors."""
+    a = a.ravel()
+    b = b.ravel()
+
+    def features(z):
+        return np.array([z, (z * z - 1) / math.sqrt(2)])
+
     correlations = features(a) @ features(b).T / math.sqrt(a.size)
     edges = stats.norm.ppf(np.arange(1, 16) / 16)
     cells = np.bincount(16 * np.searchsorted(edges, a) + np.searchsorted(edges, b), minlength=256)
@@ -59,13 +65,15 @@ def dependence(a, b):
     ],
 )
 def test_threefry_gives_the_published_vectors(counter, key, expected):
-    words = jax.jit(_noise.threefry)(tuple(map(np.uint32, key)), *map(np.uint32, counter))
+    words = jax.jit(keys.threefry)(tuple(map(np.uint32, key)), *map(np.uint32, counter))
     assert tuple(map(int, words)) == expected
 
 
 @both_precisions
 def test_moments(dtype):
-    moment = lambda order: 0 if order % 2 else math.prod(range(1, order, 2))
+    def moment(order):
+        return 0 if order % 2 else math.prod(range(1, order, 2))
+
     for z in np.moveaxis(normals(dtype), -1, 0):  # the cosine's and the sine's
         power = np.ones_like(z)
         for order in range(1, 7):

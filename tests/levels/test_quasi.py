@@ -21,30 +21,36 @@ PAPER_METHOD = mlsa.RobbinsMonro(mlsa.power(2 / 3.3204088461, -1), mlsa.power(1,
 
 
 def paper(price=0.8184034877):
+    """Return the problem of the paper's Section 5."""
     return models.implied_volatility(price, spot=10, strike=11, maturity=2, rate=0.01)
 
 
 def brownian(payoff, **settings):
+    """Return the sampler of a Brownian motion whose volatility is theta."""
     settings = {"x0": 0.0, "times": 1.0} | settings
     return levels.sde(lambda t, x, theta: 0 * x, lambda t, x, theta: theta + 0 * x, payoff, **settings)
 
 
 def draws(function, count):
-    """As the engine does, with consecutive keys."""
+    """Return draws of a function of the key, in float64. The keys are consecutive, as the solvers' are."""
     words = np.stack([np.full(count, 7), np.arange(count)], axis=1).astype(np.uint32)
     result = jax.jit(jax.vmap(lambda data: function(jax.random.wrap_key_data(data))))(words)
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
 
 
 def assert_mean(sample, expected, error=0.0):
+    """Assert that the mean is within four standard errors of a value, which may have a standard error of its own."""
     stderr = np.hypot(sample.std(axis=0, ddof=1) / math.sqrt(len(sample)), error)
     np.testing.assert_array_less(np.abs(sample.mean(axis=0) - expected), 4 * stderr)
 
 
 @functools.cache
 def uniforms():
-    """By scramble, coordinate and point."""
-    block = lambda key: _sobol.block(tuple(jax.random.key_data(key)), 64, 4, 1, jnp.float32)[:, 0]
+    """Return blocks of scrambled points in the unit cube, by scramble, coordinate and point."""
+
+    def block(key):
+        return _sobol.block(tuple(jax.random.key_data(key)), 64, 4, 1, jnp.float32)[:, 0]
+
     return stats.norm.cdf(draws(block, 2048))
 
 
@@ -79,7 +85,8 @@ def test_normals_are_symmetric_and_keep_their_tails_in_float32():
 
 def test_the_rotation_gives_principal_components_for_unequal_steps():
     lengths = np.array([0.1, 0.1, 0.7, 0.02])
-    rotation, times = _sobol.principal_components(tuple(lengths)), np.cumsum(lengths)
+    rotation = _sobol.principal_components(tuple(lengths))
+    times = np.cumsum(lengths)
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(4), atol=1e-14)
     path = np.cumsum(np.sqrt(lengths)[:, None] * rotation, axis=0)
     np.testing.assert_allclose(
@@ -103,7 +110,11 @@ def test_the_papers_levels_keep_their_means_and_lose_variance(level, mean, error
 
 
 def test_correlated_motions_at_unequal_times_have_the_right_covariance():
-    times, payoff = np.array([0.1, 0.25, 1.5]), lambda x, theta: jnp.outer(x, x)
+    times = np.array([0.1, 0.25, 1.5])
+
+    def payoff(x, theta):
+        return jnp.outer(x, x)
+
     sampler = brownian(payoff, x0=jnp.zeros(2), times=times, coarsest=(2, 1, 1), correlation=-0.6)
     problem = levels.quasi(mlsa.Problem(sampler), points=256)
     expected = np.kron(np.minimum.outer(times, times), [[1, -0.6], [-0.6, 1]])
@@ -157,8 +168,12 @@ def test_a_block_has_the_dtype_of_theta_and_lowers_for_a_gpu(dtype):
 
 
 def test_deep_levels_are_the_plain_ones():
-    plain, quasi = paper(), levels.quasi(paper())
-    trace = lambda problem: jax.make_jaxpr(lambda key, k: problem.sampler(0.2, key, k, *problem.args))
+    plain = paper()
+    quasi = levels.quasi(paper())
+
+    def trace(problem):
+        return jax.make_jaxpr(lambda key, k: problem.sampler(0.2, key, k, *problem.args))
+
     assert str(trace(quasi)(jax.random.key(0), 4)) == str(trace(plain)(jax.random.key(0), 4))
     assert quasi.sampler.traced_from == 4
 
@@ -216,7 +231,8 @@ def test_the_papers_scheme_gains_and_keeps_honest_error_bars():
 @pytest.mark.parametrize(("tol", "most"), [(1e-5, 0.002), (1e-3, 10)])
 def test_a_tolerance_is_met_cheaply(tol, most):
     runs = [mlsa.solve(levels.quasi(paper()), 0.1, tol=tol, key=jax.random.key(seed)) for seed in range(60)]
-    errors, (lower, upper) = np.array([run.theta - 0.2 for run in runs]), np.array([run.interval() for run in runs]).T
+    errors = np.array([run.theta - 0.2 for run in runs])
+    lower, upper = np.array([run.interval() for run in runs]).T
     assert all(run.ok for run in runs)
     assert np.mean([run.cost for run in runs]) * tol**2 < most
     assert np.sqrt(np.mean(errors**2)) < tol * (1 + 4 / math.sqrt(2 * len(runs)))
@@ -225,7 +241,9 @@ def test_a_tolerance_is_met_cheaply(tol, most):
 
 @pytest.mark.extended
 def test_a_new_price_compiles_nothing(caplog):
-    solve = lambda price: mlsa.solve(levels.quasi(paper(price)), 0.1, tol=1e-4, key=jax.random.key(0))
+    def solve(price):
+        return mlsa.solve(levels.quasi(paper(price)), 0.1, tol=1e-4, key=jax.random.key(0))
+
     solve(0.8)
     with jax.log_compiles():
         assert solve(0.9).ok
@@ -234,7 +252,9 @@ def test_a_new_price_compiles_nothing(caplog):
 
 @pytest.mark.extended
 def test_the_derivative_of_the_root():
-    root = lambda price: mlsa.solve(levels.quasi(paper(price)), 0.1, tol=1e-4, key=jax.random.key(0)).theta
+    def root(price):
+        return mlsa.solve(levels.quasi(paper(price)), 0.1, tol=1e-4, key=jax.random.key(0)).theta
+
     assert jax.grad(root)(0.8184034877) == pytest.approx(0.1786319750, rel=0.01)
 
 

@@ -4,42 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from equations import DRAWS, KEY, assert_mean, beta, drawer, state, still, unit
 from scipy.stats import norm
 
 from mlsa_jax import Problem, levels
 from mlsa_jax._jax.versions import enable_x64
 
-KEY = jax.random.key(5)
-N = 1 << 14
-
-still = lambda t, x, theta: jax.tree.map(jnp.zeros_like, x)
-unit = lambda t, x, theta: jax.tree.map(jnp.ones_like, x)
-state = lambda x, theta: x
-
-
-def drawer(sampler, theta=1.0, count=N):
-    """level -> (fine, coarse), in float64 with a row for each draw. The coupled levels share one compilation."""
-    batch = lambda key, level: jax.vmap(lambda key: sampler(theta, key, level))(jax.random.split(key, count))
-    first, coupled = jax.jit(batch, static_argnums=1), jax.jit(batch)
-    draw = lambda level: (first if level == 1 else coupled)(jax.random.fold_in(KEY, level), level)
-    return lambda level: jax.tree.map(lambda leaf: np.asarray(leaf, float), draw(level))
-
-
-def assert_mean(draws, truth):
-    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - truth), 4 * draws.std(axis=0) / len(draws) ** 0.5 + 1e-6)
-
 
 def assert_covariance(draws, truth):
+    """Assert that rows of mean 0 have this covariance."""
     assert_mean(draws[:, :, None] * draws[:, None, :], truth)
 
 
-def beta(sampler, theta=1.0, first=3, last=6):
-    draw = drawer(sampler, theta)
-    shallow, deep = (np.subtract(*draw(level)).std(axis=0) for level in (first, last))
-    return np.log(shallow / deep) / np.log(sampler.refinement) / (last - first)
-
-
 def geometric(payoff=state, **options):
+    """Return the sampler of a geometric Brownian motion, whose theta is its volatility."""
     return levels.sde(lambda t, s, sigma: 0.05 * s, lambda t, s, sigma: sigma * s, payoff, x0=1.0, times=1.0, **options)
 
 
@@ -52,7 +30,13 @@ def test_rates_of_the_scalar_schemes(scheme, rate):
 @pytest.mark.parametrize(("scheme", "rate"), [("milstein", 0.5), ("antithetic", 1.0)])
 def test_only_the_antithetic_scheme_is_fast_where_noise_does_not_commute(scheme, rate):
     """Clark and Cameron's system: dX = dW, dY = X dB."""
-    diffusion, payoff = lambda t, x, theta: (1.0, x[0]), lambda x, theta: jnp.cos(x[1])
+
+    def diffusion(t, x, theta):
+        return (1.0, x[0])
+
+    def payoff(x, theta):
+        return jnp.cos(x[1])
+
     sampler = levels.sde(still, diffusion, payoff, x0=(0.0, 0.0), times=1.0, scheme=scheme)
     assert beta(sampler, first=4, last=7) == pytest.approx(rate, abs=0.07)
     assert_mean(drawer(sampler)(7).fine, np.cosh(1) ** -0.5)  # Cameron and Martin's formula
@@ -104,20 +88,23 @@ def test_matrix_products_ask_for_full_precision():
 
 
 def test_an_increment_of_ones_own_replaces_the_scheme():
-    exact = lambda t, dt, s, dw, sigma: s * jnp.expm1(sigma * dw - sigma**2 * dt / 2)
+    def exact(t, dt, s, dw, sigma):
+        return s * jnp.expm1(sigma * dw - sigma**2 * dt / 2)
+
     fine, coarse = drawer(levels.sde(None, None, state, x0=1.0, times=1.0, increment=exact), 0.5)(3)
     np.testing.assert_allclose(fine, coarse, rtol=1e-5)
     assert_mean(np.stack([fine, fine**2], axis=1), [1, np.exp(0.25)])
 
 
 def test_with_an_increment_the_unused_coefficients_may_be_anything():
-    step, unused = lambda t, dt, x, dw, theta: dw, lambda *_: None
-    assert (
-        jax.eval_shape(
-            Problem(levels.sde(unused, unused, state, x0=0.0, times=1.0, increment=step)).level(2), 1.0, KEY
-        ).shape
-        == ()
-    )
+    def step(t, dt, x, dw, theta):
+        return dw
+
+    def unused(*_):
+        return None
+
+    sampler = levels.sde(unused, unused, state, x0=0.0, times=1.0, increment=step)
+    assert jax.eval_shape(Problem(sampler).level(2), 1.0, KEY).shape == ()
 
 
 def test_a_diffusion_with_a_rule_that_closes_over_the_time_and_a_state_with_an_empty_part():
@@ -126,7 +113,9 @@ def test_a_diffusion_with_a_rule_that_closes_over_the_time_and_a_state_with_an_e
         scaled.defjvp(lambda primals, tangents: ((1 + t) * primals[0], (1 + t) * tangents[0]))
         return x[0], theta * scaled(x[1])
 
-    plain = lambda t, x, theta: (x[0], theta * (1 + t) * x[1])
+    def plain(t, x, theta):
+        return (x[0], theta * (1 + t) * x[1])
+
     samplers = (
         levels.sde(still, each, state, x0=(np.ones(0), 1.0), times=1.0, scheme="milstein")
         for each in (diffusion, plain)
@@ -136,7 +125,10 @@ def test_a_diffusion_with_a_rule_that_closes_over_the_time_and_a_state_with_an_e
 
 def test_every_time_lies_on_every_levels_grid():
     times = np.array([0.1, 0.25, 1 / 3])
-    clock = lambda t, dt, x, dw, theta: (dw, dt, (t + dt) ** 2 - t**2)
+
+    def clock(t, dt, x, dw, theta):
+        return (dw, dt, (t + dt) ** 2 - t**2)
+
     draw = drawer(levels.sde(None, None, state, x0=(0.0, 0.0, 0.0), times=times, noise="scalar", increment=clock))
     for motion, elapsed, square in (draw(1).fine, *draw(2), *draw(5)):
         np.testing.assert_allclose([elapsed[0], square[0]], [times, times**2], rtol=1e-5)
@@ -157,8 +149,10 @@ def test_two_bridged_functionals_keep_the_levels_consistent():
         return jnp.stack([low, high, alive, low * high, alive * high])
 
     track = levels.minimum(), levels.maximum(), levels.survival(below=1.0)
-    draw = drawer(levels.sde(still, unit, payoff, x0=0.0, times=1.0, coarsest=1, track=track), count=4 * N)
-    first, second, third = draw(1), draw(2), draw(3)
+    draw = drawer(levels.sde(still, unit, payoff, x0=0.0, times=1.0, coarsest=1, track=track), count=4 * DRAWS)
+    first = draw(1)
+    second = draw(2)
+    third = draw(3)
     assert_mean(second.coarse - first.fine, 0)
     assert_mean(third.coarse - second.fine, 0)
     assert_mean(third.fine[:, :3], [-np.sqrt(2 / np.pi), np.sqrt(2 / np.pi), 2 * norm.cdf(1) - 1])
