@@ -16,6 +16,8 @@ from .conditioning import is_well_conditioned
 Matmul = Callable[[Array, Array], Array]
 
 _RANK_TOLERANCE = 1e-6  # singular values below this share of the largest count as 0: it is some roundings of float32
+_MANY_OUTPUTS = 1024  # with fewer, a product with the weights takes milliseconds in any case
+_MANY_ROWS = 32  # with fewer, a product is bound by reading the weights, which a look for zeros would do again
 
 
 def weighed(weights: Array, rows: Array, matmul: Matmul = np.matmul) -> Array:
@@ -24,7 +26,25 @@ def weighed(weights: Array, rows: Array, matmul: Matmul = np.matmul) -> Array:
         leading_axes = (None,) * (rows.ndim - 1)
         return rows * weights[leading_axes]
     table = rows.reshape(-1, len(weights))
+    if _is_large_on_host(weights, table):
+        below, above = scipy.linalg.bandwidth(weights)
+        if below == 0 or above == 0:  # as a covariance's whitener is, and its transpose
+            return _triangular_product(weights, table, is_lower=above == 0).reshape(rows.shape)
     return matmul(table, weights.T).reshape(rows.shape)
+
+
+def _is_large_on_host(weights: Array, table: Array) -> bool:
+    """Return whether a product is in NumPy's float64, and large enough to be worth a look for zeros in the weights."""
+    is_on_host = all(isinstance(array, np.ndarray) and array.dtype == np.float64 for array in (weights, table))
+    return is_on_host and len(weights) >= _MANY_OUTPUTS and len(table) >= _MANY_ROWS
+
+
+def _triangular_product(weights: np.ndarray, table: np.ndarray, *, is_lower: bool) -> np.ndarray:
+    """Return table @ weights.T for triangular weights, with half the work of a general product."""
+    # BLAS would copy a matrix that is in C's order, but the transpose of one is in Fortran's.
+    if weights.flags.f_contiguous:
+        return scipy.linalg.blas.dtrmm(1.0, weights, table.T, lower=is_lower).T
+    return scipy.linalg.blas.dtrmm(1.0, weights.T, table.T, lower=not is_lower, trans_a=True).T
 
 
 def pulled(weights: Array, rows: Array, matmul: Matmul = np.matmul) -> Array:

@@ -13,7 +13,7 @@ import mlsa_jax as mlsa
 from mlsa_jax._fitting import covariance as covariance_module
 from mlsa_jax._fitting.targets import Fitting
 from mlsa_jax._linearize.conditioning import is_well_conditioned
-from mlsa_jax._linearize.weights import rank
+from mlsa_jax._linearize.weights import rank, weighed
 
 X = np.array([[1.0, 0, 0], [1, 1, 1], [1, 2, 4], [1, 3, 9], [1, 4, 16], [1, 5, 25]])
 Y = np.array([0.9, 2.4, 2.6, 4.5, 4.7, 6.6])
@@ -299,6 +299,15 @@ def test_the_efficient_weights_keep_every_bit_since_checkpoints_know_a_fit_by_th
     factor = np.linalg.cholesky((correlation + correlation.T) / 2)
     stored = scipy.linalg.solve_triangular(factor, np.diag(1 / deviations), lower=True)
     assert weighting(covariance).weights.tobytes() == stored.tobytes()
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape_of", [np.tril, np.triu, np.asarray])
+def test_large_weights_multiply_rows_alike_whatever_their_zeros_and_their_order(shape_of, order):
+    rng = np.random.default_rng(0)
+    weights = np.asarray(shape_of(rng.normal(size=(1024, 1024))), order=order)
+    rows = rng.normal(size=(2, 16, 1024))
+    np.testing.assert_allclose(weighed(weights, rows), rows @ weights.T, atol=1e-10)
 
 
 @pytest.mark.parametrize(("condition", "is_good"), [(1, True), (5e5, True), (1.01e6, False), (1e12, False)])
