@@ -6,16 +6,53 @@ python benchmarks/quasi.py 200 --tol 1e-5
 import argparse
 import math
 import time
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from problems import ROOT, START, paper_problem
 
 import mlsa_jax as mlsa
 
-ROOT = 0.2
+
+class Run(NamedTuple):
+    """How one run did."""
+
+    error: float  # over tol
+    cost: float  # times tol**2
+    is_covered: bool  # by the 95% interval
+    ok: bool
+    cpu_seconds: float
+
+
+def run(problem: mlsa.Problem, tol: float, seed: int) -> Run:
+    """Solve the problem with this seed's key."""
+    started = time.process_time()
+    solution = mlsa.solve(problem, START, tol=tol, key=jax.random.key(seed), progress=False)
+    lower, upper = solution.interval(0.95)
+    return Run(
+        error=(float(solution.theta) - ROOT) / tol,
+        cost=solution.cost * tol**2,
+        is_covered=lower <= ROOT <= upper,
+        ok=solution.ok,
+        cpu_seconds=time.process_time() - started,
+    )
+
+
+def report(tol: float, runs: list[Run]) -> None:
+    """Print a summary of the runs to one tolerance, with the standard errors of the RMSE and of the coverage."""
+    errors, costs, covered, ok, seconds = np.array(runs, float).T
+    rmse = math.sqrt(np.mean(errors**2))
+    root_count = math.sqrt(len(runs))
+    print(f"tol {tol:g}: {ok.sum():.0f} of {len(runs)} runs ok")
+    print(f"  cost * tol**2  mean {costs.mean():.5f}, median {np.median(costs):.5f}, largest {costs.max():.5f}")
+    print(f"  RMSE / tol     {rmse:.3f} +- {np.std(errors**2) / (2 * rmse * root_count):.3f}")
+    print(f"  95% coverage   {covered.mean():.3f} +- {covered.std() / root_count:.3f}")
+    print(f"  CPU seconds    first {seconds[0]:.1f}, median {np.median(seconds):.3f}", flush=True)
 
 
 def main() -> None:
+    """Print a summary for each tolerance on the command line."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("seeds", type=int, nargs="?", default=100, help="the number of runs")
     parser.add_argument("--tol", type=float, nargs="+", default=[1e-5])
@@ -25,24 +62,14 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.float64)
 
-    problem = mlsa.models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
-    if not options.plain:
-        problem = mlsa.levels.quasi(problem, **({"points": options.points} if options.points else {}))
+    if options.plain:
+        problem = paper_problem()
+    elif options.points:
+        problem = mlsa.levels.quasi(paper_problem(), points=options.points)
+    else:
+        problem = mlsa.levels.quasi(paper_problem())
     for tol in options.tol:
-        rows = []
-        for seed in range(options.seeds):
-            start = time.process_time()
-            solution = mlsa.solve(problem, 0.1, tol=tol, key=jax.random.key(seed), progress=False)
-            lower, upper = solution.interval(0.95)
-            error, seconds = float(solution.theta) - ROOT, time.process_time() - start
-            rows.append((error / tol, solution.cost * tol**2, lower <= ROOT <= upper, solution.ok, seconds))
-        errors, costs, covered, ok, times = np.array(rows, float).T
-        rmse, coverage, root_n = math.sqrt(np.mean(errors**2)), covered.mean(), math.sqrt(options.seeds)
-        print(f"tol {tol:g}: {ok.sum():.0f} of {options.seeds} runs ok")
-        print(f"  cost * tol**2  mean {costs.mean():.5f}, median {np.median(costs):.5f}, largest {costs.max():.5f}")
-        print(f"  RMSE / tol     {rmse:.3f} +- {np.std(errors**2) / (2 * rmse * root_n):.3f}")
-        print(f"  95% coverage   {coverage:.3f} +- {covered.std() / root_n:.3f}")
-        print(f"  CPU seconds    first {times[0]:.1f}, median {np.median(times):.3f}", flush=True)
+        report(tol, [run(problem, tol, seed) for seed in range(options.seeds)])
 
 
 if __name__ == "__main__":

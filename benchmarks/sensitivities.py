@@ -6,130 +6,193 @@ Each seed finds the result anew, to a loose tolerance, and then its derivative.
 """
 
 import argparse
+import functools
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from problems import paper_problem
 from scipy.optimize import least_squares
 from scipy.stats import norm
 
 import mlsa_jax as mlsa
 from mlsa_jax import levels, models
+from mlsa_jax._problem.protocol import traits_of
 
 TERMS = {"spot": 100.0, "strike": 100.0, "maturity": 1.0, "rate": 0.05}
-STRIKES, QUOTES = np.array([80.0, 90.0, 100.0, 110.0, 125.0]), np.array([26.0, 17.6, 10.2, 5.2, 1.3])
+INVERSE_VEGA = 0.1786319750  # of the paper's call: the derivative of its implied volatility in its price
+
+# Five calls that have a skew, so that no volatility fits them all.
+STRIKES = np.array([80.0, 90.0, 100.0, 110.0, 125.0])
+QUOTES = np.array([26.0, 17.6, 10.2, 5.2, 1.3])
+
+PyTree = Any
 
 
 class Case(NamedTuple):
+    """A derivative to take, and its true value."""
+
     problem: mlsa.Problem
-    result: Any  # of a key
+    find: Callable[..., Any]  # gives the result that is differentiated, from `key=`
     wrt: str
-    tol: Any
-    exact: Any  # like tol
+    tol: PyTree
+    exact: PyTree  # like tol, with NaN for the entries that are not checked
 
 
-def differences(function, x, step=1e-4):
+class Trial(NamedTuple):
+    """How one derivative did. The arrays have an entry for each number with an exact value."""
+
+    ok: bool
+    cost: float
+    errors: np.ndarray  # over tol
+    covered: np.ndarray  # by the interval
+
+
+def differences(function: Callable[[np.ndarray], Any], x: np.ndarray, relative_step: float = 1e-4) -> np.ndarray:
+    """Return the Jacobian of a closed form at x, none of whose entries may be 0, by central differences in float64."""
+    columns = []
     with jax.enable_x64():
-        nudges = step * np.diag(np.abs(x))
-        return np.array([(function(x + e) - function(x - e)) / (2 * e.sum()) for e in nudges]).T
+        for step, direction in zip(relative_step * np.abs(x), np.eye(len(x)), strict=True):
+            columns.append((function(x + step * direction) - function(x - step * direction)) / (2 * step))
+    return np.array(columns).T
 
 
-def paper():
-    problem = models.implied_volatility(0.8184034877, spot=10, strike=11, maturity=2, rate=0.01)
-    only = lambda value, rest: (dict.fromkeys(problem.args[0], rest) | {"price": value},)
-    root = lambda key: mlsa.solve(problem, 0.3, tol=5e-3, key=key)
-    return Case(problem, root, "args", only(5e-4, np.inf), only(0.1786319750, np.nan))
+def paper() -> Case:
+    """Return the case of the paper's implied volatility, in its price alone."""
+    problem = paper_problem()
+    (terms,) = problem.args
+    tol = dict.fromkeys(terms, np.inf) | {"price": 5e-4}
+    exact = dict.fromkeys(terms, np.nan) | {"price": INVERSE_VEGA}
+    return Case(problem, functools.partial(mlsa.solve, problem, 0.3, tol=5e-3), wrt="args", tol=(tol,), exact=(exact,))
 
 
-def quantile():
-    """Of a geometric Brownian motion at time 1, in its level and the volatility."""
+def _exact_quantile(args: np.ndarray) -> float:
+    """Return the root of `quantile`'s problem, from its chance and its volatility."""
+    chance, sigma = args
+    return 100 * np.exp(0.05 - sigma**2 / 2 + sigma * norm.ppf(chance))
+
+
+def quantile() -> Case:
+    """Return the case of a quantile of a geometric Brownian motion at time 1, in its chance and the volatility."""
     sampler = levels.sde(
-        lambda t, x, theta, level, sigma: 0.05 * x,
-        lambda t, x, theta, level, sigma: sigma * x,
-        lambda x, theta, level, sigma: level - (x <= theta),
+        drift=lambda t, x, theta, chance, sigma: 0.05 * x,
+        diffusion=lambda t, x, theta, chance, sigma: sigma * x,
+        payoff=lambda x, theta, chance, sigma: chance - (x <= theta),
         x0=100.0,
         times=1.0,
         scheme="milstein",
     )
     problem = mlsa.Problem(sampler, args=(0.95, 0.2))
-    exact = differences(lambda x: 100 * np.exp(0.05 - x[1] ** 2 / 2 + x[1] * norm.ppf(x[0])), np.array(problem.args))
-    return Case(problem, lambda key: mlsa.solve(problem, 120.0, tol=0.3, key=key), "args", (5.0, 4.0), tuple(exact))
+    find = functools.partial(mlsa.solve, problem, 120.0, tol=0.3)
+    exact = differences(_exact_quantile, np.array(problem.args))
+    return Case(problem, find, wrt="args", tol=(5.0, 4.0), exact=tuple(exact))
 
 
-def greeks(payoff, tol, **more):
-    """Delta and vega, as derivatives in theta."""
-    terms = lambda theta: TERMS | more | {"spot": theta[0]}
-    inner = models.black_scholes(payoff, **TERMS, **more)
+def greeks(payoff: str, tol: list[float], **more_terms: float) -> Case:
+    """Return the case of an option's delta and vega, as derivatives in a theta of the spot and the volatility."""
+    terms = TERMS | more_terms
+    option = models.black_scholes(payoff, **terms).sampler
 
-    def sampler(theta, key, level):
-        return inner.sampler(theta[1], key, level, terms(theta))
+    def sampler(theta: jax.Array, key: jax.Array, level: int) -> mlsa.Coupled:
+        """Return a draw of the option's price at this spot and volatility."""
+        return option(theta[1], key, level, terms | {"spot": theta[0]})
 
-    sampler.traced_from, sampler.cost = inner.sampler.traced_from, inner.sampler.cost
-    problem, theta = mlsa.Problem(sampler, refinement=4), np.array([100.0, 0.2])
-    exact = differences(lambda x: models.black_scholes_exact(payoff, x[1], **terms(x)), theta)
-    return Case(problem, lambda key: mlsa.estimate(problem, theta, tol=1.0, key=key), "theta", np.array(tol), exact)
+    def exact_price(theta: np.ndarray) -> float:
+        """Return the option's true price at this spot and volatility."""
+        return models.black_scholes_exact(payoff, theta[1], **terms | {"spot": theta[0]})
+
+    sampler.traced_from = traits_of(option).traced_from
+    sampler.cost = traits_of(option).cost
+    problem = mlsa.Problem(sampler, refinement=4)
+    point = np.array([100.0, 0.2])
+    find = functools.partial(mlsa.estimate, problem, point, tol=1.0)
+    return Case(problem, find, wrt="theta", tol=np.array(tol), exact=differences(exact_price, point))
 
 
-def fit():
-    """Spot and volatility from five calls that have a skew, so that residuals remain, in those quotes."""
+def _exact_fit(quotes: np.ndarray) -> np.ndarray:
+    """Return the spot and the volatility that fit these prices of the STRIKES best, by Black's formula."""
+
+    def residuals(theta: np.ndarray) -> np.ndarray:
+        """Return the errors of the prices at this spot and volatility."""
+        spot, volatility = theta
+        return models.black_price(volatility, STRIKES, 1.0, spot * np.exp(0.05), np.exp(-0.05)) - quotes
+
+    return least_squares(residuals, [100, 0.2], xtol=1e-15, ftol=1e-15, gtol=1e-15, jac="3-point", x_scale="jac").x
+
+
+def fit() -> Case:
+    """Return the case of the spot and the volatility that fit the QUOTES, in those quotes. Residuals remain."""
     sampler = levels.sde(
-        lambda t, x, theta: 0.05 * x,
-        lambda t, x, theta: theta[1] * x,
-        lambda x, theta: np.exp(-0.05) * jnp.maximum(x - STRIKES, 0),
+        drift=lambda t, x, theta: 0.05 * x,
+        diffusion=lambda t, x, theta: theta[1] * x,
+        payoff=lambda x, theta: np.exp(-0.05) * jnp.maximum(x - STRIKES, 0),
         x0=lambda theta: theta[0],
         times=1.0,
         scheme="milstein",
     )
     problem = mlsa.Problem(sampler, domain=mlsa.Box(0.01, 200.0))
-    prices = lambda x: models.black_price(x[1], STRIKES, 1.0, x[0] * np.exp(0.05), np.exp(-0.05))
-    limits = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "jac": "3-point", "x_scale": "jac"}
-    exact = differences(
-        lambda quotes: least_squares(lambda x: prices(x) - quotes, [100, 0.2], **limits).x, QUOTES, 1e-3
-    )
-    result = lambda key: mlsa.calibrate(problem, QUOTES, np.array([95.0, 0.3]), tol=0.05, key=key)
-    return Case(problem, result, "target", np.outer([3e-3, 6e-5], np.ones(5)), exact)
+    find = functools.partial(mlsa.calibrate, problem, QUOTES, np.array([95.0, 0.3]), tol=0.05)
+    tol = np.outer([3e-3, 6e-5], np.ones(len(QUOTES)))
+    return Case(problem, find, wrt="target", tol=tol, exact=differences(_exact_fit, QUOTES, relative_step=1e-3))
 
 
 CASES = {
     "paper": paper,
     "quantile": quantile,
-    "digital": lambda: greeks("digital", [2e-4, 0.02]),
-    "barrier": lambda: greeks("down_and_out", [3e-3, 0.3], barrier=85.0),
+    "digital": functools.partial(greeks, "digital", tol=[2e-4, 0.02]),
+    "barrier": functools.partial(greeks, "down_and_out", tol=[3e-3, 0.3], barrier=85.0),
     "fit": fit,
 }
 
 
-def flat(tree):
+def flat(tree: PyTree) -> np.ndarray:
+    """Return all the numbers of a tree as one vector."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
 
 
-def trial(case, seed):
-    """The result, and for each entry that has an exact value its error over tol and whether its interval holds that."""
-    first, second = jax.random.split(jax.random.key(seed))
-    found = mlsa.sensitivity(case.problem, case.result(first), wrt=case.wrt, tol=case.tol, key=second)
-    exact, (lower, upper) = flat(case.exact), map(flat, found.interval())
-    known = np.isfinite(exact)
-    return found, ((flat(found.value) - exact) / flat(case.tol))[known], ((lower <= exact) & (exact <= upper))[known]
+def trial(case: Case, seed: int) -> Trial:
+    """Find a case's result and its derivative with this seed's keys, and compare that with the true one."""
+    result_key, derivative_key = jax.random.split(jax.random.key(seed))
+    result = case.find(key=result_key)
+    found = mlsa.sensitivity(case.problem, result, wrt=case.wrt, tol=case.tol, key=derivative_key)
+    exact = flat(case.exact)
+    lower, upper = map(flat, found.interval())
+    errors = (flat(found.value) - exact) / flat(case.tol)
+    covered = (lower <= exact) & (exact <= upper)
+    is_known = np.isfinite(exact)
+    return Trial(ok=bool(found.ok), cost=found.cost, errors=errors[is_known], covered=covered[is_known])
 
 
-def main():
+def report(name: str, seeds: int) -> None:
+    """Run one case with this many seeds, and print a summary."""
+    case = CASES[name]()
+    started = time.perf_counter()
+    trials = [trial(case, 0)]
+    cold = time.perf_counter() - started
+    trials += [trial(case, seed) for seed in range(1, seeds)]
+    warm = (time.perf_counter() - started - cold) / max(seeds - 1, 1)
+
+    ok = sum(each.ok for each in trials)
+    cost = np.mean([each.cost for each in trials])
+    errors = np.array([each.errors for each in trials])
+    rmse = np.sqrt(np.mean(errors**2, axis=0))
+    coverage = np.mean([each.covered for each in trials], axis=0)
+    print(f"{name}: {ok} of {seeds} OK, cost {cost:.2g}, first {cold:.1f} s, then {warm:.1f} s")
+    print(f"  RMSE / tol {rmse.round(2)}, mean {errors.mean(axis=0).round(2)}")
+    print(f"  coverage {coverage.round(2)}", flush=True)
+
+
+def main() -> None:
+    """Report the cases that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=100)
     options = parser.parse_args()
     for name in options.names:
-        case, started = CASES[name](), time.perf_counter()
-        first = trial(case, 0)
-        cold = time.perf_counter() - started
-        results, errors, covered = zip(first, *(trial(case, seed) for seed in range(1, options.seeds)), strict=True)
-        warm = (time.perf_counter() - started - cold) / max(options.seeds - 1, 1)
-        cost, ok = np.mean([each.cost for each in results]), sum(each.ok for each in results)
-        print(f"{name}: {ok} of {options.seeds} OK, cost {cost:.2g}, first {cold:.1f} s, then {warm:.1f} s")
-        rmse = np.sqrt(np.mean(np.square(errors), axis=0))
-        print(f"  RMSE / tol {rmse.round(2)}, mean {np.mean(errors, axis=0).round(2)}")
-        print(f"  coverage {np.mean(covered, axis=0).round(2)}", flush=True)
+        report(name, options.seeds)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,10 @@ from sphinx.writers.html5 import HTML5Translator
 
 
 def visit(translator: HTML5Translator, node: nodes.Element) -> None:
-    block = isinstance(node, nodes.math_block)
+    """Write one formula into the page as MathML, in place of its LaTeX."""
+    is_block = isinstance(node, nodes.math_block)
     try:
-        markup = LatexToMathML(fancy_error=False).convert_with_local_state(node.astext(), displaystyle=block)
+        markup = LatexToMathML(fancy_error=False).convert_with_local_state(node.astext(), displaystyle=is_block)
     except LatexError as error:
         logging.getLogger(__name__).warning("Bad LaTeX in %s: %s", node.astext().strip(), error, location=node)
     else:
@@ -19,4 +20,5 @@ def visit(translator: HTML5Translator, node: nodes.Element) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    app.add_html_math_renderer("mathml", (visit, None), (visit, None))
+    """Register the renderer."""
+    app.add_html_math_renderer("mathml", inline_renderers=(visit, None), block_renderers=(visit, None))
