@@ -26,19 +26,23 @@ KEY = key(0)
 
 
 def shifted(read):
+    """Return a problem whose root is `read()` at the time of each call."""
     return mlsa.Problem(lambda theta, key, level: read() - theta + 0.01 * jax.random.normal(key), max_level=1)
 
 
 def root_of(problem):
+    """Return the root that a search finds, to within 0.01."""
     return float(mlsa.solve(problem, 0.0, tol=1e-2, key=KEY).theta)
 
 
 def assigned(make, use=lambda value: value):
+    """Return a function that reads `use(make(1.0))`, and one that assigns `make(2.0)` in its place."""
     box = types.SimpleNamespace(value=make(1.0))
     return lambda: use(box.value), lambda: setattr(box, "value", make(2.0))
 
 
 def in_place(table, column):
+    """Return a function that reads the mean of a column, and one that sets the column to 2 in place."""
     return lambda: np.mean(np.asarray(table[column])), lambda: table.__setitem__(column, 2.0)
 
 
@@ -75,7 +79,8 @@ READERS = {
 @pytest.mark.parametrize("name", READERS)
 def test_an_edit_in_place_of_a_float64_array_is_seen_with_no_garbage_collected(name):
     """JAX reuses its 32-bit copy of the array for as long as anything holds that."""
-    problem = READERS[name](table := np.ones(2))
+    table = np.ones(2)
+    problem = READERS[name](table)
     gc.disable()
     try:
         before = root_of(problem)
@@ -85,17 +90,24 @@ def test_an_edit_in_place_of_a_float64_array_is_seen_with_no_garbage_collected(n
         gc.enable()
 
 
-def stepped(problem, method=None, solver=mlsa.solve):
-    return solver(problem, 0.0, method or monro(), steps=4, key=KEY).theta
+def stepped(problem):
+    """Return theta after four steps towards the root."""
+    return mlsa.solve(problem, 0.0, monro(), steps=4, key=KEY).theta
 
 
 def loss_of(read):
+    """Return a problem whose minimum is at `read()`."""
     return mlsa.Problem(lambda theta, key, level: (theta - read()) ** 2 / 2, max_level=1)
 
 
+def term_of(read, name):
+    """Return a function of a name, which gives `read()` for this one and 0 for any other."""
+    return lambda wanted: read() if wanted == name else 0.0
+
+
 def sde(read, name):
-    """Each function moves the mean payoff by `read()`."""
-    own = lambda wanted: read() if name == wanted else 0.0
+    """Return a call that estimates an SDE's mean payoff, which the function of this name makes `read()`."""
+    own = term_of(read, name)
     problem = mlsa.Problem(
         levels.sde(
             lambda t, x, theta: own("drift"),
@@ -110,33 +122,51 @@ def sde(read, name):
 
 
 def nested(read, name):
-    own = lambda wanted: read() if name == wanted else 0.0
-    outer, inner = lambda key, theta: own("outer"), lambda key, y, theta: y + own("inner")
-    problem = mlsa.Problem(levels.nested(outer, inner, lambda mean, y, theta: mean + own("payoff")))
+    """Return a call that estimates a nested expectation, which the function of this name makes `read()`."""
+    own = term_of(read, name)
+    sampler = levels.nested(
+        outer=lambda key, theta: own("outer"),
+        inner=lambda key, y, theta: y + own("inner"),
+        payoff=lambda mean, y, theta: mean + own("payoff"),
+    )
+    problem = mlsa.Problem(sampler)
     return lambda: mlsa.estimator(problem, [4, 4])(0.0, KEY)
 
 
 def by_rule(read):
+    """Return a call that takes a gradient, which a custom rule makes `read()`."""
     function = jax.custom_jvp(lambda x: x)
     function.defjvp(lambda primals, tangents: (primals[0], read() * tangents[0]))
     problem = mlsa.Problem(lambda theta, key, level: function(theta), max_level=1)
     return lambda: jax.grad(mlsa.estimator(problem, [1]))(0.0, KEY)
 
 
-def one_step(problem, step_size=1.0):
-    run = lambda: mlsa.init(problem, 0.0, method, steps=1, key=KEY)
-    method = mlsa.RobbinsMonro(step_size if callable(step_size) or hasattr(step_size, "init") else power(1, -1), 1, 1)
-    return lambda: mlsa.step(run()).theta
+def one_step(problem, step_size=None):
+    """Return a call that starts a run and takes one step, by default of size 1."""
+    method = mlsa.RobbinsMonro(power(1, -1) if step_size is None else step_size, 1, 1)
+    return lambda: mlsa.step(mlsa.init(problem, 0.0, method, steps=1, key=KEY)).theta
 
 
 def by_bound(read):
+    """Return a call that gives a step's cost, which the bound on the noise makes proportional to `read()`."""
     problem = mlsa.Problem(lambda theta, key, level: 0.0, max_level=1, noise_bound=lambda theta: read() ** 0.5)
     return lambda: mlsa.step(mlsa.init(problem, 0.0, monro(), steps=1, key=KEY)).cost / 32
 
 
 def once(make, use):
     """Objects are made once, as in a notebook, and used again after the edit."""
-    return lambda read: (lambda made: lambda: use(made))(make(read))
+
+    def call_for(read):
+        made = make(read)
+        return lambda: use(made)
+
+    return call_for
+
+
+def run_and_problem(read):
+    """Return a run that has not stepped yet, and its problem."""
+    problem = shifted(read)
+    return mlsa.init(problem, 0.0, monro(), steps=1, key=KEY), problem
 
 
 ONE = mlsa.Problem(lambda theta, key, level: 1.0, max_level=1)
@@ -149,10 +179,7 @@ CALLS = {
     "diagnose": once(shifted, lambda problem: mlsa.diagnose(problem, 0.0, key=KEY, draws=16).mean[0]),
     "tune": once(shifted, lambda problem: mlsa.tune(problem, 0.0, tol=1e-2, key=KEY).theta0),
     "init": lambda read: one_step(shifted(read)),
-    "step with a problem": once(
-        lambda read: (mlsa.init(problem := shifted(read), 0.0, monro(), steps=1, key=KEY), problem),
-        lambda made: mlsa.step(*made).theta,
-    ),
+    "step with a problem": once(run_and_problem, lambda made: mlsa.step(*made).theta),
     "a projection": lambda read: one_step(
         mlsa.Problem(lambda theta, key, level: 9.0, max_level=1, domain=lambda theta: jnp.minimum(theta, read()))
     ),
@@ -193,9 +220,12 @@ def test_a_builder_does_not_use_the_rule_of_an_earlier_equal_function(name, comp
         function.defvjp(lambda x: (x, None), lambda _, cotangent: (slope[0] * cotangent,))
         return mlsa.Problem(BUILDERS[name](function), max_level=1)
 
-    mlsa.estimator(problem(earlier := [1.5]), [1])(0.0, KEY)
+    def gradient():
+        return jax.grad(mlsa.estimator(problem([1.5]), [1]))(0.0, KEY)
+
+    earlier = [1.5]
+    mlsa.estimator(problem(earlier), [1])(0.0, KEY)
     earlier[0] = 5.0
-    gradient = lambda: jax.grad(mlsa.estimator(problem([1.5]), [1]))(0.0, KEY)
     assert gradient() == pytest.approx(1.5)
     with compilations() as names:
         gradient()
@@ -216,15 +246,18 @@ def filtered_forward(shift):
 
     @function.def_jvp
     def rule(primals, tangents):
-        (x, z), (dx, dz) = primals, tangents
-        return (x + z) ** 2 / 2, (x + z - shift) * dx if dz is None else (x + z) * (dx + dz)
+        x, z = primals
+        dx, dz = tangents
+        tangent = (x + z - shift) * dx if dz is None else (x + z) * (dx + dz)
+        return (x + z) ** 2 / 2, tangent
 
     return function
 
 
 def batched(shift):
+    """Return a function whose batching rule subtracts the shift if its first argument is not batched."""
     function = jax.custom_batching.custom_vmap(lambda x, z: x + z)
-    function.def_vmap(lambda size, mapped, x, z: (x + z - shift * (not mapped[0]), True))
+    function.def_vmap(lambda size, mapped, x, z: (x + z - (0.0 if mapped[0] else shift), True))
     return function
 
 
@@ -239,7 +272,9 @@ def batched(shift):
 )
 def test_a_rule_that_is_told_how_it_is_used_is_never_stale_and_is_compiled_once(make, solver, options, compilations):
     def answer(shift):
-        sampler = lambda theta, key, level: make(shift)(theta, 0.01 * jax.random.normal(key))
+        def sampler(theta, key, level):
+            return make(shift)(theta, 0.01 * jax.random.normal(key))
+
         return float(solver(mlsa.Problem(sampler, max_level=1), 0.0, key=KEY, **options).theta)
 
     assert (answer(1.0), answer(2.0)) == pytest.approx((1, 2), abs=0.02)
@@ -252,8 +287,13 @@ def test_an_equal_system_of_sdes_is_the_same_program():
     """Or else its eager derivatives would compile on every call. Its noise has a batching rule."""
 
     def program(same):
-        drift, diffusion = lambda t, x, theta: -theta * same(x), lambda t, x, theta: 0.1 * x
-        sampler = levels.sde(drift, diffusion, lambda x, theta: x[-1, 0], x0=np.ones(2), times=[0.5, 1.0])
+        sampler = levels.sde(
+            drift=lambda t, x, theta: -theta * same(x),
+            diffusion=lambda t, x, theta: 0.1 * x,
+            payoff=lambda x, theta: x[-1, 0],
+            x0=np.ones(2),
+            times=[0.5, 1.0],
+        )
         return trace(lambda theta, key: sampler(theta, key, 2), 1.0, KEY).program
 
     with_reverse_rule = jax.custom_vjp(lambda x: x)
@@ -273,17 +313,20 @@ def test_a_rule_in_a_builders_function_may_close_over_args():
 
 
 def logged(x, z):
+    """Return x, after a debugging callback that is new in each trace."""
     jax.debug.callback(lambda x: None, x)
     return x
 
 
 def with_rule(x, z):
+    """Return x, with a derivative rule that closes over z."""
     inner = jax.custom_jvp(lambda x: x)
     inner.defjvp(lambda primals, tangents: (primals[0], z * tangents[0]))
     return inner(x)
 
 
 def called_back(x, z):
+    """Return x, by way of a callback that is new in each trace."""
     return jax.pure_callback(lambda x: x, x, x, vmap_method="broadcast_all")
 
 
@@ -291,8 +334,13 @@ def called_back(x, z):
 @pytest.mark.parametrize("unrepeatable", [logged, with_rule, called_back])
 def test_runs_of_a_sampler_that_never_traces_alike_can_be_stacked_and_still_see_an_edit(unrepeatable):
     read, edit = assigned(int)
-    sampler = lambda theta, key, level, a: unrepeatable(a * read() - theta, jax.random.normal(key))
-    start = lambda a: mlsa.init(mlsa.Problem(sampler, args=(a,), max_level=1), 0.0, monro(), steps=1, key=KEY)
+
+    def sampler(theta, key, level, a):
+        return unrepeatable(a * read() - theta, jax.random.normal(key))
+
+    def start(a):
+        return mlsa.init(mlsa.Problem(sampler, args=(a,), max_level=1), 0.0, monro(), steps=1, key=KEY)
+
     runs = jax.tree.map(lambda *leaves: jnp.stack(leaves), start(2.0), start(3.0))
     assert jax.vmap(mlsa.step)(runs).theta.tolist() == [2, 3]
     step = jax.jit(mlsa.step)
@@ -303,8 +351,13 @@ def test_runs_of_a_sampler_that_never_traces_alike_can_be_stacked_and_still_see_
 
 def test_a_jitted_step_sees_that_a_run_has_another_callback():
     read, edit = assigned(lambda a: lambda x: a + x)
-    sampler = lambda theta, key, level: logged(jax.pure_callback(read(), theta, theta, vmap_method="sequential"), 0)
-    start = lambda: mlsa.init(mlsa.Problem(sampler, max_level=1), 0.0, monro(), steps=1, key=KEY)
+
+    def sampler(theta, key, level):
+        return logged(jax.pure_callback(read(), theta, theta, vmap_method="sequential"), 0)
+
+    def start():
+        return mlsa.init(mlsa.Problem(sampler, max_level=1), 0.0, monro(), steps=1, key=KEY)
+
     step = jax.jit(mlsa.step)
     assert step(start()).theta == 1
     edit()
@@ -312,7 +365,7 @@ def test_a_jitted_step_sees_that_a_run_has_another_callback():
 
 
 def euler(traces):
-    """A new function each time, with new data."""
+    """Return a problem with a new function and new data, which adds each level that it traces to this list."""
     weights = np.random.default_rng(len(traces)).uniform(0.9, 1.1, 3).astype(np.float32)
 
     def sampler(theta, key, level):
@@ -324,7 +377,8 @@ def euler(traces):
 
 
 def test_each_new_level_is_traced_twice_and_compiled_once_for_all_keys_and_solvers(compilations):
-    traces, keys = [], [key(i) for i in range(4)]
+    traces = []
+    keys = [key(i) for i in range(4)]
     with compilations() as names:
         mlsa.solve(euler(traces), 0.0, tol=3e-3, key=keys[0])
     assert collections.Counter(traces) == dict.fromkeys((1, 2, 3, 4), 2)  # the second shows foreign randomness
@@ -362,6 +416,7 @@ def test_a_closed_over_value_may_be_traced_on_a_deep_level_alone():
 
 
 def held():
+    """Return the bytes of all the arrays that are alive on the devices."""
     gc.collect()
     return sum(array.nbytes for array in jax.live_arrays())
 
@@ -372,17 +427,22 @@ def test_new_lambdas_with_new_data_hold_nothing(compilations):
         return root_of(shifted(lambda: data[7]))
 
     solve(0)
-    before, entries = held(), compiling._shortcut.cache_info().currsize
+    before = held()
+    entries = compiling._shortcut.cache_info().currsize
     with compilations() as names:
         assert [round(solve(i)) for i in range(1, 31)] == list(range(1, 31))
-    assert not names and held() - before < 400_000 and compiling._shortcut.cache_info().currsize == entries
+    assert not names
+    assert held() - before < 400_000
+    assert compiling._shortcut.cache_info().currsize == entries
 
 
 def test_a_cache_forgets_its_oldest_entries():
     identity = caches.remembered(lambda i: [i])
     first = identity(0)
     assert identity(0) is first
-    assert [identity(i) for i in range(caches.SIZE + 1)] and identity(0) is not first
+    for i in range(caches.SIZE + 1):
+        identity(i)
+    assert identity(0) is not first
 
 
 SCRIPT = """
@@ -404,10 +464,13 @@ print(events.count("cache_misses"), events.count("cache_hits"), before, live(), 
 @pytest.mark.extended
 def test_a_second_process_compiles_nothing_and_clearing_frees_everything(tmp_path):
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    run = lambda: subprocess.run(
-        [sys.executable, "-c", SCRIPT], env=os.environ | settings, stdout=subprocess.PIPE, check=True
-    )
-    (compiled, _, before, after, arrays), (missed, found, *_) = (map(int, run().stdout.split()) for _ in range(2))
+
+    def counts_of_a_new_process():
+        printed = subprocess.check_output([sys.executable, "-c", SCRIPT], env=os.environ | settings)
+        return map(int, printed.split())
+
+    compiled, _, before, after, arrays = counts_of_a_new_process()
+    missed, found, *_ = counts_of_a_new_process()
     assert compiled >= 4 and (missed, found) == (0, compiled)
     assert before >= 4 and (after, arrays) == (0, 0)
 

@@ -14,7 +14,8 @@ from toys import key, monro
 
 import mlsa_jax as mlsa
 
-EXPLICIT, AUTO = (jax.make_mesh((2,), ("i",), (kind,)) for kind in (AxisType.Explicit, AxisType.Auto))
+EXPLICIT = jax.make_mesh((2,), ("i",), (AxisType.Explicit,))
+AUTO = jax.make_mesh((2,), ("i",), (AxisType.Auto,))
 ROOTS = np.linspace(1, 2, 4, dtype=np.float32)
 
 
@@ -27,21 +28,31 @@ def keys_may_be_reused():
 
 def walk(theta, key, level, root):
     """Its loop starts from a number that does not vary, which JAX refuses inside `shard_map`."""
-    step = lambda x, z: (x + jnp.sum(root) * z, None)
+
+    def step(x, z):
+        return x + jnp.sum(root) * z, None
+
     return jax.nn.relu(jnp.sum(root)) - theta + jax.lax.scan(step, 0.0, jax.random.normal(key, (4,)))[0]
 
 
 def in_args(root):
+    """Return a problem that has its root in `args`."""
     return mlsa.Problem(walk, args=(root,), max_level=1)
 
 
 def closed_over(root):
+    """Return the same problem, whose sampler and domain close over their arrays."""
     half = jnp.ones(()) / 2  # under `set_mesh`, this is on the mesh too
-    sampler = lambda theta, key, level: walk(theta, key, level, 2 * half * root)
+
+    def sampler(theta, key, level):
+        return walk(theta, key, level, 2 * half * root)
+
     return mlsa.Problem(sampler, max_level=1, domain=lambda theta: jnp.clip(theta, -half, 99.0))
 
 
 def batch(build):
+    """Return a function that solves `build(root)` for each of some keys and roots."""
+
     def one(key, root):
         method = monro()
         if build is closed_over:  # and so does its schedule
@@ -53,6 +64,7 @@ def batch(build):
 
 
 def inputs(mesh=None):
+    """Return four keys and four roots, which are sharded if a mesh is given."""
     both = jax.random.split(key(0), 4), jnp.asarray(ROOTS)
     return both if mesh is None else jax.device_put(both, NamedSharding(mesh, P("i")))
 
@@ -107,11 +119,17 @@ def test_each_device_of_a_sharded_batch_draws_only_for_its_own_runs():
 @pytest.mark.extended
 def test_a_gradient_through_shard_map_adds_up_every_devices_part():
     def loss(wrap, keys, root):
-        theta = lambda keys, root: jax.vmap(lambda key: batch(in_args)(key[None], root[None])[0][0])(keys)
+        def theta(keys, root):
+            return jax.vmap(lambda key: batch(in_args)(key[None], root[None])[0][0])(keys)
+
         return jnp.sum(wrap(theta)(keys, root) ** 2 * ROOTS)
 
-    keys, sharded = inputs()[0], functools.partial(mapped, mesh=AUTO, specs=(P("i"), P()))
-    found, expected = (jax.jit(jax.grad(functools.partial(loss, wrap, keys)))(1.5) for wrap in (sharded, lambda f: f))
+    def gradient(wrap):
+        keys, _ = inputs()
+        return jax.jit(jax.grad(functools.partial(loss, wrap, keys)))(1.5)
+
+    found = gradient(functools.partial(mapped, mesh=AUTO, specs=(P("i"), P())))
+    expected = gradient(lambda function: function)
     assert found == pytest.approx(float(expected), rel=1e-5)
 
 
@@ -136,25 +154,32 @@ PLACES = {
 @pytest.mark.parametrize("call", CALLS)
 def test_args_may_lie_anywhere(call, place):
     mesh, sharding, devices = PLACES[place]
-    run = lambda root, **options: CALLS[call](in_args(root), **options)
-    value, slope = jax.value_and_grad(run)(jnp.asarray(ROOTS))
+
+    def run(root, **options):
+        return CALLS[call](in_args(root), **options)
+
+    value, gradient = jax.value_and_grad(run)(jnp.asarray(ROOTS))
     with jax.set_mesh(mesh) if mesh else contextlib.nullcontext():
         root = jax.device_put(ROOTS, sharding)
         np.testing.assert_allclose(run(root, devices=devices), value, rtol=1e-4)
         if not (mesh and call == "step"):  # a limit that the manual states
-            np.testing.assert_allclose(jax.grad(run)(root, devices=devices), slope, rtol=1e-4)
+            np.testing.assert_allclose(jax.grad(run)(root, devices=devices), gradient, rtol=1e-4)
 
 
 @pytest.mark.extended
 def test_a_cotangent_may_lie_anywhere():
-    loss = lambda root, **options: root.sum() * CALLS["tol"](in_args(root), **options)
+    def loss(root, **options):
+        return root.sum() * CALLS["tol"](in_args(root), **options)
+
     roots = jnp.linspace(0, 0.1, 40)  # enough for reverse mode to be a pass of its own
     found = jax.grad(loss)(jax.device_put(roots, jax.devices()[0]), devices=jax.devices())
     np.testing.assert_allclose(found, jax.grad(loss)(roots), rtol=1e-4)
 
 
 def test_devices_inside_a_mesh_of_the_callers_are_refused():
-    solve = lambda key: mlsa.solve(in_args(1.0), 0.0, monro(), steps=2, key=key, devices=jax.devices()).theta
+    def solve(key):
+        return mlsa.solve(in_args(1.0), 0.0, monro(), steps=2, key=key, devices=jax.devices()).theta
+
     for function in (jax.vmap(solve), jax.jit(mapped(jax.vmap(solve)))):
         with pytest.raises(ValueError, match="Leave out devices="):
             function(inputs(EXPLICIT)[0])

@@ -16,15 +16,17 @@ from mlsa_jax import levels
 from mlsa_jax._problem.layout import Layout
 from mlsa_jax._sampling.sampler import Sampler
 
-RNG, PYTHON_RNG = np.random.default_rng(0), random.Random(0)
+RNG = np.random.default_rng(0)
+PYTHON_RNG = random.Random(0)
 
 
 def trace(sampler, *args):
-    """What every solver does first."""
+    """Trace a sampler's first levels, as every solver does first, and return the `Sampler`."""
     return Sampler(mlsa.Problem(sampler, args=args), Layout.of(0.0, "theta")[0], "any")
 
 
 def noisy(extra):
+    """Return a sampler that uses its key, and adds `extra()`."""
     return lambda theta, key, level: theta + jax.random.normal(key) + extra()
 
 
@@ -86,7 +88,9 @@ def test_it_is_refused_in_a_function_given_to_a_builder(name):
 
 
 def test_another_key_is_refused_in_a_function_that_ignores_its_own():
-    other = lambda *_: jax.random.normal(jax.random.key(0))
+    def other(*_):
+        return jax.random.normal(jax.random.key(0))
+
     for sampler in other, sde(jumps=levels.jumps(1.0, other)), nested(inner=other):
         with pytest.raises(ValueError, match="ignores its key"):
             trace(sampler)
@@ -135,9 +139,11 @@ def test_the_draws_of_another_thread_are_not_blamed_on_the_sampler():
 
 
 def test_a_callback_with_a_generator_of_its_own_is_refused():
-    host = lambda theta: theta + RNG.normal(size=theta.shape).astype(theta.dtype)
-    sampler = lambda theta, key, level: jax.pure_callback(
-        host, theta, theta + jax.random.normal(key), vmap_method="expand_dims"
-    )
+    def host(theta):
+        return theta + RNG.normal(size=theta.shape).astype(theta.dtype)
+
+    def sampler(theta, key, level):
+        return jax.pure_callback(host, theta, theta + jax.random.normal(key), vmap_method="expand_dims")
+
     with pytest.raises(ValueError, match="callback gives other numbers for the same key"):
         mlsa.estimate(mlsa.Problem(sampler, max_level=1), 0.0, tol=0.1, key=key(0))

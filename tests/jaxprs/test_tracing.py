@@ -20,6 +20,8 @@ def jitted_with(array):
 
 
 def in_loops(a, b):
+    """Return a function that uses these floats in a scan, a branch, a checkpoint and a while loop."""
+
     def function(x):
         x, rows = lax.scan(lambda x, row: (a * x + row, x - b), x, np.arange(3, dtype=np.float32) * a, reverse=True)
         x = lax.switch((x[0] > 0).astype(int), [lambda: x / b, lambda: jax.checkpoint(lambda x: x + a)(x)])
@@ -58,9 +60,13 @@ def test_new_constants_are_data_of_the_same_program(name, a, b):
 
 
 def loops_by_hand(a, b):
-    x, rows, total = X, 0, np.float32(0.25)
+    """Return what `in_loops(a, b)` gives at X, in NumPy."""
+    x = X
+    rows = 0
     for row in (2 * a, a, 0):
-        x, rows = a * x + row, rows + (x - b).sum()
+        rows += (x - b).sum()
+        x = a * x + row
+    total = np.float32(0.25)
     while total < np.float32(4 * b):
         total += np.float32(a)
     return (x + a if x[0] > 0 else x / b) + rows + total
@@ -80,24 +86,28 @@ EXPECTED = {
 
 
 def with_rule(slope):
+    """Return the identity, with a forward rule that gives it this derivative."""
     function = jax.custom_jvp(lambda x: x)
     function.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
     return function
 
 
 def with_second_rule(slope):
+    """Return the identity, with a rule in which only a second derivative shows this number."""
     function = jax.custom_jvp(lambda x: x)
     function.defjvp(lambda primals, tangents: (primals[0], with_rule(slope)(primals[0]) * tangents[0]))
     return function
 
 
 def with_reverse_rule(slope):
+    """Return the identity, with a reverse rule that gives it this derivative."""
     function = jax.custom_vjp(lambda x: x)
     function.defvjp(lambda x: (x, None), lambda _, cotangent: (slope * cotangent,))
     return function
 
 
 def with_batching_rule(factor):
+    """Return the identity, with a batching rule that multiplies by this factor."""
     function = jax.custom_batching.custom_vmap(lambda x: x)
     function.def_vmap(lambda size, batched, x: (factor * x, True))
     return function
@@ -109,7 +119,8 @@ def test_an_equal_trace_does_not_use_an_earlier_ones_rule():
         function.defvjp(lambda x: (x, None), lambda _, cotangent: (slope[0] * cotangent,))
         return function
 
-    trace(make(earlier := [1.5]), X)
+    earlier = [1.5]
+    trace(make(earlier), X)
     earlier[0] = 5.0
     assert jax.grad(lambda x: trace(make([1.5]), X)(x).sum())(X).tolist() == [1.5, 1.5]
 
@@ -145,8 +156,10 @@ def test_whatever_is_not_data_tells_programs_apart():
 
 
 def test_an_array_inside_a_custom_rule_is_read_anew():
+    def gradient():
+        return jax.grad(lambda x: trace(with_rule(slope), X)(x).sum())(X).tolist()
+
     slope = np.ones(2, np.float32)
-    gradient = lambda: jax.grad(lambda x: trace(with_rule(slope), X)(x).sum())(X).tolist()
     assert gradient() == [1, 1]
     slope = np.array([1, 3], np.float32)
     assert gradient() == [1, 3]
