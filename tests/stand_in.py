@@ -7,9 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 
 from mlsa_jax._domains.projections import Projection, clip, whole_space
+from mlsa_jax._search.choice import search_for
 from mlsa_jax._search.fits import Fit
-from mlsa_jax._search.goals import Minimum, Root, Value
-from mlsa_jax._search.search import Search
+from mlsa_jax._search.mean.goals import Value
+from mlsa_jax._search.minima import Minimum
+from mlsa_jax._search.roots import Root
 from mlsa_jax._search.state import Settings
 
 GOALS = {"value": Value, "root": Root, "minimum": Minimum, "fit": Fit}
@@ -94,9 +96,11 @@ def prepared(source, start, tol, goal="root", target=None, listener=lambda spent
     """A search that has taken no step."""
     start = np.atleast_1d(np.asarray(start, float))
     tol = tol * np.ones({"fit": 1, "value": source.size}.get(goal, start.size))
-    data = (np.asarray(target, float), np.ones(source.size)) if goal == "fit" else ()
+    further = () if goal == "value" else (start.size,)
+    if goal == "fit":
+        further += np.asarray(target, float), np.ones(source.size)
     settings = Settings(**{"max_level": 1 if len(source.costs) == 1 else math.inf, "budget": 1e8} | settings)
-    run = Search(source, settings, lambda draws: GOALS[goal](draws, tol, start.size, *data), listener)
+    run = search_for(source, settings, lambda draws: GOALS[goal](draws, tol, *further), listener)
     run.state = run.begin(start)
     return run
 

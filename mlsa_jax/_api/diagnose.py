@@ -20,8 +20,9 @@ from .._runs.searching import require_eager
 from .._sampling import keys
 from .._sampling.sampler import Sampler
 from .._sampling.source import Source
-from .._search.draws import Batch, Draws, NotFinite, diagonals
-from .._search.state import Stage
+from .._search.batches import Batch, Stage, diagonals
+from .._search.draws import Draws
+from .._search.stops import NotFinite
 from .arguments import entry_point, point_of
 
 _DRAWS = 1 << 16

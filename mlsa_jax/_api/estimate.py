@@ -30,8 +30,8 @@ from .._sampling.moments import Moments
 from .._sampling.sampler import Sampler
 from .._sampling.source import Source
 from .._schemes.plan import MAX_DRAWS
-from .._search.draws import Stop
-from .._search.goals import Value
+from .._search.mean.goals import Value
+from .._search.stops import Stop
 from .arguments import derivative_of, entry_point, options_of, point_of, require_target
 
 
@@ -75,11 +75,11 @@ def estimate(
     )
     sampler = Sampler(problem, layout, "any")
     flat_tol = tolerances(tol, sampler.output)
-    search = Searching("estimate", sampler, x, seed, options, lambda draws: Value(draws, flat_tol, layout.size))
+    search = Searching("estimate", sampler, x, seed, options, lambda draws: Value(draws, flat_tol))
 
     def result(stop: Stop) -> Estimate:
         known = search.answer is not None and stop.status != Status.NOT_FINITE
-        value = search.answer.found.at.value if known else np.full(sampler.size, np.nan)
+        value = search.answer.at.value if known else np.full(sampler.size, np.nan)
         rounding = search.draws.eps / 2 * value
         errors = search.errors(stop, sampler.size, lambda answer: np.sqrt([answer.sampling, answer.bias + rounding**2]))
         return Estimate(

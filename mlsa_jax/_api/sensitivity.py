@@ -26,7 +26,7 @@ from .._runs.session import problem_digest
 from .._runs.solution import Ending, Estimate, Result, Solution, Tally
 from .._sampling import counts, keys
 from .._sampling.sampler import Sampler
-from .._search.draws import Stop
+from .._search.stops import Stop
 from .arguments import entry_point, options_of, require_target
 
 _INPUTS, _STACK = 1 << 10, 1 << 21  # the most numbers that slopes are taken along, and that a draw may hold

@@ -19,7 +19,8 @@ from .._runs.stepping import Stepping
 from .._sampling.sampler import Sampler
 from .._schemes.methods import Method, check_method
 from .._schemes.scheme import Scheme, drift_sampler, require_continuous_loss
-from .._search.goals import Minimum, Root
+from .._search.minima import Minimum
+from .._search.roots import Root
 from .arguments import derivative_of, entry_point, options_of, point_of
 from .starts import starts_of
 

@@ -20,10 +20,11 @@ from .._runs.session import Options
 from .._schemes.methods import Tuned, TunedFit, TunedMinimum
 from .._schemes.scheme import drift_sampler
 from .._schemes.tuned_minimum import across_face, two_metric_gain
-from .._search.answer import Answer
 from .._search.draws import TINY
-from .._search.goals import Minimum, Root
-from .._search.pool import factor
+from .._search.mean.answer import Answer
+from .._search.mean.pool import factor
+from .._search.minima import Minimum
+from .._search.roots import Root
 from .._search.sharpening import sharpened
 from .arguments import entry_point, options_of, point_of
 
@@ -130,7 +131,8 @@ def _for_fit(given: Fitting, tol: Any, options: Options) -> Tuning:
 
 def _fit_method(search: FitSearch, tol: float) -> TunedFit:
     goal, answer, draws, weighting = search.goal, search.answer, search.draws, search.weighting
-    (at, _, step, _), (jacobian, error) = answer.found, sharpened(goal, answer)
+    at, _, step, _ = answer.located
+    jacobian, error = sharpened(goal, answer)
     if (loose := search.undetermined(jacobian)[1]).any():
         moved = ", ".join(map(search.layout.label, np.flatnonzero(loose).tolist()))
         raise RuntimeError(
@@ -151,13 +153,13 @@ def _fit_method(search: FitSearch, tol: float) -> TunedFit:
     more = max((np.max(noise / values) / _SLOPE_ERROR) ** 2, (error / _STDERR_ERROR) ** 2, scatter / _SCATTER)
     totals = _totals(answer, np.array([tol**2 * (1 - scatter / max(more, TINY))]))
     totals[0] = max(totals[0], BATCHES * _EVENTS * answer.pool.kurtosis[0].max())
-    least = draws.counts(search.search.state.pilot / 8, len(jacobian.count), 1)
+    least = draws.counts(search.search.state.pilot_points / 8, len(jacobian.count), 1)
     slope_draws = np.maximum(more * jacobian.count / BATCHES, least)[: len(totals)]
 
     sizes = np.max([jacobian.scale, np.abs(at.x), 4 * norms(moves) / np.sqrt(len(moves)), 4 * answer.theta_stderr], 0)
     allowed = np.where(goal.used, tol / positive(norms(np.atleast_2d(weighting.weights))), np.inf)
     coarseness = ((answer.pool.variance + answer.outputs.mean**2)[1:2] / allowed**2).mean(axis=1).sum()
-    remainder = search.output_bias(np.sqrt(answer.outputs.tail.square(len(totals))))
+    remainder = search.output_bias(np.sqrt(answer.outputs.laws.squared_bias(len(totals))))
     narrow = lambda array: np.asarray(array, search.layout.dtype)
     return TunedFit(
         draws=tuple((totals / BATCHES).tolist()),
@@ -177,13 +179,13 @@ def _method(search: Searching, flat_tol: np.ndarray) -> Tuned:
     answer, state, layout = search.answer, search.search.state, search.layout
     forecast, totals, squares = answer.forecasts[0], _totals(answer, flat_tol**2), np.arange(1, _STEPS + 1) ** 2
     # Each step has draws enough to stay where f is linear.
-    floor = float(squares.sum() * min(2 * state.pilot / (totals[0] * search.draws.points[0]), 0.25))
+    floor = float(squares.sum() * min(2 * state.pilot_points / (totals[0] * search.draws.points[0]), 0.25))
     draws = tuple((totals / (squares + floor).sum()).tolist())
     with search.draws.unbilled():
-        gain, remainder = answer.found.step.gain(np.eye(layout.size)).T, np.sqrt(forecast.bias(len(totals)))
+        gain, remainder = answer.step.gain(np.eye(layout.size)).T, np.sqrt(forecast.bias(len(totals)))
         minimum = None
         if search.sampler.loss is not None:
             across = across_face(gain)
-            gain = two_metric_gain(answer.found, gain, across)
+            gain = two_metric_gain(answer.located, gain, across)
             minimum = TunedMinimum(*(each.astype(layout.dtype) for each in (answer.x, across, flat_tol)))
     return Tuned(gain.astype(layout.dtype), draws, floor, remainder.astype(layout.dtype), state.first, minimum)

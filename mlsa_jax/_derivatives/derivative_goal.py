@@ -3,7 +3,6 @@
 Its errors are those of the stack, passed through the formula's own derivative, which complex steps give exactly.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -13,11 +12,11 @@ import numpy as np
 from .._linearize.faces import Face
 from .._problem.arrays import Rows, norms, signs
 from .._sampling.replicates import REPLICATES
-from .._search.answer import Answer
-from .._search.draws import TABLE, Draws
-from .._search.goals import CLEAR, Point, Step, Value
-from .._search.jacobian import Jacobian
-from .._search.trust_region import USABLE
+from .._search.draws import CLEAR, TABLE, Draws
+from .._search.jacobian import USABLE
+from .._search.mean.answer import Answer
+from .._search.mean.goals import MixedValue
+from .._search.mean.points import Point
 from .implicit_function import Formula, Question
 from .stencils import Stencil
 
@@ -59,20 +58,19 @@ class Appraisal(NamedTuple):
         return np.hypot(self.stderr, self.bias)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Linearised(Step):
-    stack: Any = None
-    face: Any = None
+class _Linearised(NamedTuple):
+    """The mean of the stack at which the formula is linearised, and the face that holds a solution there."""
+
+    stack: np.ndarray
+    face: Any
 
 
-class Derivative(Value):
+class Derivative(MixedValue):
     """Its quantities are the derivative, and for a solution its stiffness's relative singular values, and theta."""
-
-    mixes = True
 
     def __init__(self, draws: Draws, tol: np.ndarray, question: Question, stencil: Stencil) -> None:
         others = np.append(np.full(question.moving, _STIFFNESS), np.broadcast_to(question.within, question.moving))
-        super().__init__(draws, np.append(tol, others * tol.any()), stencil.x.size)
+        super().__init__(draws, np.append(tol, others * tol.any()))
         self.question, self.stencil, self.formula = question, stencil, Formula(question, stencil, draws.dtype)
         self.length = math.prod(self.formula.shape)
         self.used = np.arange(draws.size) < self.length
@@ -101,25 +99,24 @@ class Derivative(Value):
         found = np.vstack([function(stack + _STEP * 1j * chunk).imag for chunk in chunks if len(chunk)])
         return np.nan_to_num(found / _STEP, posinf=0, neginf=0)
 
-    def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
+    def _linearised(self, at: Point) -> _Linearised:
         stack, question, face = at.value[: self.length], self.question, None
         if question.moving:
             edge, stiffness = at.x[: question.moving], self.formula.parts(stack).stiffness[0]
             face = Face.of(question.domain, edge, question.force, stiffness, self.draws.dtype)
-        return _Linearised(**vars(super().step(at, jacobian)), stack=stack, face=face)
+        return _Linearised(stack, face)
 
-    def influence(self, step: Step) -> Rows:
-        assert isinstance(step, _Linearised)
+    def influence(self, at: Point) -> Rows:
+        step = self._linearised(at)
         return functools.partial(self._response, lambda stacks: self._quantities(stacks, step), step.stack)
 
     def is_linear_within(self, squared_error: np.ndarray) -> bool:
         size = self.question.moving
         return bool((squared_error[self.tol.size - 2 * size :][:size] < USABLE**2).all())
 
-    def sizes(self, at: Point, jacobian: Jacobian) -> np.ndarray:
-        step = self.step(at, jacobian)
-        assert isinstance(step, _Linearised)
-        return np.nan_to_num(self._quantities(step.stack[None], step), posinf=0, neginf=0)
+    def quantities(self, at: Point) -> np.ndarray:
+        step = self._linearised(at)
+        return np.nan_to_num(self._quantities(step.stack[None], step)[0], posinf=0, neginf=0)
 
     def _locate(self, step: _Linearised, errors: np.ndarray) -> Location:
         """The constraints that hold it are those that its Newton step runs into, less any that f pulls it from."""
@@ -151,9 +148,10 @@ class Derivative(Value):
         return self.formula.inner @ rows.reshape(2, -1, *self.formula.shape[-2:])[:, 0, 1:]
 
     def appraise(self, answer: Answer) -> Appraisal:
-        (at, _, step, _), count = answer.found, self.tol.size - 2 * self.question.moving
-        assert isinstance(step, _Linearised)
-        errors, stack, influence = answer.pool.errors(answer.weights), step.stack[None], self.influence(step)
+        at = answer.at
+        step = self._linearised(at)
+        count = self.tol.size - 2 * self.question.moving
+        errors, stack, influence = answer.pool.errors(answer.weights), step.stack[None], answer.influence
         value, location = self._quantities(stack, step)[0], None
         spacing = spacing_error = transport = np.zeros(self.tol.size)
         if self.stencil.has_differences:

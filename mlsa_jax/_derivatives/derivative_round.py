@@ -11,8 +11,8 @@ from .._problem.status import Status
 from .._runs.searching import HAS_ERRORS, Searching
 from .._runs.solution import State
 from .._sampling.replicates import REPLICATES
-from .._search.draws import Stop
-from .._search.search import PILOT_LEVELS
+from .._search.mean.search import PILOT_LEVELS
+from .._search.stops import Stop
 from .derivative_goal import Appraisal, Derivative
 
 LOOSER = 3  # than tol, the first round

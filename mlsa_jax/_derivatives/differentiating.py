@@ -17,10 +17,12 @@ from .._runs.searching import HAS_ERRORS, Searching
 from .._runs.session import Options
 from .._sampling import keys
 from .._sampling.sampler import Sampler
-from .._search.draws import TABLE, TINY, Draws, Stop, padded
-from .._search.goals import Value
-from .._search.search import PILOT_LEVELS
+from .._search.batches import padded
+from .._search.draws import TINY, Draws
+from .._search.mean.goals import Value
+from .._search.mean.search import PILOT_LEVELS
 from .._search.spacing import Ladder
+from .._search.stops import Stop
 from .derivative_goal import Appraisal, Derivative, Location
 from .derivative_round import LOOSER, SHARE, TRANSPORT, Outcome, Round
 from .implicit_function import Question
@@ -64,7 +66,7 @@ class Differentiating:
         self.spacing, self.points = np.zeros(x.size), float(_PILOT)
         self.retries, self.doubts = _RETRIES, _DOUBTS
         self.last: Appraisal | None = None  # what a run that is cut short can still give
-        value = lambda draws: Value(draws, np.zeros(draws.size), x.size)
+        value = lambda draws: Value(draws, np.zeros(draws.size))
         self.pilot = self._search(Searching, sampler, value, self.left)
         self.top = min(PILOT_LEVELS, len(self.pilot.draws.costs))
         # A fit takes differences in any case. Those of autodiff's slopes are no better, unless rounding is in the way.
@@ -78,13 +80,9 @@ class Differentiating:
         self.searches += 1
         seed = np.asarray(keys.level_seeds(self.stream, np.int64(self.searches), 1))[0]
         options = dataclasses.replace(self.options, budget=max(budget, TINY), resume=state)
-        search = kind("sensitivity", sampler, self.x, seed, options, goal)
-        if state is None:
-            most = min(TABLE / sampler.size, search.draws.left / search.draws.point_costs[0] / 64)
-            begun = search.search.state
-            pilot = max(begun.pilot, min(self.known / SHARE, most / 4))
-            search.search.state = search.search.restart(dataclasses.replace(begun, pilot=pilot), first=self.first)
-        return search
+        return kind(
+            "sensitivity", sampler, self.x, seed, options, goal, first=self.first, pilot_points=self.known / SHARE
+        )
 
     def _from_pilot(self, work: Callable[[Draws], T]) -> T:
         """What it finds from plain draws of the sampler, which count in the cost. It may raise a `Stop`."""

@@ -46,7 +46,14 @@ class Stencil:
 
     @classmethod
     def of(
-        cls, draws: Draws, x: np.ndarray, inputs: np.ndarray, spacing: np.ndarray, moving: int, order: int, smooth: bool
+        cls,
+        draws: Draws,
+        x: np.ndarray,
+        inputs: np.ndarray,
+        spacing: np.ndarray,
+        moving: int,
+        order: int,
+        smooth: bool,
     ) -> "Stencil":
         """The first `moving` inputs are those of a solution, which moves. `order` is 2 for a fit."""
         spacing = 2.0 ** np.floor(np.log2(spacing))  # so that adding it to x seldom rounds

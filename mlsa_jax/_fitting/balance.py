@@ -15,7 +15,7 @@ from .._problem.protocol import traits_of
 from .._runs.searching import Searching, require_eager
 from .._runs.session import Options
 from .._sampling.sampler import Sampler
-from .._search.goals import Value
+from .._search.mean.goals import Value
 from .joint import JointSampler, Share, shares_for
 from .targets import Fitting
 
@@ -61,7 +61,7 @@ def _levels(part: Problem, given: Fitting, weights: np.ndarray, options: Options
     budgets = np.minimum(costs[0] * np.maximum(np.divide(_DRAWS, points), 256), options.budget)
     limits: dict[str, Any] = {"budget": budgets[0], "rarest": 0.01, "top_level": None}
     own = dataclasses.replace(options, history=False, resume=None, progress=False, checkpoint=unsaved, **limits)
-    value = lambda draws: Value(draws, np.zeros(draws.size), given.x.size)
+    value = lambda draws: Value(draws, np.zeros(draws.size))
     search = _PartRun("estimate", sampler, given.x, _SEED, own, value)
 
     def measure() -> tuple[int, np.ndarray, float]:

@@ -19,11 +19,11 @@ from .._runs.searching import Searching, require_eager
 from .._runs.session import Options
 from .._runs.solution import Solution
 from .._sampling.replicates import REPLICATES
-from .._search.draws import Stop
 from .._search.fits import Fit
-from .._search.jacobian import Jacobian, curvature, curvature_span, stencil
+from .._search.jacobian import MatrixJacobian, curvature, curvature_span, stencil
 from .._search.sharpening import sharpened
 from .._search.starts import Starts
+from .._search.stops import Stop
 from .balance import balance_of
 from .calibration import Calibration
 from .inference import Evidence, Inference, infer, unless
@@ -58,15 +58,15 @@ class FitSearch(Searching):
         correlated = rows if self.weighting.correlation is None or rows.ndim == 1 else rows @ self.weighting.correlation
         return float(np.sum(rows * correlated) / count * scipy.special.chdtri(free, 0.05))
 
-    def undetermined(self, jacobian: Jacobian | None) -> tuple[np.ndarray, np.ndarray]:
+    def undetermined(self, jacobian: MatrixJacobian | None) -> tuple[np.ndarray, np.ndarray]:
         """The free directions that change the fit by no more than the Jacobian's own noise or rounding, as rows.
 
         Also which parameters they move.
         """
         if jacobian is None:
             return np.zeros((0, self.goal.size)), np.zeros(self.goal.size, bool)
-        values, errors, directions, unit = self.goal.spectrum(jacobian, self.answer.found.step)
-        rows = directions[values < 2 * errors]
+        spectrum = self.goal.spectrum(jacobian, self.answer.step)
+        rows, unit = spectrum.directions[spectrum.is_lost], spectrum.unit
         lengths = np.abs(rows * unit / jacobian.scale).max(axis=1, keepdims=True, initial=0)
         return rows * unit / lengths, (np.abs(rows) > 0.02).any(axis=0)
 
@@ -74,19 +74,21 @@ class FitSearch(Searching):
         """With the sign that the last level suggests."""
         return np.copysign(size, self.answer.outputs.mean[-1])
 
-    def _inference(self, solution: Solution, jacobian: Jacobian | None, void: tuple[np.ndarray, ...]) -> Inference:
+    def _inference(
+        self, solution: Solution, jacobian: MatrixJacobian | None, void: tuple[np.ndarray, ...]
+    ) -> Inference:
         goal, x, domain = self.goal, solution._x.astype(float), self.draws.domain
         matrix, residual = np.zeros((self.draws.size, x.size)), np.zeros(self.draws.size)
         force, errors, output_errors = 0 * x, np.zeros((1, x.size)), residual[None]
         if not (failed := jacobian is None or np.isnan(solution._stderr).any()):
             assert jacobian is not None
-            answer, (at, _, step, _) = self.answer, self.answer.found
+            answer, (at, _, step, _) = self.answer, self.answer.located
             matrix, residual = jacobian.matrix, at.value - goal.target
             # Any edge that theta rests on counts, also one that noise may have led it to.
-            resting = goal.step(replace(at, errors=0 * at.errors[:1]), answer.found.jacobian)
+            resting = goal.step(replace(at, errors=0 * at.errors[:1]), answer.jacobian)
             at_bound = (x == goal.bounds[1]) * 1.0 - (x == goal.bounds[0])
-            force = np.where(domain.separate(x.size), at_bound, resting.force / resting.rate)
-            errors = np.vstack([step.gain(at.errors), goal.scatter(at, answer.found.jacobian, step)])
+            force = np.where(domain.separate(x.size), at_bound, resting.multiplier)
+            errors = np.vstack([step.gain(at.errors), goal.scatter(at, answer.jacobian, step)])
             bias = self.output_bias(np.sqrt(answer.outputs.bias))
             errors = np.vstack([errors * answer.theta_stderr / positive(norms(errors)), answer.theta_bias])
             output_errors = np.vstack([answer.pool.errors(answer.weights), bias])
@@ -99,7 +101,7 @@ class FitSearch(Searching):
     def calibration(self, stop: Stop) -> Calibration:
         """With no derivative yet."""
         layout, outputs, answer, notes = self.layout, self.sampler.output, self.answer, []
-        jacobian = answer and answer.found.jacobian
+        jacobian = answer and answer.jacobian
         if self.weighting.has_covariance and stop.status == Status.OK:
             jacobian, error = sharpened(self.goal, answer)
             if error > _ROUGH:
@@ -109,7 +111,7 @@ class FitSearch(Searching):
                 )
         solution, (directions, loose) = self.solution(stop), self.undetermined(jacobian)
         inference = self._inference(solution, jacobian, (directions, loose)) if self.weighting.has_covariance else None
-        fitted = np.full(outputs.size, np.nan) if answer is None else answer.found.at.value
+        fitted = np.full(outputs.size, np.nan) if answer is None else answer.at.value
         errors = self.errors(stop, outputs.size, lambda found: np.sqrt([found.outputs.sampling, found.outputs.bias]))
         if len(directions):
             moved = ", ".join(layout.label(i) for i in np.flatnonzero(loose).tolist())
@@ -127,12 +129,12 @@ class FitSearch(Searching):
         return Calibration(**fields, _weighting=weighting, _inference=inference)
 
     def _local_model(self, x: np.ndarray) -> LocalModel:
-        goal, (at, last, _, _), count = self.goal, self.answer.found, self.search.state.slope.count
+        goal, (at, last, _, _), count = self.goal, self.answer.located, self.search.state.model_draws.count
         with self.draws.unbilled():
             n, span = self.draws.fresh(), np.maximum(last.spacing, curvature_span(x, last.scale))
             points = np.clip(self.answer.pool.count[0] * self.draws.points[0], *_POINTS)
             count = np.maximum(count, self.draws.counts(points, len(count)))
-            jacobian = replace(last, x=np.asarray(x, float), count=count, n=n).dense()
+            jacobian = last.remeasured(x=np.asarray(x, float), count=count, n=n)
             fewer = replace(jacobian, count=np.maximum(count // 4, REPLICATES))
             moves, rows = goal.axes(jacobian, span), goal.weigh(jacobian.matrix.T)
             hessian = rows @ rows.T + curvature(fewer, goal.pull(at.value - goal.target), moves, 1)

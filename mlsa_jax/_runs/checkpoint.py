@@ -88,6 +88,7 @@ class Checkpoint:
             return None
         try:
             with _opened(self.path) as file:
+                assert file.zip is not None
                 damaged = file.zip.testzip()
                 if damaged is not None:
                     raise ValueError(f"{damaged} does not match its checksum.")

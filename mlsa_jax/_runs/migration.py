@@ -23,7 +23,7 @@ from .._jax.trees import resized
 from .._sampling import counts
 from .._sampling.moments import Moments
 from .._sampling.replicates import REPLICATES
-from .._search.draws import Batch
+from .._search.batches import Batch
 from .schema import BATCH, Entries
 
 _UNCHANGED = "stream", "start", "x", "scale", "spacing", "path"

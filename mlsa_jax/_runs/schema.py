@@ -17,8 +17,8 @@ import numpy as np
 
 from .._sampling.moments import Moments
 from .._schemes.loop import Carry
-from .._search import state as search
-from .._search.draws import Batch
+from .._search.batches import Batch, Stage
+from .._search.state import SearchState
 
 VERSION = 3
 
@@ -172,7 +172,7 @@ BATCH = RecordForm(
 )
 
 STAGE = RecordForm(
-    search.Stage,
+    Stage,
     (
         Entry("x", field="x", form=ARRAY),
         Entry("count", field="count", form=ARRAY),
@@ -183,39 +183,39 @@ STAGE = RecordForm(
 )
 
 SEARCH = RecordForm(
-    search.State,
+    SearchState,
     (
         Entry("stream", field="stream", form=ARRAY),
         Entry("start", field="start", form=ARRAY),
         Entry("x", field="x", form=ARRAY),
         Entry("scale", field="scale", form=ARRAY),
         Entry("spacing", field="spacing", form=ARRAY),
-        Entry("pilot", field="pilot", form=NUMBER),
-        Entry("slope", field="slope", form=STAGE),
+        Entry("pilot", field="pilot_points", form=NUMBER),
+        Entry("slope", field="model_draws", form=STAGE),
         Entry("taken", field="taken", form=ARRAY),
         Entry("calls", field="calls", form=NUMBER),
         Entry("first", field="first", form=NUMBER),
         Entry("ratio", field="ratio", form=NUMBER),
         Entry("pilot_cost", field="pilot_cost", form=NUMBER),
-        Entry("witness", field="witness", form=BATCH),
-        Entry("witness_n", field="witness_n", form=NUMBER),
+        Entry("witness", field="fingerprint_draws", form=BATCH),
+        Entry("witness_n", field="fingerprint_n", form=NUMBER),
         Entry("batches", field="batches", form=TupleForm(BATCH)),
         Entry("stage", field="stage", form=STAGE),
         Entry("setbacks", field="setbacks", form=TupleForm(NUMBER)),
-        Entry("doubted", field="doubted", form=NUMBER),
+        Entry("doubted", field="doubted_level", form=NUMBER),
         Entry("path", field="path", form=TupleForm(ARRAYS)),
     ),
 )
 
 
-def entries_of(run: Carry | search.State) -> Entries:
+def entries_of(run: Carry | SearchState) -> Entries:
     """Return the entries that hold a scan's carry, under `carry`, or a search's state, under `search`."""
     if isinstance(run, Carry):
         return {"carry": CARRY.stored(run)}
     return {"search": SEARCH.stored(run)}
 
 
-def run_from(entries: Entries) -> Carry | search.State:
+def run_from(entries: Entries) -> Carry | SearchState:
     """Return the carry or the search's state that the entries of a file of the present version hold."""
     if "search" in entries:
         return SEARCH.restored(entries["search"])

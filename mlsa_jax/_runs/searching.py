@@ -21,13 +21,15 @@ from .._sampling import counts, keys
 from .._sampling.field import Field
 from .._sampling.sampler import Sampler
 from .._sampling.source import Source
-from .._search.draws import Draws, NotFinite, Stop, diagonals
-from .._search.goals import Goal
-from .._search.search import Search
-from .._search.starts import Outcome, Race, Starts
-from .._search.state import Settings
-from .._search.state import State as SearchState
-from .._search.trust_region import USABLE
+from .._search.batches import diagonals
+from .._search.choice import search_for
+from .._search.draws import Draws
+from .._search.jacobian import USABLE
+from .._search.mean.goals import Goal
+from .._search.search import ThetaSearch
+from .._search.starts import Race, RaceResult, Starts
+from .._search.state import SearchState, Settings
+from .._search.stops import NotFinite, Stop
 from . import following
 from .progress import Progress
 from .recognition import Witness, fingerprint_of, is_same_sampler
@@ -90,8 +92,14 @@ class Searching:
         make_goal: Callable[[Draws], Goal],
         numbers: Any = (),
         starts: Starts | None = None,
+        *,
+        first: int = 1,
+        pilot_points: float = 0.0,
     ) -> None:
-        """`numbers` are the goal's own, by which a stored run knows it."""
+        """`numbers` are the goal's own, by which a stored run knows it.
+
+        A new run begins with the level `first`, and a pilot of at least `pilot_points` if it can.
+        """
         require_eager(name, x, sampler.field(orders=0), seed, numbers)
         problem, layout, x = sampler.problem, sampler.layout, np.asarray(detach(x), np.float64)
         self.name, self.problem, self.layout, self.sampler, self.options = name, problem, layout, sampler, options
@@ -128,11 +136,13 @@ class Searching:
             tests_consistency=self.tests_consistency,
             parts=laws,
         )
-        self.search = search = Search(source, settings, make_goal, self._listen)
-        self.draws, self.goal, search.state = search.draws, search.goal, state._run if state else search.begin(x)
+        self.search = search = search_for(source, settings, make_goal, self._listen)
+        self.draws = search.draws
+        self.goal = search.goal
+        search.state = state._run if state else search.begin(x, first=first, pilot_points=pilot_points)
         self._starts, self._start, self._stored = starts, x, state._run if state else None
         self._before_race = None if starts is None else search.state  # what is saved until the race is over
-        self.outcome: Outcome | None = None
+        self.outcome: RaceResult | None = None
         self.hosts.agree(lambda: {"tol": f"{self.goal.tol.min():g} ({digest(self.goal.tol)})", "rates": str(rates)})
 
     def decide(self, work: Callable[[], T]) -> T:
@@ -156,30 +166,30 @@ class Searching:
     def answer(self) -> Any:
         """The latest that has error bars, or None."""
         answer = self.search.answer
-        return answer if answer is not None and answer.found.solved else None
+        return answer if answer is not None and answer.has_error_bars else None
 
     def state(self) -> State:
         state = self._before_race or self.search.state
         return State(state, state.start, tuple(self.identity.items()), self._fingerprint(state))
 
     def _fingerprint(self, state: SearchState) -> str | None:
-        """Return that of the levels which the state's witness is drawn from. Only a checkpoint is worth the time."""
-        if state.witness is None or not (self.options.checkpoint.is_kept or self._stored_fingerprint):
+        """Return that of the levels in the state's fingerprint draws. Only a checkpoint is worth the time."""
+        if state.fingerprint_draws is None or not (self.options.checkpoint.is_kept or self._stored_fingerprint):
             return None
-        levels = range(state.first, state.first + len(state.witness.count))
+        levels = range(state.first, state.first + len(state.fingerprint_draws.count))
         if levels not in self._fingerprints:
             self._fingerprints[levels] = fingerprint_of(self.sampler, levels)
         return self._fingerprints[levels]
 
     def _recognises(self) -> bool:
-        """Whether the sampler still gives the draws that a stored run has kept as its witness."""
+        """Whether the sampler still gives the draws that a stored run has kept as its fingerprint."""
         state, draws = self.search.state, self.draws
-        if (old := state.witness) is None:
+        if (old := state.fingerprint_draws) is None:
             return True
         draws.start_at(state.first)
         try:
             with draws.unbilled():
-                new = np.array([table.mean(axis=0) for table in draws.sample(old.x, old.count, state.witness_n)])
+                new = np.array([table.mean(axis=0) for table in draws.sample(old.x, old.count, state.fingerprint_n)])
         except NotFinite:
             return False
         deviations = np.sqrt(diagonals(old.square) / old.count[:, None])
@@ -200,6 +210,7 @@ class Searching:
                 else self.options.checkpoint.refuse(reason, OtherDraws)
             )
         if self._starts is not None:
+            assert isinstance(self.search, ThetaSearch)
             try:
                 self.outcome = Race(self.search, self.margin).run(self._start, self._starts, self._stored)
             except Stop as early:
@@ -213,7 +224,7 @@ class Searching:
         checkpoint = self.options.checkpoint
         try:
             with checkpoint.saving_on_sigterm(self.state), self.progress:
-                outcome = self.decide(lambda: self._finish(result))
+                outcome: Any = self.decide(lambda: self._finish(result))
         except KeyboardInterrupt as interrupt:
             checkpoint.save(self.state, now=True)
             if resumable:
@@ -224,7 +235,7 @@ class Searching:
         if warn:
             outcome._warn_if_failed()
         if warn and outcome.ok and getattr(outcome, "rivals", ()):
-            alerts.warn(next(note for note in outcome._notes if "rivals" in note))
+            alerts.warn(self._of_rivals(outcome._rivals, outcome.state._run))
         return outcome
 
     def errors(self, stop: Stop, size: int, read: Callable[[Any], Any]) -> list[np.ndarray]:
@@ -279,13 +290,15 @@ class Searching:
 
     def solution(self, stop: Stop) -> Solution:
         """With no derivative yet."""
+        assert isinstance(self.search, ThetaSearch)
         answer, state, layout = self.search.answer, self.search.state, self.layout
         x = self.draws.point(state.x if answer is None else answer.x).astype(layout.dtype)
         force = np.zeros(x.size)
-        if answer is not None and (stop.status == Status.NO_ROOT or (answer.found.solved and not self.goal.has_root)):
-            step, scale = answer.found.step, answer.found.jacobian.scale
-            is_there = np.abs(step.y - answer.x) <= np.where(self.draws.domain.separate(x.size), 1e-6 * scale, np.inf)
-            force = step.force / step.rate * is_there * (answer.found.solved or answer.jacobian_error < USABLE)
+        is_held = answer is not None and answer.solved and self.search.goal.is_held(answer.step)
+        if answer is not None and (stop.status == Status.NO_ROOT or is_held):
+            step, scale = answer.step, answer.jacobian.scale
+            is_there = np.abs(step.end - answer.x) <= np.where(self.draws.domain.separate(x.size), 1e-6 * scale, np.inf)
+            force = step.multiplier * is_there * (answer.solved or answer.jacobian_error < USABLE)
         history = None
         if self.options.history:
             xs, taken = zip(*state.path, (x, self.draws.taken), strict=True)
@@ -304,13 +317,17 @@ class Searching:
             **self.common(stop, errors, notes),
         )
 
+    def _of_rivals(self, rivals: np.ndarray, state: SearchState) -> str:
+        """Return the note on other optima, which names the component in which the best of them differs most."""
+        i = int(np.argmax(np.abs(rivals[0] - state.x) / positive(state.scale)))
+        optima = "optima" if len(rivals) > 1 else "optimum"
+        return (
+            f"{len(rivals)} other {optima} cannot be told to be worse, as where {self.layout.label(i)} = "
+            f"{rivals[0][i]:.6g}. The error bars are those of this one; `rivals` holds the rest."
+        )
+
     def _of_starts(self) -> Iterator[str]:
-        if self.outcome is not None and len(rivals := self.outcome.rivals):
-            i = int(np.argmax(np.abs(rivals[0] - self.search.state.x) / positive(self.search.state.scale)))
-            yield (
-                f"{len(rivals)} other optim{'a' if len(rivals) > 1 else 'um'} cannot be told to be worse, as where "
-                f"{self.layout.label(i)} = {rivals[0][i]:.6g}. The error bars are those of this one; "
-                "`rivals` holds the rest."
-            )
+        if self.outcome is not None and len(self.outcome.rivals):
+            yield self._of_rivals(self.outcome.rivals.astype(self.layout.dtype), self.search.state)
         if self.outcome is not None and self.outcome.failures:
             yield f"From {self.outcome.failures} of the starts a draw was not finite, so they were left out."

@@ -15,7 +15,7 @@ from .._problem import alerts
 from .._problem.layout import Layout
 from .._problem.status import Status
 from .._sampling import counts
-from .._search.rare_events import EVENTS
+from .._search.mean.rare_events import EVENTS
 from .state import State
 
 _SHOWN = 12

@@ -4,12 +4,12 @@ import dataclasses
 from typing import Any
 
 from .._jax.trees import Array, pytree, static
-from .._search import state as search
-from .._search.draws import Batch
+from .._search.batches import Batch, Stage
+from .._search.state import SearchState
 
 # A state is a pytree. The search knows nothing of JAX, so its records are registered here.
-pytree(search.State)
-pytree(search.Stage)
+pytree(SearchState)
+pytree(Stage)
 pytree(Batch)
 
 

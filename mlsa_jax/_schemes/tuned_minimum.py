@@ -12,7 +12,7 @@ import numpy as np
 from .._domains.projections import Projection
 from .._jax import caches
 from .._jax.trees import Array, detach, matmul
-from .._search.trust_region import Located
+from .._search.steps import Located
 from .methods import Tuned, TunedMinimum
 from .propagation import Verdict
 

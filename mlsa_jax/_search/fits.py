@@ -1,133 +1,329 @@
-"""The goal of a calibration."""
+"""The goal of `calibrate`: the least of |W (f - target)|**2, by Gauss-Newton.
+
+The weights W are a vector, which stands for a diagonal matrix, or a full one. The one tolerance is on the root mean
+square error of the weighted outputs, and not on theta. So a direction of theta that the targets do not determine does
+no harm: it is damped, so that theta does not wander along it, and is reported.
+
+A fit's answer solves J^T W^T W (f - target) = 0. Unlike a root, it so depends on the Jacobian wherever residuals
+remain. J's noise then scatters theta, and the residuals times f's second derivatives add to Gauss-Newton's Hessian.
+"""
 
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._linearize.weights import counted, pulled, used, weighed
 from .._problem.arrays import Rows, norms, positive
 from .._sampling.replicates import REPLICATES
-from .draws import TINY, Draws
-from .goals import CLEAR, DENSE, Minimum, Model, Point, Step
-from .jacobian import Jacobian, curvature
+from .answer import ThetaAnswer
+from .batches import whole_replicates
+from .descent import ConvexModel, Descent, Score
+from .draws import CLEAR, TINY, Draws
+from .goals import DENSE, Escape
+from .jacobian import ROUNDINGS, Jacobian, MatrixJacobian, curvature
+from .locate import along_axes, least_residual
+from .mean.answer import Answer
+from .mean.errors import ErrorModel, Errors
+from .mean.gain import mixing_gain, scaling_gain
+from .mean.goals import Examined
+from .mean.points import Point
+from .mean.pool import Pool
+from .pilot import Pilot
+from .steps import Located, Step
+from .trust_region import least_squares, newton, suits_least_squares
 
+# The spectrum, whose largest singular value is about 1.
+DETERMINED = 2  # times its error, that a singular value must be for its direction to count as determined
 _NOISY = 30  # a column of the Jacobian counts as so many times its noise, if it is shorter: else that spoils the others
+_PINNED = 1e-4  # the length of a row of the projector across the free directions, below which it is rounding
+_LEAST_ERROR = 3e-8  # of a singular value: Gauss-Newton's matrix has its square, which float64 would lose below this
+_VOID = 1e-7  # a smaller singular value counts as 0, and so does one within
+_VOID_ROUNDINGS = 16  # so many times the Jacobian's rounding
+_DAMPING = 30  # times its error, that the singular value of an undetermined direction is taken to be
+
+# Second derivatives; see test_the_step_that_a_fit_with_large_residuals_leaves_is_in_its_error_bars.
+_MOST_SECOND_DERIVATIVES = 4 * DENSE  # so they cost no more than a few of the largest Jacobians
+_SPAN_PARTS = 100  # their differences span a component's size over this, and that size is at least the scale over this
+_CAUTION = 2.5  # standard errors, within which one is dropped
+_LEAST_CURVATURE = 0.1  # of Gauss-Newton's, that they may leave in any direction
+_JACOBIANS = 2  # moves that may each have all the draws of a Jacobian from differences; more moves get far fewer
+
+_BETTER = 0.98  # of the sum of squares: a point with less is another start. Most of that sum may be beyond any fit
 
 
-class Fit(Minimum):
-    """The least weighted squares of f - target, by Gauss-Newton. The tolerance is on the outputs' RMS error."""
+class Spectrum(NamedTuple):
+    """The singular values of a fit's weighted Jacobian, with its columns scaled to a length of 1 or less."""
 
-    has_squares, on_theta, jacobian_share = True, False, 0.3
+    values: np.ndarray  # largest first
+    errors: np.ndarray  # of each, from noise and rounding
+    directions: np.ndarray  # as rows, in units of `unit`
+    unit: np.ndarray  # of each parameter
+
+    @property
+    def is_lost(self) -> np.ndarray:
+        """Whether each direction cannot be told from one that changes nothing."""
+        return self.values < DETERMINED * self.errors
+
+
+class Fit(Descent):
+    """The least weighted squares of f - target, with one tolerance on the weighted outputs."""
+
+    jacobian_share = 0.3  # the answer itself depends on the Jacobian
+    target: np.ndarray
 
     def __init__(self, draws: Draws, tol: np.ndarray, size: int, target: np.ndarray, weights: np.ndarray) -> None:
         super().__init__(draws, tol, size)
-        self.target, self.weights, self.dense = target, weights, True
-        self.used, self.counted, self.mixes = used(weights), counted(weights), weights.ndim == 2
+        self.target = target
+        self.weights = weights
+        self.used = used(weights)
+        self.counted = counted(weights)  # which weighted residuals are not always 0
+        self._has_full_weights = weights.ndim == 2
+
+    def _jacobian_type(self) -> type[Jacobian]:
+        """Return a matrix at any size, since Gauss-Newton's method needs J's transpose."""
+        return MatrixJacobian
+
+    # The weights and the spectrum.
 
     def weigh(self, rows: np.ndarray) -> np.ndarray:
+        """Return W times each row."""
         return weighed(self.weights, rows)
 
     def pull(self, rows: np.ndarray) -> np.ndarray:
+        """Return W^T W times each row: the gradient of half its weighted squares."""
         return pulled(self.weights, rows)
 
     @functools.cached_property
-    def _unweights(self) -> np.ndarray:
-        if not self.mixes:
+    def _inverse_weights(self) -> np.ndarray:
+        """The pseudo-inverse of W, in the same form."""
+        if not self._has_full_weights:
             return 1 / positive(self.weights, np.inf)
         sizes = positive(norms(self.weights))
         return np.linalg.pinv(self.weights / sizes) / sizes[:, None]
 
-    def weighted_noise(self, jacobian: Jacobian) -> np.ndarray:
-        """Matrices whose squares add up to the variance of the weighted Jacobian."""
-        return self.weigh(jacobian.deviations.swapaxes(1, 2)).swapaxes(1, 2)
+    def weighted_jacobian(self, jacobian: Jacobian) -> np.ndarray:
+        """Return W J."""
+        return self.weigh(jacobian.as_matrix().matrix.T).T
 
-    def spectrum(self, jacobian: Jacobian, step: Step | None = None) -> tuple[np.ndarray, ...]:
-        """Of the weighted Jacobian with columns of length 1 or less: singular values, their errors, directions as
-        rows, and each parameter's unit. A direction that is fixed, or held in the `step`, counts as measured."""
-        weighted = self.weigh(jacobian.matrix.T).T
+    def weighted_noise(self, jacobian: Jacobian) -> np.ndarray:
+        """Return matrices whose squares add up to the variance of W J."""
+        return self.weigh(jacobian.as_matrix().deviations.swapaxes(1, 2)).swapaxes(1, 2)
+
+    def spectrum(self, jacobian: Jacobian, step: Step | None = None) -> Spectrum:
+        """Return the spectrum of W J. A direction that is fixed, or held in any `step`, counts as measured."""
+        weighted = self.weighted_jacobian(jacobian)
         deviations = self.weighted_noise(jacobian)
-        sizes = np.hypot(norms(weighted), _NOISY * norms(deviations.reshape(-1, self.size)))
-        unit = 1 / positive(sizes, (np.max(sizes * jacobian.scale) or 1) / jacobian.scale)
+        lengths = np.hypot(norms(weighted), _NOISY * norms(deviations.reshape(-1, self.size)))
+        # A column of zeros gets the length that the longest has in units of the scale.
+        unit = 1 / positive(lengths, (np.max(lengths * jacobian.scale) or 1) / jacobian.scale)
+        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, self._pins(unit, step)]), False)
+        noise = norms((deviations @ (directions * unit).T).reshape(-1, self.size))
+        return Spectrum(values, noise + max(ROUNDINGS * jacobian.rounding, _LEAST_ERROR), directions, unit)
+
+    def _pins(self, unit: np.ndarray, step: Step | None) -> np.ndarray:
+        """Return rows of length 1 or 0, in this unit, that span the directions in which theta cannot move."""
         if step is None:
-            own = self.draws.domain.even(unit)
-            free = self.draws.domain.in_units(own).along(np.diag(1.0 * self.is_free))
+            domain_unit = self.draws.domain.even(unit)
+            free = self.draws.domain.in_units(domain_unit).along(np.diag(1.0 * self.is_free))
         else:
-            own = np.sqrt(step.rate)
+            domain_unit = np.sqrt(step.rate)
             free = step.free(np.eye(self.size))
         pins = np.eye(self.size) - free
-        pins *= (norms(pins.T) > 1e-4)[:, None] * unit / own
-        pins /= positive(norms(pins.T))[:, None]
-        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, pins]), False)
-        noise = deviations @ (directions * unit).T
-        return values, norms(noise.reshape(-1, self.size)) + max(8 * jacobian.rounding, 3e-8), directions, unit
-
-    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
-        values, errors, directions, unit = self.spectrum(jacobian)
-        # A direction that the targets do not determine is damped, so that theta does not wander along it.
-        root, middle = np.hypot(values, 30 * errors * (values < 2 * errors))[:, None] * directions, np.eye(self.size)
-        if jacobian.curvature is not None:  # Newton's model, kept convex
-            back = unit[:, None] * np.linalg.inv(root)
-            sizes, vectors = np.linalg.eigh(back.T @ jacobian.curvature @ back)
-            middle = (vectors * (1 + sizes).clip(0.1)) @ vectors.T
-        return root.T @ middle @ root / unit / unit[:, None], lambda rows: -self.pull(rows) @ jacobian.matrix
+        pins *= (norms(pins.T) > _PINNED)[:, None] * unit / domain_unit
+        return pins / positive(norms(pins.T))[:, None]
 
     def axes(self, jacobian: Jacobian, span: np.ndarray) -> np.ndarray:
-        """Moves as far as `span`, along which a narrow valley does not magnify the errors of differences."""
+        """Return moves as far as `span`, along which a narrow valley does not magnify the errors of differences."""
         _, _, directions, unit = self.spectrum(jacobian)
         return directions * unit / np.abs(directions * unit / span).max(axis=1, keepdims=True)
 
-    def with_curvature(self, at: Point, jacobian: Jacobian, pilot: np.ndarray) -> Jacobian:
-        residuals, noise = self.weigh(at.value - self.target), self.weigh(at.errors)
-        if self.size**2 > 4 * DENSE or np.linalg.norm(residuals) < CLEAR * np.linalg.norm(noise):
-            return jacobian
-        moves = self.axes(jacobian, np.maximum(jacobian.spacing, np.maximum(np.abs(at.x), jacobian.scale / 100) / 100))
-        values, errors, _, _ = self.spectrum(jacobian)
-        if not len(moves := moves[values >= 2 * errors]):  # the other directions are damped in any case
-            return jacobian
-        if jacobian.spacing.any():  # its pilot has all the Jacobian's draws, and each move takes two Jacobians
-            pilot = REPLICATES * np.ceil(pilot * min(1, 2 / len(moves)) ** 2 / REPLICATES)
-        here = dataclasses.replace(jacobian, x=at.x, count=pilot)
-        found = curvature(here, self.pull(at.value - self.target), moves, 2.5)
-        return dataclasses.replace(jacobian, curvature=found)
-
-    def reduction_ratio(self, at: Point, new: Point, jacobian: Jacobian, step: Step, f: Model) -> float:
-        fall = lambda change: -(2 * (at.value - self.target) + change) @ self.pull(change)
-        return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
+    # Solving a model of f.
 
     def along(self, rows: np.ndarray) -> np.ndarray:
+        """Return the outputs that have a say."""
         return rows * self.used
 
     def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
+        """Return the fit's own weights."""
         return self.weigh
 
+    def downhill(self, jacobian: Jacobian) -> Rows:
+        """Return the map from residuals r to minus the gradient of half the weighted squares, -J^T W^T W r."""
+        matrix = jacobian.as_matrix().matrix
+        return lambda rows: -self.pull(rows) @ matrix
+
+    def convex_model(self, at: Point, jacobian: Jacobian) -> ConvexModel:
+        """Return Gauss-Newton's Hessian with lost directions damped, or with second derivatives Newton's, kept convex.
+
+        With R^T R for the first, the second is R^T (I + R^-T C R^-1) R, where C is the Jacobian's `curvature`.
+        """
+        spectrum = self.spectrum(jacobian)
+        unit = spectrum.unit
+        root = np.hypot(spectrum.values, _DAMPING * spectrum.errors * spectrum.is_lost)[:, None] * spectrum.directions
+        middle = np.eye(self.size)
+        second_derivatives = jacobian.as_matrix().curvature
+        if second_derivatives is not None:
+            inverse_root = unit[:, None] * np.linalg.inv(root)
+            sizes, vectors = np.linalg.eigh(inverse_root.T @ second_derivatives @ inverse_root)
+            middle = (vectors * (1 + sizes).clip(_LEAST_CURVATURE)) @ vectors.T
+        return ConvexModel(root.T @ middle @ root / unit / unit[:, None], self.downhill(jacobian))
+
+    def reduction_ratio(self, model: Pilot, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
+        """Return it for the weighted squares."""
+
+        def fall(change: np.ndarray) -> float:
+            return -(2 * (at.value - self.target) + change) @ self.pull(change)
+
+        return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
+
+    def descend(self, model: Pilot, at: Point, scale: np.ndarray) -> Located:
+        """Return Newton's answer, from SciPy's if that can take the model."""
+        if suits_least_squares(model):
+            at = least_squares(self, model, at, scale)
+        return newton(self, model, at, scale)
+
+    def is_solved(self, at: Point, jacobian: Jacobian, step: Step, *, converged: bool, stalled: bool) -> bool:
+        """Say whether the steps have ended. Squares that no step lowers are least, whatever the model promises."""
+        return converged or stalled
+
+    def is_final(self, found: Located) -> bool:
+        """Say whether every target is reached. Otherwise even a solved fit may lie on a plateau along some axis."""
+        return self.is_zero(found.at, -self.target)
+
+    def escape(self, found: Located, scale: np.ndarray) -> Escape:
+        """Return the axes, along which any clear fall of the weighted squares is enough."""
+        residual = self.weigh(found.at.value - self.target)
+
+        def remaining(point: Point) -> float:
+            other = self.weigh(point.value - self.target)
+            return float(other @ other / max(residual @ residual, TINY))
+
+        return Escape(along_axes(self, found, self.weigh), remaining, enough=_BETTER, bisects=False)
+
+    def best_of(self, tried: list[Located]) -> Located:
+        """Return the one with the least weighted squares."""
+        return least_residual(self, tried)
+
+    def may_have_run_away(self, solved: bool) -> bool:
+        """Say no: a fit is damped along any direction that its pilot does not determine."""
+        return False
+
+    # The quantities, which are the weighted outputs.
+
+    @property
+    def theta_tol(self) -> np.ndarray:
+        """Zeros, since theta has no tolerance of its own."""
+        return np.zeros(self.size)
+
+    def pooled(self, squares: np.ndarray) -> np.ndarray:
+        """Return the mean square of the weighted outputs that count."""
+        return squares[..., self.counted].mean(axis=-1, keepdims=True)
+
     def influence(self, step: Step) -> Rows:
+        """Return the weights."""
         return self.weigh
 
     def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
+        """Return W J times each move."""
         return self.weigh(jacobian(moves))
 
-    def pooled(self, squares: np.ndarray) -> np.ndarray:
-        return squares[..., self.counted].mean(axis=-1, keepdims=True)
+    def theta_noise(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
+        """Return the outputs' standard error over each component's effect on them."""
+        squared_effects = self.pooled(self.effect(np.eye(self.size), jacobian) ** 2)
+        return self.noise(at, step) / np.sqrt(positive(squared_effects, TINY))[:, 0]
 
-    def relative_error(self, jacobian: Jacobian, step: Step, worst: bool = False) -> float:
-        """In the best determined direction, as a fit can do without others, or in the `worst` that is not void."""
+    def errors(self, model: ErrorModel, means: np.ndarray, of_theta: Errors) -> Errors:
+        """Return the errors of the weighted outputs."""
+        if self._has_full_weights:
+            return model.of_mixtures(means, self.weigh, self.used)
+        return model.of(self.weigh(means), self.weigh(np.sqrt(model.pool.variance)) ** 2, are_outputs=True)
+
+    def kurtosis(self, pool: Pool, step: Step) -> np.ndarray:
+        """Return that of the most peaked output, for all components."""
+        return pool.kurtosis[0].max()
+
+    def stage_gain(self, at: Point, step: Step) -> np.ndarray | None:
+        """Return a gain that scales the outputs, and turns them too if the weights mix them."""
+        return mixing_gain(self.draws, at, self.weigh) if self._has_full_weights else scaling_gain(at)
+
+    def examined(self, answer: Answer) -> Examined:
+        """Return the outputs, or the weighted ones if the weights mix them."""
+        return Examined.quantities(answer) if self._has_full_weights else Examined.outputs(answer)
+
+    # What the Jacobian adds to the errors.
+
+    def relative_error(self, jacobian: Jacobian, step: Step) -> float:
+        """Return the relative error of the largest singular value, since a fit can do without the other directions."""
+        errors = self._relative_errors(jacobian)
+        return float(errors[0]) if errors.size else math.inf
+
+    def worst_relative_error(self, jacobian: Jacobian, step: Step) -> float:
+        """Return the largest relative error of a singular value."""
+        errors = self._relative_errors(jacobian)
+        return float(errors.max()) if errors.size else math.inf
+
+    def _relative_errors(self, jacobian: Jacobian) -> np.ndarray:
+        """Return the relative errors of the singular values that are not void, the largest value's first."""
         values, errors, _, _ = self.spectrum(jacobian)
-        ratios = (errors / values.clip(TINY))[values > 16 * jacobian.rounding + 1e-7]
-        return math.inf if not ratios.size else float(ratios.max() if worst else ratios[0])
+        return (errors / values.clip(TINY))[values > _VOID_ROUNDINGS * jacobian.rounding + _VOID]
+
+    def may_keep_jacobian(self) -> bool:
+        """Say no: with residuals, even a small change in the Jacobian moves the answer."""
+        return False
 
     def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
-        forces = self.pull(self.target - at.value) @ (jacobian.deviations if errors is None else errors)
-        return self._moves(forces, jacobian, step)
+        """Return the moves of theta that errors in J cause, as the residuals turn them into errors in the gradient."""
+        if errors is None:
+            errors = jacobian.as_matrix().deviations
+        return self._moves(self.pull(self.target - at.value) @ errors, jacobian, step)
 
-    def lag(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
-        if jacobian.curvature is None:
-            return super().lag(at, jacobian, step)
-        return self._moves((jacobian.x - at.x)[None] @ jacobian.curvature, jacobian, step)
+    def further_bias(self, at: Point, jacobian: Jacobian, step: Step) -> list[np.ndarray]:
+        """Return that of any descent, and the move that follows from the Jacobian's being that of a point nearby."""
+        rows = super().further_bias(at, jacobian, step)
+        second_derivatives = jacobian.as_matrix().curvature
+        if second_derivatives is None:
+            return rows
+        return [*rows, self._moves((jacobian.x - at.x)[None] @ second_derivatives, jacobian, step)]
 
-    def _moves(self, forces: np.ndarray, jacobian: Jacobian, step: Step) -> np.ndarray:
-        """The gain takes errors of f, so it is given those that would pull with these forces."""
-        unit = self.spectrum(jacobian)[3]
-        errors = forces * unit @ np.linalg.pinv(self.weigh(jacobian.matrix.T).T * unit, rtol=1e-7)
-        return step.gain(weighed(self._unweights, errors))
+    def _moves(self, gradients: np.ndarray, jacobian: Jacobian, step: Step) -> np.ndarray:
+        """Return theta's response to rows of errors in the gradient: the gain of errors in f that would cause them."""
+        unit = self.spectrum(jacobian).unit
+        weighted_errors = gradients * unit @ np.linalg.pinv(self.weighted_jacobian(jacobian) * unit, rtol=_VOID)
+        return step.gain(weighed(self._inverse_weights, weighted_errors))
+
+    def with_curvature(self, at: Point, jacobian: Jacobian, count: np.ndarray) -> Jacobian:
+        """Return the Jacobian with the residuals times f's second derivatives, if the residuals are not noise."""
+        residual = at.value - self.target
+        is_noise = np.linalg.norm(self.weigh(residual)) < CLEAR * np.linalg.norm(self.weigh(at.errors))
+        if is_noise or self.size**2 > _MOST_SECOND_DERIVATIVES:
+            return jacobian
+        sizes = np.maximum(np.abs(at.x), jacobian.scale / _SPAN_PARTS)
+        moves = self.axes(jacobian, span=np.maximum(jacobian.spacing, sizes / _SPAN_PARTS))
+        moves = moves[~self.spectrum(jacobian).is_lost]  # the other directions are damped in any case
+        if not len(moves):
+            return jacobian
+        if jacobian.uses_differences:  # `count` is then all of the Jacobian's draws, and each move takes two Jacobians
+            count = whole_replicates(count * min(1, _JACOBIANS / len(moves)) ** 2)
+        matrix = jacobian.as_matrix()
+        here = dataclasses.replace(matrix, x=at.x, count=count)
+        return dataclasses.replace(matrix, curvature=curvature(here, self.pull(residual), moves, _CAUTION))
+
+    # Ranking several starts.
+
+    def score_draws(self, x: np.ndarray, count: np.ndarray, n: int) -> list[np.ndarray]:
+        """Return draws of f."""
+        return self.draws.sample(x, count, n)
+
+    def score(self, means: np.ndarray) -> Score:
+        """Return the weighted squares of the mean residual. The variance of that mean adds to them."""
+        replicates = self.weigh(means.sum(axis=1) - self.target)
+        residual = replicates.mean(axis=0)
+        variance = replicates.var(axis=0).sum() / (REPLICATES - 1)
+        return Score(residual @ residual, parts=2 * self.weigh(means) @ residual, excess=variance)
+
+    def excess_loss(self, answer: ThetaAnswer) -> float:
+        """Return the sum of the weighted outputs' squared errors."""
+        return float(self.counted.sum() * answer.squared_error[0])

@@ -1,107 +1,128 @@
-"""Finding theta on a pilot. Where the trust-region methods stall, a bracket gives another start."""
+"""Finding theta on a pilot, from a start that may be far away.
+
+A local method stalls on a plateau, where it has no derivative to follow. The goal then names some directions, and
+points along them are tried at distances of 4**j times the scale, nearest first. Once one is clearly better, bisection
+brings it near the change of sign, and the local method starts again from there. If bisection ends between neighbouring
+floats, f is discontinuous there, and has no root.
+"""
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.arrays import norms
+from .._problem.arrays import Rows, norms
 from .._problem.status import Status
-from .draws import TINY, NotFinite, Stop
-from .goals import Goal, Point
+from .goals import Escape, ThetaGoal
+from .jacobian import FAR
+from .mean.points import Point
 from .pilot import Pilot
-from .trust_region import FAR, ITERATIONS, Located, is_zero, least_squares, newton, scale_of, usable
+from .scale import scale_of
+from .steps import Located
+from .stops import NotFinite, Stop
+from .trust_region import ITERATIONS, NOISE_PARTS
 
-JUMPS = "f jumps across zero here, as it does at a discrete quantile, so it has no root. theta is at the jump."
-_BRACKETS = 3
-
-
-def descend(model: Pilot, at: Point, scale: np.ndarray) -> Located:
-    """A fit goes to SciPy first. A root goes there if Newton's method fails: the two fail in different places."""
-    goal = model.goal
-    if not (goal.has_squares and goal.dense and goal.draws.domain.is_box) or model.spacing.any():
-        return newton(model, at, scale)
-    if goal.has_root and (found := newton(model, at, scale)).solved:
-        return found
-    return newton(model, least_squares(model, at, scale), scale)
+DISCONTINUITY = "f jumps across zero here, as it does at a discrete quantile, so it has no root. theta is at the jump."
+_DESCENTS = 3  # local iterations on one pilot, each but the first from a bracket
+_NEAREST = 1 / 64  # of the scale: the first point along a direction, and the widest spacing after a bracket
+_STRIDE = 4  # times as far is each point as the one before
 
 
-def _ray(model: Pilot, at: Point, move: np.ndarray) -> Iterator[tuple[Point, Point]]:
-    """Neighbouring points ever farther away, until the domain or the finite draws end."""
-    near, factor = at, 1 / 64
-    with contextlib.suppress(NotFinite):
-        while factor <= FAR and (((y := model.draws.point(at.x + factor * move)) != near.x).any() or factor < 1):
-            yield near, (near := model.at(y))
-            factor *= 4
+class _Bracket(NamedTuple):
+    """A better start."""
+
+    at: Point
+    width: np.ndarray  # of the interval that it was found in, for each component
+    is_at_discontinuity: bool = False
 
 
-def bracket(
-    model: Pilot, at: Point, moves: np.ndarray, left: Callable[[Point], float]
-) -> tuple[Point | None, np.ndarray, bool]:
-    """A point along one of these moves where f is clearly better, the last bracket's width, and whether f jumps.
+def locate(goal: ThetaGoal, model: Pilot, x: np.ndarray, scale: np.ndarray) -> tuple[Located, Stop | None]:
+    """Return the best point that is found from x, and any reason why no point will do."""
+    at = model.at(x)
+    tried = []
+    was_at_discontinuity = False
+    for _ in range(_DESCENTS):
+        found = goal.descend(model, at, scale)
+        tried.append(found)
+        if goal.has_diverged(found, x, scale):
+            return found, Stop(Status.DIVERGED)
+        if goal.is_final(found):
+            return found, None
+        escape = goal.escape(found, scale)
+        if not len(escape.moves):
+            return found, None
+        bracket = _bracket(goal, model, found.at, escape)
+        if bracket is None:
+            break
+        # With several components, the others may still lead around one discontinuity.
+        if bracket.is_at_discontinuity and (was_at_discontinuity or goal.size == 1):
+            return found._replace(at=bracket.at, solved=False), Stop(Status.SINGULAR, note=DISCONTINUITY)
+        at = bracket.at
+        was_at_discontinuity = bracket.is_at_discontinuity
+        scale = scale_of(goal, np.maximum(scale, np.abs(at.x - found.at.x)))
+        if model.uses_differences:
+            model.spacing = np.where(bracket.width > 0, np.minimum(bracket.width, _NEAREST * scale), model.spacing)
+    return goal.best_of(tried), None
 
-    `left` gives the part of what is wrong with f that remains at a point.
-    """
-    goal, rays = model.goal, itertools.zip_longest(*(_ray(model, at, move) for move in moves))
-    pairs = filter(None, itertools.chain.from_iterable(rays))
-    near, far = next((pair for pair in pairs if left(pair[1]) < (0.5 if goal.on_theta else 0.98)), (None, None))
-    if near is None or far is None or not goal.on_theta:
-        return far, np.abs(moves).max(axis=0), False
+
+def _bracket(goal: ThetaGoal, model: Pilot, at: Point, escape: Escape) -> _Bracket | None:
+    """Return a point along one of the escape's moves where f is clearly better, or None if there is none."""
+    rays = [_ray(model, at, move) for move in escape.moves]
+    nearest_first = filter(None, itertools.chain.from_iterable(itertools.zip_longest(*rays)))
+    pair = next((pair for pair in nearest_first if escape.remaining(pair[1]) < escape.enough), None)
+    if pair is None:
+        return None
+    near, far = pair
+    whole_width = np.abs(escape.moves).max(axis=0)
+    if not escape.bisects:
+        return _Bracket(far, whole_width)
     for _ in range(ITERATIONS):
-        if good := [each for each in (far, near) if abs(left(each)) < 0.5 or is_zero(goal, each)]:
-            return good[0], np.abs(far.x - near.x), False
+        for end in far, near:
+            if abs(escape.remaining(end)) < escape.enough or goal.is_zero(end):
+                return _Bracket(end, np.abs(far.x - near.x))
         middle = model.at(model.draws.point((near.x + far.x) / 2))
         if (middle.x == near.x).all() or (middle.x == far.x).all():
             break
-        near, far = (middle, far) if left(middle) > 0 else (near, middle)
-    return far, np.abs(moves).max(axis=0), True
+        if escape.remaining(middle) > 0:
+            near = middle
+        else:
+            far = middle
+    return _Bracket(far, whole_width, is_at_discontinuity=True)
 
 
-def _axes(goal: Goal, found: Located) -> tuple[np.ndarray, Callable[[Point], float]]:
-    """For a sum of squares: both ways along each axis, or if it is solved along those that are flat."""
-    at, scale, weigh = found.at, found.jacobian.scale, goal.weigher(found.at, found.jacobian)
-    axes, residual = np.eye(goal.size) if goal.dense else np.ones((1, goal.size)), weigh(at.value - goal.target)
-    if found.solved and goal.dense:  # a component whose whole size changes f by a tenth of its noise
-        noise, size = (np.linalg.norm(weigh(each)) for each in (at.errors, at.value))
-        axes = axes[norms(weigh(found.jacobian(np.diag(scale))).T) <= noise / 10 + goal.draws.eps * size]
-
-    def left(point: Point) -> float:
-        """For a root other residuals may appear: Newton's method can remove them."""
-        other = weigh(point.value - goal.target)
-        return float(other @ (residual if goal.has_root else other) / max(residual @ residual, TINY))
-
-    return np.kron(axes * np.maximum(scale, np.abs(at.x)), [[1], [-1]]), left
-
-
-def _downhill(goal: Goal, at: Point, scale: np.ndarray) -> tuple[np.ndarray, Callable[[Point], float]]:
-    """For a loss: the steepest descent within the domain, until the slope has halved, as in Wolfe's condition."""
-    scale = scale_of(goal, np.maximum(usable(goal, scale), np.abs(at.x)))
-    pull = goal.draws.domain.along(scale * at.value)
-    move = goal.draws.point(at.x + scale * pull / max(np.abs(pull).max(), TINY)) - at.x
-    return move[None][[at.value @ move > 0]], lambda point: float(point.value @ move / (at.value @ move))
+def _ray(model: Pilot, at: Point, move: np.ndarray) -> Iterator[tuple[Point, Point]]:
+    """Yield pairs of neighbouring points ever farther along a move, until the domain or the finite draws end."""
+    near = at
+    factor = _NEAREST
+    with contextlib.suppress(NotFinite):
+        while factor <= FAR:
+            x = model.draws.point(at.x + factor * move)
+            if factor >= 1 and (x == near.x).all():  # a shorter move may only have been rounded away
+                return
+            far = model.at(x)
+            yield near, far
+            near = far
+            factor *= _STRIDE
 
 
-def locate(model: Pilot, x: np.ndarray, scale: np.ndarray) -> tuple[Located, Stop | None]:
-    """The best point found from x, and any reason why no point will do."""
-    goal, at, tried, jumps = model.goal, model.at(x), [], False
-    for _ in range(_BRACKETS):
-        tried.append(found := descend(model, at, scale))
-        if not (goal.has_squares or found.solved) and (np.abs(found.at.x - x) > FAR * usable(goal, scale)).any():
-            return found, Stop(Status.DIVERGED)
-        if not goal.moves or (found.solved and goal.on_theta) or is_zero(goal, found.at, -goal.target):
-            return found, None
-        moves, left = _axes(goal, found) if goal.has_squares else _downhill(goal, found.at, scale)
-        if not len(moves):
-            return found, None
-        new, width, jumped = bracket(model, found.at, moves, left)
-        if new is None:
-            break
-        if jumped and (jumps or goal.size == 1):
-            return Located(new, found.jacobian, found.step, False), Stop(Status.SINGULAR, note=JUMPS)
-        at, jumps, scale = new, jumped, scale_of(goal, np.maximum(scale, np.abs(new.x - found.at.x)))
-        model.spacing = np.where(width > 0, np.minimum(width, scale / 64), model.spacing) * model.spacing.any()
-    if not goal.has_squares:
-        return found, None
+def along_axes(goal: ThetaGoal, found: Located, weigh: Rows) -> np.ndarray:
+    """Return the moves of an escape for a sum of squares: both ways along each axis, as far as its size.
+
+    If the point is solved, they are only along the axes on which f is flat. With too many axes for a matrix, they are
+    along the diagonal.
+    """
+    at, jacobian, _, solved = found
+    axes = np.eye(goal.size) if jacobian.is_matrix else np.ones((1, goal.size))
+    if solved and jacobian.is_matrix:
+        changes = norms(weigh(jacobian(np.diag(jacobian.scale))).T)
+        negligible = np.linalg.norm(weigh(at.errors)) / NOISE_PARTS + goal.draws.eps * np.linalg.norm(weigh(at.value))
+        axes = axes[changes <= negligible]
+    return np.kron(axes * np.maximum(jacobian.scale, np.abs(at.x)), [[1], [-1]])
+
+
+def least_residual(goal: ThetaGoal, tried: list[Located]) -> Located:
+    """Return the point with the least sum of squares, with the outputs in the units that the first gives them."""
     weigh = goal.weigher(tried[0].at, tried[0].jacobian)
-    return min(tried, key=lambda each: float(np.linalg.norm(weigh(each.at.value - goal.target)))), None
+    return min(tried, key=lambda found: float(np.linalg.norm(weigh(found.at.value - goal.target))))

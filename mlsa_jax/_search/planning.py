@@ -1,4 +1,10 @@
-"""What is still to be done: the draws of f in the next stage, and those of the Jacobian."""
+"""What the Jacobian adds to a plan: its share of the tolerance, its levels, its draws and its spacing.
+
+The Jacobian's noise enters the error through scatter and transport, and the pool's through sampling. Each of those
+variances falls as one over a cost: a / c and b / d. The least c + d for a given sum gives them shares of it in the
+proportion sqrt(a) : sqrt(b). Besides, the Jacobian's relative error e inflates every error bar, so it is brought down
+towards 4% as far as that is cheap, and below half of what is usable in any case.
+"""
 
 import dataclasses
 import math
@@ -6,152 +12,164 @@ import math
 import numpy as np
 
 from .._problem.arrays import positive
-from .._sampling.replicates import REPLICATES
-from .allocation import LEAST, Forecast
-from .answer import Answer
-from .draws import TINY, padded
-from .goals import CLEAR, Goal, Point, Step
-from .rare_events import RareEvents
-from .state import Settings, State
-from .trust_region import USABLE, wanted_spacing
+from .answer import ThetaAnswer
+from .batches import last_level, padded, whole_replicates
+from .differences import wanted_spacing
+from .draws import CLEAR, TINY
+from .goals import ThetaGoal
+from .jacobian import USABLE, MatrixJacobian
+from .mean.planning import STAGE_GROWTH, StagePlan, plan_stages, squared_target
+from .state import SearchState, Settings
 
-SMALLEST = 0.02  # a stage adds this part of the draws in hand or more; a batch with less of a later one's is dropped
-_GROWTH = 10  # of the cost, from one stage to the next
-_JACOBIAN_ERROR = 0.04  # that is aimed at, from noise and again from the levels left out
+NO_ROOT_BIASES = (
+    3  # times its bias, that a residual must exceed beyond `CLEAR` standard errors to show there is no root
+)
+_NO_ROOT_TARGET = (CLEAR + NO_ROOT_BIASES) ** -2  # the squared relative error of a residual that surely does
+_AIMED_ERROR = 0.04  # the Jacobian's relative error, from noise and again from the levels left out
+_LARGEST_SHARE = 0.8  # of the squared tolerance, that the Jacobian's noise may take
 
+# The Jacobian's levels.
+_LARGER = 2  # times the mean square of its last level: a later one that has more cannot count as flat
+_SIGNIFICANT = 2  # times its noise, by which the levels left out must exceed the error that is aimed at
+_LEFT_OUT_SHARE = 0.05  # of the squared tolerance, that they may take by moving a fit
+_MORE_LEVELS = 2  # that it then gains
 
-def rounding(goal: Goal, answer: Answer) -> np.ndarray:
-    """The spacing of the floats that hold the answer, for each tolerance."""
-    return goal.draws.eps * np.sqrt(goal.squares(goal.sizes(answer.found.at, answer.found.jacobian)))
+# Its draws.
+_BALANCE = 3  # times the draws at which its cost equals that of the draws of f which its error makes necessary
+_BUDGET_PARTS = 2  # it may take one in so many of what the next stage leaves of the budget
+_WORTH_MORE_DRAWS = 1.2  # the least growth of its draws, for which it is measured again
+_WORTH_NARROWING = 1.5  # or the least narrowing of its spacing
 
-
-def _slope_price(goal: Goal, count: np.ndarray, spacing: np.ndarray) -> float:
-    return goal.draws.cost(count) * (2 if spacing.any() else 1) * (goal.size if goal.dense else 100)
+# Its spacing, in multiples of `wanted_spacing`, which is four standard errors.
+_COMING_ERRORS = 3  # so a dozen of the standard errors that the next stage will give
+_LINEAR_PARTS = 12  # f is linear over a spacing of sqrt(the events that carry the variance) / 12, half of their range
+_NARROWING_POWER = (
+    1 / 5
+)  # of the growth of the cost: so a difference's bias, h**2, keeps up with its noise, (N h)**-0.5
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
-    target: np.ndarray  # the squared tolerance; if f has no root here, the one that would make that clear
-    squared: np.ndarray  # what it leaves to sampling and bias
-    slope_growth: float  # of the Jacobian's draws, with which its noise takes no more than the rest
-    slope_price: float  # of that Jacobian
-    forecast: Forecast  # the cheapest of the answer's
-    price: float  # the further cost of the target; infinite if the levels run out first
-    has_enough: bool  # draws, for rare events to show and for error bars
+class ThetaPlan(StagePlan):
+    """A plan for the pool, and for the Jacobian that goes with it."""
 
-    @classmethod
-    def of(cls, goal: Goal, settings: Settings, state: State, answer: Answer, fewest: np.ndarray | float = 0) -> "Plan":
-        draws, have = goal.draws, answer.pool.count
-        if goal.has_root and not answer.found.solved:
-            target = np.array([(CLEAR + 3) ** -2])
-        elif goal.tol.any():
-            target = np.maximum(goal.tol, 2 * rounding(goal, answer)) ** 2
-        else:
-            target = (answer.sampling + answer.bias + TINY) * draws.cost(have) / draws.budget
-        # The errors from the Jacobian's noise and from sampling each fall as one over a cost, so they share the target
-        # as the roots of those products. New draws also dilute the old ones that have to be moved.
-        dilution = np.minimum(target / (answer.sampling + TINY), 1)
-        noise = np.max((answer.scatter + answer.transport * dilution**2) / target)
-        slope_price = _slope_price(goal, state.slope.count, state.spacing)
-        jacobian = math.sqrt(noise * slope_price)
-        pool = math.sqrt(np.max(answer.sampling / target) * draws.cost(have))
-        best = jacobian / max(jacobian + pool, TINY)
-        share = min(noise if 1 - noise > (1 - best) ** 2 else best, 0.8)  # the Jacobian in hand costs nothing
-        squared = target * (1 - share)
-        points = RareEvents(draws, settings, answer.x).points(silent=not answer.pool.kurtosis.any())
-        fewest = np.maximum(fewest, padded(np.ceil([points / draws.points[0]]), len(have))).clip(LEAST)
-        forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, fewest)) for each in answer.forecasts]
-        prices = [forecast.price(squared) for forecast in forecasts]
-        weighted = int(answer.found.solved and prices[-1] < (0.99 if state.ratio else 0.85) * prices[0] < math.inf)
-        growth, has_enough = noise / share if share else 0, bool((have >= fewest).all())
-        return cls(target, squared, growth, growth * slope_price, forecasts[weighted], prices[weighted], has_enough)
+    jacobian_growth: float  # of its draws, with which its noise takes no more than its share of the target
+    jacobian_price: float  # of that Jacobian
+    is_pool_far: bool  # whether moving the draws takes more than half of the target
 
-    @property
-    def least_price(self) -> float:
-        """Were there no bias. This is the surest part of the price."""
-        return dataclasses.replace(self.forecast, bias=lambda top: 0 * self.target).price(self.target)
+    def _least_part(self) -> float:
+        """Return the part of the draws in hand that the next stage must add.
 
-    def next_counts(self, answer: Answer, refinement: float, allowed: float) -> np.ndarray:
-        """New draws, in stages of equal growth towards the price, or towards the cost that is allowed."""
-        have, total = self.forecast.count, min(self.price, allowed)
-        held = have @ self.forecast.costs[: len(have)]
-        stages = max(1, math.ceil(math.log(1 + total / held) / math.log(_GROWTH)))
-        # The draws that rare events call for must not leave the other levels none.
-        bound = (np.ravel(self.forecast.fewest)[0] - have[0]) * self.forecast.costs[0] * min(len(have), 2)
-        cost = min(allowed, max(1.02 * held * ((1 + total / held) ** (1 / stages) - 1), bound))
-        counts = self.forecast.within(self.squared, cost, len(have) + max(2, round(math.log(4, refinement))))
-        new = np.append(counts[: len(have)] - have, counts[len(have) :].clip(LEAST))
-        # Draws at the answer shorten the way that the others are moved, which may be cheaper than a better Jacobian.
-        is_far = (answer.transport > self.target / 2).any() and self.slope_price > held
-        least = min(1 if is_far else SMALLEST, allowed / held)
-        is_small = new @ self.forecast.costs[: len(new)] < least * held
-        return np.maximum(new, padded(np.ceil(least * have), len(new))) if is_small else new
+        Draws at the answer shorten the way that the others are moved, which may be cheaper than a better Jacobian.
+        """
+        if self.is_pool_far and self.jacobian_price > self.forecast.held_cost:
+            return 1
+        return super()._least_part()
 
 
-def slope_levels(goal: Goal, answer: Answer, plan: Plan, top: int) -> int:
-    """The levels that a Jacobian needs, which has so many now. Those left out count as flat, so they must be small."""
-    at, jacobian, step, costs = answer.found.at, answer.found.jacobian, answer.found.step, goal.draws.point_costs
-    if not goal.moves or top == len(answer.pool.count):
-        return top
-    sizes = answer.pool.variance + answer.outputs.mean**2
-    sizes = (sizes / positive(sizes.max(axis=0))).sum(axis=1)
-    larger = int(np.max(np.flatnonzero(sizes > 2 * sizes[top - 1]) + 1, initial=top))
-    if not goal.dense:
-        return larger
-    rest = jacobian.levels[-1] / max(costs[top - 1] / costs[top - 2] - 1, 1)  # were slopes to fall as costs grow
-    pull = goal.squares(goal.effect(goal.scatter(at, jacobian, step, rest[None]), jacobian))
-    noise = goal.relative_error(jacobian, step, worst=True)
-    is_off = np.abs(step.gain(rest.T).diagonal()).max() > _JACOBIAN_ERROR + 2 * noise
-    return max(larger, min(top + 2 * bool(is_off or (pull > 0.05 * plan.squared + answer.scatter).any()), len(sizes)))
+@dataclasses.dataclass(frozen=True)
+class JacobianDraws:
+    """How a Jacobian is to be measured."""
+
+    count: np.ndarray
+    spacing: np.ndarray
 
 
-def next_slope(goal: Goal, state: State, answer: Answer, plan: Plan, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Jacobian's draws of each level, enough for its error and for the scatter that it causes, and its spacing."""
-    draws, found, count, have = goal.draws, answer.found, state.slope.count, padded(answer.pool.count, len(new)) + new
-    if not goal.moves or not found.solved:
-        return count, state.spacing
-    growth = draws.cost(have) / draws.cost(answer.pool.count)
-    worst = goal.relative_error(found.jacobian, found.step, worst=True)
-    coming = np.maximum(plan.squared, answer.sampling / growth)
-    # Differences span a dozen of the coming standard errors, or half of the range where the events that carry the
-    # variance keep f linear. The narrower they are, the fewer draws jump within them.
-    kurtosis = answer.pool.kurtosis[0].max()
-    if goal.dense and goal.on_theta:  # each component has that of the outputs which its error comes from
-        shares = found.step.gain(np.diag(np.sqrt(answer.pool.variance[0]))) ** 2
-        kurtosis = answer.pool.kurtosis[0] @ shares / positive(shares.sum(axis=0))
-    wide = np.maximum(3 / growth**0.5, np.sqrt(answer.pool.count[0] / np.maximum(kurtosis, 1)) / 12)
-    spacing = wanted_spacing(goal, found.at, found.jacobian, found.step) * wide
-    spacing = np.minimum(spacing, state.spacing / growth ** (1 / 5))
-    noisier = np.max(state.spacing / positive(spacing), initial=1)
-    shape = answer.proportions(draws)[: len(count)]
-    price = _slope_price(goal, shape, spacing)
-    # Its error widens the error bars, which more draws of f must make up for. The second count balances the two costs.
-    unit = count[0] * noisier * answer.jacobian_error**2
-    affordable = max(goal.jacobian_share * draws.cost(new) / price, 3 * math.sqrt(unit * draws.cost(have) / price))
-    first = max(min(count[0] * noisier * (worst / _JACOBIAN_ERROR) ** 2, affordable), unit / (USABLE / 2) ** 2)
-    first = max(first, count[0] * min(plan.slope_growth * np.min(plan.squared / coming), _GROWTH))
-    first = max(count[0], min(first, (draws.left - draws.cost(new)) / 2 / price))
-    if first > 1.2 * count[0] or noisier > 1.5:
-        return REPLICATES * np.ceil(first * shape / REPLICATES), spacing
-    return count, state.spacing
+def plan_with_jacobian(
+    goal: ThetaGoal, settings: Settings, state: SearchState, answer: ThetaAnswer, fewest: np.ndarray | float = 0
+) -> ThetaPlan:
+    """Return the plan for an answer, in which each level in hand comes to the `fewest` draws or more.
 
-
-def gain_for(goal: Goal, at: Point, step: Step) -> np.ndarray | None:
-    """What f is multiplied by before its moments are taken: units that keep fourth powers within the range of floats.
-
-    If rounding could lose a direction that the Newton step magnifies, f is also turned to that step's singular vectors.
-    A rotation, unlike the step itself, can be undone without loss.
+    If f seems to have no root here, the target is the relative error of the residual that would make that clear.
     """
-    units = positive(at.spread, positive(np.abs(at.value))).clip(2.0**-120, 2.0**120)
-    varies, exponents = at.spread > 0, np.round(np.log2(units))
-    if goal.mixes:  # the rounding of a mean that dwarfs its own noise would spread to the others
-        varies &= at.spread > 1e3 * goal.draws.eps * np.abs(at.value)
-    is_mixed = goal.mixes or (goal.on_theta and not step.force.any())
-    if is_mixed and goal.draws.source.has_covariances and varies.sum() > 1:
-        steps = np.nan_to_num(goal.influence(step)(np.diag(units)[varies]))
-        _, sizes, turned = np.linalg.svd((steps / positive(np.abs(steps).max(axis=0))).T)
-        if (sizes[sizes > 1e-12 * sizes[0]] < sizes[0] / 30).any():
-            rotation = np.eye(units.size)
-            rotation[np.ix_(varies, varies)] = turned
-            return rotation / units
-    return 2.0**-exponents if np.abs(exponents).max() > 12 else None
+    target = np.array([_NO_ROOT_TARGET]) if answer.measures_residual else squared_target(goal, answer)
+
+    # New draws dilute the old ones that have to be moved.
+    dilution = np.minimum(target / (answer.sampling + TINY), 1)
+    present_share = np.max((answer.scatter + answer.transport * dilution**2) / target)
+    price = _jacobian_price(goal, state.model_draws.count, state.spacing)
+    jacobian_effort = math.sqrt(present_share * price)
+    pool_effort = math.sqrt(np.max(answer.sampling / target) * goal.draws.cost(answer.pool.count))
+    best_share = jacobian_effort / max(jacobian_effort + pool_effort, TINY)
+    # The Jacobian in hand costs nothing. To keep it costs b / (1 - its share), and the best new one b / (1 - best)**2.
+    keeps_jacobian = 1 - present_share > (1 - best_share) ** 2
+    share = min(present_share if keeps_jacobian else best_share, _LARGEST_SHARE)
+
+    growth = present_share / share if share else 0
+    return ThetaPlan(
+        **vars(plan_stages(goal, settings, state, answer, target=target, reserved=share, fewest=fewest)),
+        jacobian_growth=growth,
+        jacobian_price=growth * price,
+        is_pool_far=bool((answer.transport > target / 2).any()),
+    )
+
+
+def _jacobian_price(goal: ThetaGoal, count: np.ndarray, spacing: np.ndarray) -> float:
+    """Return the cost of a Jacobian from so many draws of each level. A difference has two ends."""
+    ends = 2 if spacing.any() else 1
+    return goal.draws.cost(count) * ends * goal.jacobian_type.directions_in_all(goal.size)
+
+
+def jacobian_levels(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan, top: int) -> int:
+    """Return the levels that a Jacobian needs, which has `top` now. Those left out count as flat, so must be small."""
+    if top == answer.pool.top:
+        return top
+    squares = answer.pool.variance + answer.outputs.mean**2
+    sizes = (squares / positive(squares.max(axis=0))).sum(axis=1)
+    needed = last_level(sizes > _LARGER * sizes[top - 1], at_least=top)
+    if isinstance(answer.jacobian, MatrixJacobian) and _lacks_levels(goal, answer, answer.jacobian, plan):
+        return max(needed, min(top + _MORE_LEVELS, answer.pool.top))
+    return needed
+
+
+def _lacks_levels(goal: ThetaGoal, answer: ThetaAnswer, jacobian: MatrixJacobian, plan: ThetaPlan) -> bool:
+    """Say whether a Jacobian's last level foretells that those after it would change the gain, or move a fit."""
+    left_out = jacobian.left_out(jacobian.levels[-1])
+    relative_change = np.abs(answer.step.gain(left_out.T).diagonal()).max()
+    if relative_change > _AIMED_ERROR + _SIGNIFICANT * goal.worst_relative_error(jacobian, answer.step):
+        return True
+    moves = goal.scatter(answer.at, jacobian, answer.step, left_out[None])
+    return bool((goal.squares(goal.effect(moves, jacobian)) > _LEFT_OUT_SHARE * plan.squared + answer.scatter).any())
+
+
+def next_jacobian(
+    goal: ThetaGoal, state: SearchState, answer: ThetaAnswer, plan: ThetaPlan, new: np.ndarray
+) -> JacobianDraws | None:
+    """Return how to measure the Jacobian that goes with so many `new` draws of f, or None if the present way serves."""
+    if not answer.solved:
+        return None
+    draws = goal.draws
+    coming_cost = draws.cost(padded(answer.pool.count, len(new)) + new)
+    growth = coming_cost / draws.cost(answer.pool.count)
+    worst_error = goal.worst_relative_error(answer.jacobian, answer.step)
+    spacing = _next_spacing(goal, state, answer, growth)
+    narrowing = np.max(state.spacing / positive(spacing), initial=1)  # the variance of a difference grows by as much
+
+    # All of these are draws of the first level. Each comes with `proportions` of the others, at this price.
+    proportions = answer.proportions(draws)[: state.model_levels]
+    price = _jacobian_price(goal, proportions, spacing)
+    present = state.model_draws.count[0]
+    for_unit_error = present * narrowing * answer.jacobian_error**2
+    for_accuracy = present * narrowing * (worst_error / _AIMED_ERROR) ** 2
+    for_newton_step = for_unit_error / (USABLE / 2) ** 2
+    coming_variance = np.maximum(plan.squared, answer.sampling / growth)
+    for_its_share = present * min(plan.jacobian_growth * np.min(plan.squared / coming_variance), STAGE_GROWTH)
+
+    # Its error widens the error bars, which more draws of f must make up for. The second count balances the two costs.
+    cheap = goal.jacobian_share * draws.cost(new) / price
+    worthwhile = _BALANCE * math.sqrt(for_unit_error * coming_cost / price)
+    wanted = max(min(for_accuracy, max(cheap, worthwhile)), for_newton_step, for_its_share)
+    within_budget = (draws.left - draws.cost(new)) / _BUDGET_PARTS / price
+    chosen = max(present, min(wanted, within_budget))
+    if chosen > _WORTH_MORE_DRAWS * present or narrowing > _WORTH_NARROWING:
+        return JacobianDraws(whole_replicates(chosen * proportions), spacing)
+    return None
+
+
+def _next_spacing(goal: ThetaGoal, state: SearchState, answer: ThetaAnswer, growth: float) -> np.ndarray:
+    """Return the spacing for a pool that is to grow by this factor. It only narrows, and zeros stay zeros.
+
+    It is as wide as f allows, since the narrower it is, the fewer discontinuous draws change within it.
+    """
+    events = answer.pool.count[0] / np.maximum(goal.kurtosis(answer.pool, answer.step), 1)
+    multiple = np.maximum(_COMING_ERRORS / growth**0.5, np.sqrt(events) / _LINEAR_PARTS)
+    return np.minimum(wanted_spacing(goal, answer.located) * multiple, state.spacing / growth**_NARROWING_POWER)

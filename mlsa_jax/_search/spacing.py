@@ -10,9 +10,9 @@ import functools
 import numpy as np
 
 from .._problem.arrays import positive
-from .draws import TABLE, Draws, NotFinite
-from .goals import CLEAR
-from .rare_events import CHEAP
+from .draws import CLEAR, TABLE, Draws
+from .mean.rare_events import CHEAP
+from .stops import NotFinite
 
 Tables = list[np.ndarray]  # of draws, for each level
 

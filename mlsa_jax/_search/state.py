@@ -1,66 +1,84 @@
 """What a search is asked for, and where it stands."""
 
 import dataclasses
+import enum
 import math
-from typing import Any
 
 import numpy as np
 
-from .draws import Batch, padded
+from .batches import Batch, Stage, padded
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """What the caller and the problem say of a search, other than its goal."""
+
     budget: float = math.inf
     rarest: float | None = None  # the probability of the rarest event that must show, if the user gave one
-    refinement: float = 2
-    alpha: float | None = None
-    max_level: float = math.inf
+    refinement: float = 2  # M, by which each level is finer than the one before
+    alpha: float | None = None  # the rate at which the levels' means fall, if the problem states it
+    max_level: float = math.inf  # the last level, of a hierarchy that ends
     extrapolates: bool = True  # whether the levels may have weights
     work: int = 1  # the user's draws in one of the source's
     tests_consistency: bool = True  # whether the coarse halves are held against the fine ones before a verdict
     parts: tuple[tuple[int, float, float | None], ...] = ()  # of a joint problem: outputs, refinement and alpha
 
 
-@dataclasses.dataclass(frozen=True)
-class Stage:
-    """The name of some draws: so many of each level, at x, with the keys of step n."""
+class Setback(enum.IntEnum):
+    """Why a search had to try again. Each kind is counted by itself, and checkpoints store these numbers."""
 
-    x: np.ndarray
-    count: np.ndarray
-    n: int
-    gain: np.ndarray | None = None  # by which they are multiplied before their moments are taken
-    partial: Any = None  # those moments, of the draws so far
+    UNLOCATED = 1  # the pilot's answer could have no error bars
+    HEAVY = 2  # a level's draws seemed to have no variance
+    REFUTED = 3  # fresh draws contradicted the answer, or the pilot showed that no point will do
+    STRAYED = 4  # the pool was drawn too far from the answer to be of use
 
 
 @dataclasses.dataclass(frozen=True)
-class State:
-    """Each step of a search depends on this and the settings alone, so a resumed run repeats it exactly."""
+class SearchState:
+    """Each step of a search depends on this and the settings alone, so a resumed run repeats it exactly.
+
+    Both kinds of search are stored alike. That for a mean leaves x at its start, and `scale` and `spacing` at zero.
+    """
 
     stream: np.ndarray  # of keys
     start: np.ndarray
     x: np.ndarray
     scale: np.ndarray  # the size of each component of theta; 0 where nothing has told it yet
     spacing: np.ndarray  # of differences; zeros stand for autodiff
-    pilot: float  # points of the first level in a pilot
-    slope: Stage  # the Jacobian's draws; a pilot has as many levels
+    pilot_points: float  # of the first level
+    model_draws: Stage  # those of the local model of f: a pilot's at first, and the Jacobian's once there is one
     taken: np.ndarray  # all draws so far, by the sampler's own levels
     calls: int = 0  # step numbers used
     first: int = 1  # the sampler's level that the hierarchy starts with
     ratio: float = 0.0  # of one level's mean to the one before, if the last level is extrapolated with it
     pilot_cost: float = 0.0  # of the search up to its first answer
-    witness: Batch | None = None  # a few draws, by which a stored run knows its sampler
-    witness_n: int = 1  # their step number
-    batches: tuple[Batch, ...] = ()  # the pool; it is empty until theta is located
+    fingerprint_draws: Batch | None = None  # a few draws, by which a stored run knows its sampler
+    fingerprint_n: int = 1  # their step number
+    batches: tuple[Batch, ...] = ()  # the pool; it is empty until a pilot has been run
     stage: Stage | None = None  # the batch that is to be drawn next
-    setbacks: tuple[int, ...] = ()  # the kind of each
-    doubted: int = 0  # the sampler's level whose tail last seemed heavy
+    setbacks: tuple[int, ...] = ()  # the kind of each, as a `Setback`
+    doubted_level: int = 0  # the sampler's level whose tail last seemed heavy
     path: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # x and `taken` after each batch
 
-    def cut_short(self, dtype: np.dtype) -> "State":
-        """With the draws so far of any stage under way as a batch. Part of the first is too little to keep."""
-        if (stage := self.stage) is None or stage.partial is None or not stage.partial.count.any():
+    @property
+    def model_levels(self) -> int:
+        """The number of levels in a pilot, and in the Jacobian."""
+        return len(self.model_draws.count)
+
+    @property
+    def uses_differences(self) -> bool:
+        """Whether Jacobians come from differences, and not from autodiff."""
+        return bool(self.spacing.any())
+
+    def cut_short(self, dtype: np.dtype) -> "SearchState":
+        """Return the state with no stage under way. The draws so far of such a stage are paid for, and join the pool.
+
+        Part of the first stage is too little to keep, and counts only as cost.
+        """
+        stage = self.stage
+        if stage is None or stage.partial is None or not stage.partial.count.any():
             return dataclasses.replace(self, stage=None)
         batch = Batch.of(stage.x, stage.partial, stage.gain, dtype)
-        taken = self.taken + padded(np.append(np.zeros(self.first - 1), batch.count), len(self.taken))
-        return dataclasses.replace(self, stage=None, batches=self.batches and (*self.batches, batch), taken=taken)
+        drawn = padded(np.append(np.zeros(self.first - 1), batch.count), len(self.taken))
+        batches = (*self.batches, batch) if self.batches else ()
+        return dataclasses.replace(self, stage=None, batches=batches, taken=self.taken + drawn)

@@ -1,4 +1,4 @@
-"""A fit whose first pilot is too noisy to see down its valleys.
+"""The search for a fit, whose first pilot may be too noisy to see down its valleys.
 
 Where some direction of the Jacobian is lost in noise, the search holds theta still along it, though the fit may improve
 there by far more than the tolerance. So that is first tried on growing pilots, each from the answer of the last:
@@ -7,110 +7,204 @@ retrospective approximation (Pasupathy and Schmeiser, 2009). It only moves theta
 
 import contextlib
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.arrays import Rows, norms
-from .draws import TABLE, NotFinite
+from .._problem.arrays import norms
+from .answer import ThetaAnswer
+from .descent import ConvexModel
+from .differences import FIRST_SPACING, wanted_spacing
+from .draws import TABLE
 from .fits import Fit
-from .goals import Point
-from .jacobian import Jacobian
-from .pilot import Pilot, summary
-from .trust_region import Located, advance, scale_of, wanted_spacing
+from .jacobian import ROUNDINGS, Jacobian
+from .mean.points import Point, summary
+from .mean.review import GROWTH
+from .pilot import Pilot
+from .scale import scale_of
+from .search import ThetaSearch
+from .state import SearchState
+from .steps import Located
+from .stops import NotFinite
+from .trust_region import advance
+from .verification import FitVerification, Verification
 
-_GROWTH, _LARGEST = 4, 1 << 16  # of the pilots, and their most points
-_STEPS, _IDLE = 12, 2  # on one pilot: the most, and those in a row that may gain next to nothing
-_SPACING = 1 / 16  # of the scale
+# The pilots. Each has between 2 and `GROWTH` times the points of the last.
+_LEAST_GROWTH = 2
+_SPARE = 1.1  # times the points at which a pilot's noise would just be the tolerance
+_LARGEST = 1 << 16  # points
+_BUDGET_PARTS = 8  # the steps on one pilot may take one in so many of what is left of the budget
+
+# The steps on one pilot.
+_STEPS = 12  # at most
+_IDLE = 2  # in a row, that may gain next to nothing:
+_GAIN_PARTS = 4  # less than the pilot's variance over this
+_FIRST_RADIUS = 0.5  # of the scale, since the start is already near
+_LARGEST_RADIUS = 1
+
+# A lost direction is blurred by noise, and not by rounding, if its error is more than these two together.
+_BLUR_ROUNDINGS = 64  # times the Jacobian's rounding
+_BLUR = 1e-6  # of the largest singular value
+
+_DOUBT = 3  # standard errors of a residual's length
+_SETTLING = 2  # of a pilot's own, by which its answer may be worse than its start
+_QUIETER = 2  # times less variance, for which the Jacobian is taken from fewer levels, or from differences
+_WILD = 3  # times f's noise: if the Jacobian's is more over the scale, differences are tried
+_STANDARD_ERRORS = 4  # in a `wanted_spacing`, which here is cut to one
+
+
+class Valley(NamedTuple):
+    """The end of the last of the growing pilots."""
+
+    found: Located
+    spacing: np.ndarray
+    points: float  # of that pilot
+
+
+class ValleySearch(ThetaSearch):
+    """The search for a fit."""
+
+    goal: Fit
+
+    def verification(self, state: SearchState, answer: ThetaAnswer) -> Verification:
+        """Return fresh draws at an answer, with the tests that a fit must pass on them."""
+        return FitVerification(self.goal, state, answer)
+
+    def _improved(self, state: SearchState, pilot: Pilot, found: Located) -> tuple[SearchState, Pilot, Located]:
+        """Return them at the end of any valley, with a new pilot of all the levels, a size smaller than the last."""
+        valley = follow_valleys(self.goal, pilot, found)
+        if valley is None:
+            return state, pilot, found
+        points = max(state.pilot_points, valley.points / GROWTH)
+        state = dataclasses.replace(
+            state,
+            x=valley.found.at.x,
+            scale=valley.found.jacobian.scale,
+            spacing=valley.spacing,
+            pilot_points=points,
+            model_draws=dataclasses.replace(state.model_draws, count=self.draws.counts(points, state.model_levels)),
+        )
+        pilot = self._pilot(state)
+        at = pilot.at(state.x)
+        jacobian = pilot.jacobian(state.x, state.scale)
+        return state, pilot, Located(at, jacobian, self.goal.step(at, jacobian), solved=True)
 
 
 class _Shallow(Pilot):
-    """A pilot of the first levels, which takes the later ones as a constant."""
+    """A pilot of the first levels, which takes the sum of the later ones as a constant."""
 
-    def __init__(self, goal: Fit, count: np.ndarray, n: int, spacing: np.ndarray, rest: np.ndarray) -> None:
-        super().__init__(goal, count, n, spacing)
-        self.rest = rest
+    def __init__(self, goal: Fit, count: np.ndarray, n: int, spacing: np.ndarray, later: np.ndarray) -> None:
+        super().__init__(goal.draws, goal.jacobian_type, count, n, spacing)
+        self.later = later
 
     def at(self, x: np.ndarray) -> Point:
+        """Return the estimate of f at x."""
         point = super().at(x)
-        return dataclasses.replace(point, value=point.value + self.rest)
+        return dataclasses.replace(point, value=point.value + self.later)
 
 
 class _Averaged(Fit):
-    """Gauss-Newton's model averaged over the Jacobian's noise, which damps each direction as far as it is unknown."""
+    """A fit whose steps are taken with a Jacobian that is known to be noisy."""
 
-    def _model(self, at: Point, jacobian: Jacobian) -> tuple[np.ndarray | Rows, Rows]:
-        rows = np.vstack([self.weigh(jacobian.matrix.T).T, *self.weighted_noise(jacobian)])
-        floor = 8 * jacobian.rounding * np.max(norms(rows) * jacobian.scale) / jacobian.scale
-        return rows.T @ rows + np.diag(floor**2), lambda rows: -self.pull(rows) @ jacobian.matrix
+    def convex_model(self, at: Point, jacobian: Jacobian) -> ConvexModel:
+        """Return Gauss-Newton's Hessian averaged over that noise. That damps a direction as far as it is unknown."""
+        rows = np.vstack([self.weighted_jacobian(jacobian), *self.weighted_noise(jacobian)])
+        floor = ROUNDINGS * jacobian.rounding * np.max(norms(rows) * jacobian.scale) / jacobian.scale
+        return ConvexModel(rows.T @ rows + np.diag(floor**2), self.downhill(jacobian))
+
+
+def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
+    """Return a better point than a pilot has `found`, or None if no direction is blurred or none is to be had.
+
+    Pilots grow until no direction is, or until their noise is within the tolerance.
+    """
+    draws = fit.draws
+    goal = _Averaged(draws, fit.tol, fit.size, fit.target, fit.weights)
+    levels = _useful_levels(goal, found.jacobian)
+    tolerated = goal.tol[0] * np.sqrt(goal.counted.sum())  # the length of the weighted errors
+    largest = min(_LARGEST, TABLE / draws.size * draws.points[0])
+    points = pilot.count[0] * draws.points[0]
+    spacing = pilot.spacing
+    longest_residual = np.inf  # that the last pilot's answer should have
+    valley = None
+    with contextlib.suppress(NotFinite):
+        while points < largest and _is_blurred(goal, found):
+            noise = _length(goal, found.at.errors)
+            if not noise > tolerated > 0:
+                break
+            points = min(points * np.clip(_SPARE * (noise / tolerated) ** 2, _LEAST_GROWTH, GROWTH), largest)
+            count = draws.counts(points, len(pilot.count))
+            if 2 * goal.size * _STEPS * draws.cost(count[:levels]) > draws.left / _BUDGET_PARTS:
+                break
+
+            # More draws of all levels test the last answer, and give the constant for those that the pilot leaves out.
+            x = found.at.x
+            means, errors = summary(draws.sample(x, GROWTH * count, draws.fresh()), goal.error_rows)
+            residual = _length(goal, means.sum(axis=0) - goal.target)
+            doubt = _DOUBT * _length(goal, errors)
+            if residual - doubt > longest_residual:  # the levels left out of the last pilot mattered
+                return None
+
+            scale = found.jacobian.scale
+            widest = np.maximum(wanted_spacing(goal, found) / _STANDARD_ERRORS, FIRST_SPACING * scale)
+            model = _Shallow(
+                goal, count[:levels], draws.fresh(), np.minimum(spacing, widest), means[levels:].sum(axis=0)
+            )
+            model.spacing = spacing = _quieter(goal, model, model.at(x), scale)
+            found = _descend(goal, model, model.at(x), scale)
+            valley = Valley(found, spacing, float(points))
+            longest_residual = residual + doubt + _SETTLING * _length(goal, found.at.errors)
+    return valley
 
 
 def _length(goal: Fit, rows: np.ndarray) -> float:
+    """Return the root of the weighted squares of some rows of outputs."""
     return float(np.linalg.norm(goal.weigh(rows)))
 
 
 def _noise(goal: Fit, jacobian: Jacobian) -> float:
-    """Of the change in the weighted outputs, over the scale of theta."""
+    """Return the standard error of the change in the weighted outputs over the scale of theta."""
     return float(np.linalg.norm(goal.weighted_noise(jacobian) * jacobian.scale))
 
 
 def _is_blurred(goal: Fit, found: Located) -> bool:
-    """Whether noise hides a direction, and the others do not already reach every target."""
-    values, errors, _, _ = goal.spectrum(found.jacobian, found.step)
-    is_lost = values < 2 * errors
-    return bool(
-        (is_lost & (errors > 64 * found.jacobian.rounding + 1e-6)).any() and (~is_lost).sum() < goal.counted.sum()
-    )
+    """Say whether noise hides a direction, and the others do not already reach every target."""
+    spectrum = goal.spectrum(found.jacobian, found.step)
+    is_noisy = spectrum.errors > _BLUR_ROUNDINGS * found.jacobian.rounding + _BLUR
+    return bool((spectrum.is_lost & is_noisy).any() and (~spectrum.is_lost).sum() < goal.counted.sum())
 
 
 def _useful_levels(goal: Fit, jacobian: Jacobian) -> int:
-    """The first alone, if the later ones bring most of the Jacobian's noise."""
-    first = dataclasses.replace(jacobian, table=jacobian.table[:, :1])
-    return 1 if _noise(goal, jacobian) ** 2 > 2 * _noise(goal, first) ** 2 else len(jacobian.count)
+    """Return the growing pilots' levels: the first alone, if the later ones bring most of the Jacobian's noise."""
+    matrix = jacobian.as_matrix()
+    of_first = dataclasses.replace(matrix, table=matrix.table[:, :1])
+    return 1 if _noise(goal, matrix) ** 2 > _QUIETER * _noise(goal, of_first) ** 2 else len(matrix.count)
 
 
 def _quieter(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
-    """The spacing to use. In a chaotic model a few paths have enormous slopes, which differences cut off."""
-    noise = _noise(goal, own := pilot.jacobian(at.x, scale))
-    if pilot.spacing.any() or noise < 3 * _length(goal, at.errors):
+    """Return the spacing to use. In a chaotic model a few paths have huge derivatives, which differences cut off."""
+    own = pilot.jacobian(at.x, scale).as_matrix()
+    noise = _noise(goal, own)
+    if pilot.uses_differences or noise < _WILD * _length(goal, at.errors):
         return pilot.spacing
-    other = dataclasses.replace(own, spacing=_SPACING * scale).dense()
-    return other.spacing if 2 * _noise(goal, other) ** 2 < noise**2 else pilot.spacing
+    other = own.remeasured(spacing=FIRST_SPACING * scale)
+    return other.spacing if _QUIETER * _noise(goal, other) ** 2 < noise**2 else pilot.spacing
 
 
 def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> Located:
-    """The point where steps stop gaining more than the pilot's noise would give them."""
-    squares = lambda point: _length(goal, point.value - goal.target) ** 2
-    radius, idle = 0.5, 0
+    """Return the point where steps stop gaining more than the pilot's noise would give them."""
+    radius = _FIRST_RADIUS
+    idle_steps = 0
     for _ in range(_STEPS):
-        jacobian = pilot.jacobian(at.x, scale := scale_of(goal, np.maximum(scale, np.abs(at.x))))
-        new, radius = advance(pilot, at, jacobian, step := goal.step(at, jacobian), min(radius, 1))
+        scale = scale_of(goal, np.maximum(scale, np.abs(at.x)))
+        jacobian = pilot.jacobian(at.x, scale)
+        step = goal.step(at, jacobian)
+        new, radius = advance(goal, pilot, at, jacobian, step, min(radius, _LARGEST_RADIUS))
         if new is None:
             break
-        idle, at = idle + 1 if squares(at) - squares(new) < _length(goal, at.errors) ** 2 / 4 else 0, new
-        if idle == _IDLE:
+        gain = _length(goal, at.value - goal.target) ** 2 - _length(goal, new.value - goal.target) ** 2
+        idle_steps = idle_steps + 1 if gain < _length(goal, at.errors) ** 2 / _GAIN_PARTS else 0
+        at = new
+        if idle_steps == _IDLE:
             break
-    return Located(at, jacobian, step, True)
-
-
-def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> tuple[Located, np.ndarray, float] | None:
-    """A better point than the pilot `found`, the spacing there and the points of the last pilot; or None."""
-    draws, goal, best = fit.draws, _Averaged(fit.draws, fit.tol, fit.size, np.asarray(fit.target), fit.weights), None
-    points, spacing, top = pilot.count[0] * draws.points[0], pilot.spacing, _useful_levels(goal, found.jacobian)
-    most, enough = np.inf, goal.tol[0] * np.sqrt(goal.counted.sum())
-    largest = min(_LARGEST, TABLE / draws.size * draws.points[0])
-    with contextlib.suppress(NotFinite):
-        while points < largest and _is_blurred(goal, found) and (noise := _length(goal, found.at.errors)) > enough > 0:
-            points = min(points * np.clip(1.1 * (noise / enough) ** 2, 2, _GROWTH), largest)
-            count, x, scale = draws.counts(points, len(pilot.count)), found.at.x, found.jacobian.scale
-            if 2 * goal.size * _STEPS * draws.cost(count[:top]) > draws.left / 8:
-                break
-            means, errors = summary(draws.sample(x, _GROWTH * count, draws.fresh()), goal)
-            residual, doubt = _length(goal, means.sum(axis=0) - goal.target), 3 * _length(goal, errors)
-            if residual - doubt > most:  # the levels left out of the last pilot mattered
-                return None
-            spacing = np.minimum(spacing, np.maximum(wanted_spacing(goal, *found[:3]) / 4, _SPACING * scale))
-            model = _Shallow(goal, count[:top], draws.fresh(), spacing, means[top:].sum(axis=0))
-            model.spacing = spacing = _quieter(goal, model, model.at(x), scale)
-            found = _descend(goal, model, model.at(x), scale)
-            best, most = (found, spacing, float(points)), residual + doubt + 2 * _length(goal, found.at.errors)
-    return best
+    return Located(at, jacobian, step, solved=True)

@@ -1,145 +1,272 @@
-"""The test of an answer on fresh draws. It takes differences of f itself, with common random numbers.
+"""The tests of an answer on fresh draws. They take differences of f itself, with common random numbers.
 
-The Jacobian serves only to put what is measured in the units of the tolerance.
+The Jacobian serves only to put what is measured in the units of the tolerance. So they can catch it in an error.
+
+- The value. f(theta) is the pool's mean, plus differences of f from where that was drawn. The model must agree.
+- The interval. Two standard errors from theta, on both sides, f must have changed as the Jacobian predicts. If it has
+  changed by less, as at a multiple root, the error bars widen until it has. If it is linear with another derivative,
+  the Jacobian is wrong.
+- A plateau. Along components that have next to no noise, f must change over a tolerance, and a loss must not fall.
+- The spacing. Differences over a third of the Jacobian's must give its derivative.
+
+A fit's tolerance is not on theta, so it takes only the first test, and the second for its Jacobian alone.
 """
 
+import abc
 import contextlib
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.arrays import norms, positive, signs
-from .allocation import LEAST
-from .answer import Answer
-from .draws import TABLE, TINY, NotFinite
-from .goals import CLEAR, Goal
-from .pilot import resolution, summary
-from .state import State
-from .trust_region import wanted_spacing
+from .answer import ThetaAnswer
+from .batches import last_level
+from .differences import wanted_spacing
+from .draws import CLEAR, TABLE, TINY
+from .goals import ThetaGoal
+from .mean.allocation import LEAST
+from .mean.points import summary
+from .state import SearchState
+from .stops import NotFinite
+from .trust_region import RESOLUTIONS
 
-_EVENTS = 8  # where draws jump, so many of them should do so over two standard errors
-_AGREEMENT = 0.2  # the relative error of a slope that passes
+# The draws.
+_PILOTS = 4  # times a pilot's points, at least
+_EVENTS = 8  # where draws are discontinuous, so many of them should change over two standard errors,
+_POOL_PARTS = 8  # if that takes no more than the pool's draws over this
+_EVALUATIONS = 12  # of f that the budget must have room for, besides two for each batch
+_FURTHER_LEVELS = 2  # past the Jacobian's, that are always drawn
+_FEWEST = 4  # draws of such a level
+
+# The value; see test_a_miss_that_few_draws_leave_in_doubt_is_settled_with_more.
+_DOUBTFUL = 2  # standard errors, past which a miss is measured again,
+_MORE = 8  # with so many times the draws
+
+# The interval.
+_STANDARD_ERRORS = 2  # of theta, in a move: about the end of a 95% interval
+_AGREEMENT = 0.2  # the relative error of a derivative that passes
+_DISAGREEMENT = 3  # standard errors, by which a response must be off beyond that
+_VISIBLE = 8  # times what rounding could hide, that a move must span
+_ROUNDINGS = 4  # units in the last place, by which the domain may change a move that it leaves alone
 _WIDEST = 1024  # times the standard errors, that an interval is followed
 
+# A plateau.
+_NOISELESS_PARTS = 1e6  # a component has next to no noise below its tolerance over this
+_PLATEAU_MOVE = 64  # times what rounding could hide, if that is more than the tolerance
+_FLAT_PARTS = 1000  # f is flat if it changes by less than the predicted change over this
 
-class Verification:
-    def __init__(self, goal: Goal, state: State, answer: Answer, more: int = 1) -> None:
-        draws, found, have, points = goal.draws, answer.found, answer.pool.count, 4 * state.pilot
-        if state.spacing.any():  # the Jacobian's error tells how many of its draws jumped over its spacing
-            narrower = np.max(state.spacing / positive(answer.theta_stderr, np.inf))
-            wanted = state.slope.count[0] * _EVENTS * answer.jacobian_error**2 * narrower
-            points = max(points, min(wanted, have[0] / 8) * draws.points[0])
-        affordable = draws.left / draws.cost(answer.proportions(draws)) / (2 * len(state.batches) + 12)
-        first = min(min(more * points, TABLE / draws.size) / draws.points[0], affordable)
-        count = np.minimum(np.ceil(first * answer.proportions(draws)), have)
-        # The levels go on past the Jacobian's, for as long as their part of these draws is enough to show anything.
-        self.count = count[: np.max(np.flatnonzero(count >= LEAST) + 1, initial=len(state.slope.count) + 2)].clip(4)
-        self.goal, self.state, self.answer, self.more, self.n = goal, state, answer, more, draws.fresh()
-        self.here = draws.sample(answer.x, self.count, self.n)
-        self.hidden = resolution(goal, found.at, found.jacobian, found.step)
-        # Draws that jump may all have stayed put, so the noise of a difference is credited with one that did not.
-        unseen = answer.errors.variance[0] * answer.pool.kurtosis[0].max() / self.count[0] ** 2
-        self.floor = self.hidden**2 + unseen * state.spacing.any()
-        self.moves = list(self._moves())
+# The spacing; see test_differences_narrow_where_f_bends_within_them.
+NARROWER = 3  # times as narrow are the differences that test it
+_SPACING_DISAGREEMENT = 2.5  # standard errors
 
-    def _change(self, xs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """f(x) - f(answer), summed over these x with a weight for each level. Further rows hold its errors."""
-        tables = [0 * table for table in self.here]
-        for x, shares in zip(xs, weights[:, : len(tables)], strict=True):
-            there = self.goal.draws.sample(x, self.count, self.n) if (x != self.answer.x).any() else self.here
-            tables = [total + w * (a - b) for total, w, a, b in zip(tables, shares, there, self.here, strict=True)]
-        means, errors = summary(tables, self.goal)
-        return np.vstack([means.sum(axis=0), errors])
 
-    def misses(self, room: np.ndarray) -> bool:
-        """Whether f at the answer clearly shows a squared error above `room`. A doubt is settled with more draws."""
-        answer, pool = self.answer, self.answer.pool
-        rows = self._change(pool.xs, answer.weights * pool.shares)
-        rows[0] += answer.found.at.value - answer.weights @ pool.mean
-        rows = answer.influence(rows)
-        miss = self.goal.squares(rows[:1])
-        noise = self.goal.squares(rows[1:]) + self.goal.pooled(self.floor + 0 * rows[0])
-        exceeds = lambda errors: bool((miss > np.maximum(room, errors**2 * noise)).any())
-        if self.more == 1 and exceeds(2) and not exceeds(CLEAR):
-            return Verification(self.goal, self.state, answer, 8).misses(room)
-        return exceeds(CLEAR)
+class _Response(NamedTuple):
+    """The change in f over a move, as a multiple of the Jacobian's prediction of it."""
 
-    def _response(self, move: np.ndarray) -> tuple[float, float]:
-        """The change in f over the Jacobian's prediction of it, and the standard error of that ratio."""
-        answer, draws = self.answer, self.goal.draws
-        y, unit = draws.point(answer.x + move), positive(np.sqrt(answer.sampling) + self.hidden, np.inf)
-        if (np.abs(y - answer.x - move) <= np.abs(move) / 2 + 4 * draws.eps * np.abs(y)).all():
-            with contextlib.suppress(NotFinite):
-                changes = answer.found.jacobian((y - answer.x)[None]), self._change(y[None], answer.weights[None])
-                rows = answer.influence(np.vstack(changes)) / unit
-                along = rows[0] / max(rows[0] @ rows[0], TINY)
-                variance = np.sum((rows[2:] @ along) ** 2) + np.sum(along**2 * self.floor / unit**2)
-                return rows[1] @ along, math.sqrt(variance) if along.any() else math.inf
-        return 1.0, math.inf  # the domain ends there, or the sampler's own does
+    ratio: float = 1.0
+    stderr: float = math.inf
 
-    def _moves(self) -> Iterator[np.ndarray]:
-        """Of two standard errors: the likeliest that spoils the tightest tolerance, and for autodiff one at random."""
-        goal, at, jacobian, step = self.goal, self.answer.found.at, self.answer.found.jacobian, self.answer.found.step
-        if not goal.on_theta:
-            yield signs(1, goal.size)[0] * wanted_spacing(goal, at, jacobian, step) / 2 * (step.force == 0)
-            return
-        rows = step.gain(at.errors)
-        worst = rows[:, np.argmax(norms(rows) / positive(goal.tol, jacobian.scale))]
-        mixtures = np.stack([worst / (np.linalg.norm(worst) or 1), signs(1, len(rows))[0]])
-        moves = 2 * mixtures[: 1 if jacobian.spacing.any() else goal.size] @ rows
-        yield from (move for move in moves if (np.abs(move) > 8 * self.hidden).any())
+
+class Verification(abc.ABC):
+    """Fresh draws at an answer, `more` times the usual number, and the tests that every answer takes."""
+
+    def __init__(self, goal: ThetaGoal, state: SearchState, answer: ThetaAnswer, more: int = 1) -> None:
+        self.goal = goal
+        self.draws = goal.draws
+        self.state = state
+        self.answer = answer
+        self.more = more
+        self.count = self._counts()
+        self.n = self.draws.fresh()
+        self.here = self.draws.sample(answer.x, self.count, self.n)
+        self.hidden = goal.resolution(answer.at, answer.jacobian, answer.step)
+
+        self.least_variance = self.hidden**2  # of a measured change in the quantities
+        if state.uses_differences:  # discontinuous draws may all have stayed put, so one that did not is credited
+            of_one_draw = answer.errors.variance[0] * answer.pool.kurtosis[0].max() / self.count[0] ** 2
+            self.least_variance = self.least_variance + of_one_draw
+        self.moves = self._moves()
+
+    @abc.abstractmethod
+    def _moves(self) -> list[np.ndarray]:
+        """Return moves of theta by about two standard errors, along which the Jacobian is tested."""
 
     def is_flat(self) -> bool:
-        """Whether f stays put over a tolerance, or a loss falls, along components that have next to no noise."""
-        answer, goal = self.answer, self.goal
-        if not goal.on_theta:
-            return False
-        move = np.maximum(goal.tol, 64 * self.hidden) * (np.sqrt(answer.sampling) <= 4 * self.hidden + goal.tol / 1e6)
-        for y in (goal.draws.point(answer.x + sign * signs(1, goal.size)[0] * move) for sign in (1, -1)):
-            predicted = np.abs(answer.influence(answer.found.jacobian((y - answer.x)[None]))[0])
-            with contextlib.suppress(NotFinite):
-                if (counts := (predicted > move / 2) & (move > 0)).any():
-                    change = self._change(y[None], answer.weights[None])[:1]
-                    falls = not goal.has_root and change[0] @ (y - answer.x) > 0
-                    if falls or (np.abs(answer.influence(change)[0]) < predicted / 1000)[counts].any():
-                        return True
+        """Say whether the answer lies on a plateau. Only a tolerance on theta is harmed by that."""
         return False
 
     def is_too_wide(self) -> bool:
-        """Whether differences over a third of the Jacobian's spacing show another slope."""
-        spacing = self.answer.found.jacobian.spacing
-        move = self.moves[0] if self.moves and spacing.any() and self.goal.on_theta else 0 * spacing
-        if not 0 < (part := np.max(np.abs(move) / positive(spacing, np.inf))) < 1 / 3:
-            return False
-        (ahead, a), (behind, b) = (self._response(sign * move / part / 3) for sign in (1, -1))
-        error = math.hypot(a / 2, b / 2, self.answer.jacobian_error)
-        return abs((ahead + behind) / 2 - 1) > max(_AGREEMENT, 2.5 * error)
+        """Say whether the Jacobian's spacing is too wide for the error bars of a tolerance on theta."""
+        return False
 
-    def _reach(self, move: np.ndarray, ratio: float, error: float) -> float:
-        """The multiple of a move over which f changes by as much as was predicted for the move."""
-        size = abs if self.goal.has_root else float  # f may turn back at a root, but at a minimum it may not
-        t, reached = 1.0, size(ratio)
-        if reached + 3 * error >= 1 - _AGREEMENT / 2:
-            return t
-        while t < _WIDEST:
-            ratio, error = self._response(2 * t * move)
-            if 2 * t * (size(ratio) + error) >= 1:
-                return t * (1 + min(1, (1 - reached) / max(2 * t * size(ratio) - reached, TINY)))
-            t, reached = 2 * t, 2 * t * size(ratio)
-        return t
+    def _reach(self, move: np.ndarray, response: _Response) -> float:
+        """Return the factor that the error bars need along a move. Only those of a tolerance on theta need any."""
+        return 1.0
 
-    def widening(self) -> float:
-        """The factor on the standard errors, with which f at two of them is two of its own from zero.
+    def misses(self, room: np.ndarray) -> bool:
+        """Say whether f at the answer clearly shows a squared error above `room`. More draws settle a doubt."""
+        answer = self.answer
+        pool = answer.pool
+        # The model's change from the pool's points to the answer, less the change that fresh draws show.
+        rows = self._change(pool.xs, answer.weights * pool.shares)
+        rows[0] += answer.at.value - answer.weights @ pool.mean
+        rows = answer.influence(rows)
+        miss = self.goal.squares(rows[:1])
+        noise = self.goal.squares(rows[1:]) + self.goal.pooled(self.least_variance + np.zeros_like(rows[0]))
+        if (miss > np.maximum(room, CLEAR**2 * noise)).any():
+            return True
+        if self.more == 1 and (miss > np.maximum(room, _DOUBTFUL**2 * noise)).any():
+            return type(self)(self.goal, self.state, answer, more=_MORE).misses(room)
+        return False
 
-        NaN if f is linear about the answer, but not with the Jacobian's slope.
+    def widening(self) -> float | None:
+        """Return the factor on the standard errors, with which f at two of them is two of its own from zero.
+
+        It is None if f is linear about the answer, but not with the Jacobian's derivative.
         """
         factor = 1.0
         for move in self.moves:
-            (ahead, a), (behind, b) = self._response(move), self._response(-move)
-            slack = 3 * (math.hypot(a, b) / 2 + self.answer.jacobian_error) + abs(ahead - behind)
-            if abs((ahead + behind) / 2 - 1) > _AGREEMENT + slack:
-                return math.nan
-            if self.goal.on_theta:
-                factor = max(factor, self._reach(move, ahead, a), self._reach(-move, behind, b))
+            ahead = self._response(move)
+            behind = self._response(-move)
+            stderr = math.hypot(ahead.stderr, behind.stderr) / 2 + self.answer.jacobian_error
+            slack = _DISAGREEMENT * stderr + abs(ahead.ratio - behind.ratio)  # sides that differ show f is not linear
+            if abs((ahead.ratio + behind.ratio) / 2 - 1) > _AGREEMENT + slack:
+                return None
+            factor = max(factor, self._reach(move, ahead), self._reach(-move, behind))
         return factor
+
+    def _counts(self) -> np.ndarray:
+        """Return the draws of each level.
+
+        The levels go on past the Jacobian's, for as long as their part of these draws is enough to show anything.
+        """
+        draws = self.draws
+        state = self.state
+        answer = self.answer
+        points = _PILOTS * state.pilot_points
+        if state.uses_differences:  # the Jacobian's error tells how many of its draws changed over its spacing
+            narrowing = np.max(state.spacing / positive(answer.theta_stderr, np.inf))
+            for_events = state.model_draws.count[0] * _EVENTS * answer.jacobian_error**2 * narrowing
+            points = max(points, min(for_events, answer.pool.count[0] / _POOL_PARTS) * draws.points[0])
+        proportions = answer.proportions(draws)
+        affordable = draws.left / draws.cost(proportions) / (2 * len(state.batches) + _EVALUATIONS)
+        of_first = min(min(self.more * points, TABLE / draws.size) / draws.points[0], affordable)
+        count = np.minimum(np.ceil(of_first * proportions), answer.pool.count)
+        top = last_level(count >= LEAST, at_least=state.model_levels + _FURTHER_LEVELS)
+        return count[:top].clip(_FEWEST)
+
+    def _change(self, xs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return f(x) - f(answer), summed over these x with weights by x and level. Further rows hold its errors."""
+        totals = [0 * table for table in self.here]
+        for x, level_weights in zip(xs, weights, strict=True):
+            there = self.draws.sample(x, self.count, self.n) if (x != self.answer.x).any() else self.here
+            for row, table in enumerate(there):
+                totals[row] = totals[row] + level_weights[row] * (table - self.here[row])
+        means, errors = summary(totals, self.goal.error_rows)
+        return np.vstack([means.sum(axis=0), errors])
+
+    def _change_to(self, x: np.ndarray) -> np.ndarray:
+        """Return f(x) - f(answer), with its errors in further rows."""
+        return self._change(x[None], self.answer.weights[None])
+
+    def _response(self, move: np.ndarray) -> _Response:
+        """Return the response of f to a move: its change in the quantities, projected on the predicted one.
+
+        Each quantity is measured in its standard error. Nothing is known where the domain or the finite draws end.
+        """
+        answer = self.answer
+        end = self.draws.point(answer.x + move)
+        rounding = _ROUNDINGS * self.draws.eps * np.abs(end)
+        if not (np.abs(end - answer.x - move) <= np.abs(move) / 2 + rounding).all():
+            return _Response()
+        unit = positive(np.sqrt(answer.sampling) + self.hidden, np.inf)
+        try:
+            changes = np.vstack([answer.jacobian((end - answer.x)[None]), self._change_to(end)])
+            rows = answer.influence(changes) / unit
+        except NotFinite:
+            return _Response()
+        predicted, measured = rows[:2]
+        along = predicted / max(predicted @ predicted, TINY)
+        variance = np.sum((rows[2:] @ along) ** 2) + np.sum(along**2 * self.least_variance / unit**2)
+        return _Response(measured @ along, math.sqrt(variance) if along.any() else math.inf)
+
+
+class FitVerification(Verification):
+    """The tests of an answer whose tolerance is on f's outputs."""
+
+    def _moves(self) -> list[np.ndarray]:
+        """Return one move at random, of the components that no constraint holds."""
+        two_errors = signs(1, self.goal.size)[0] * wanted_spacing(self.goal, self.answer.located) / 2
+        return [two_errors * (self.answer.step.overshoot == 0)]
+
+
+class ThetaVerification(Verification):
+    """The tests of an answer whose tolerance is on theta."""
+
+    def _moves(self) -> list[np.ndarray]:
+        """Return the likeliest move that spoils the tightest tolerance, and for autodiff in a system one at random."""
+        answer = self.answer
+        rows = answer.step.gain(answer.at.errors)
+        tightest = rows[:, np.argmax(norms(rows) / positive(self.goal.tol, answer.jacobian.scale))]
+        mixtures = [tightest / (np.linalg.norm(tightest) or 1)]
+        if self.goal.size > 1 and not answer.jacobian.uses_differences:
+            mixtures.append(signs(1, len(rows))[0])
+        moves = _STANDARD_ERRORS * np.stack(mixtures) @ rows
+        return [move for move in moves if (np.abs(move) > _VISIBLE * self.hidden).any()]
+
+    def is_flat(self) -> bool:
+        """Say whether f stays put over a tolerance, or a loss falls, along components that have next to no noise."""
+        answer = self.answer
+        goal = self.goal
+        is_noiseless = np.sqrt(answer.sampling) <= RESOLUTIONS * self.hidden + goal.tol / _NOISELESS_PARTS
+        reach = np.maximum(goal.tol, _PLATEAU_MOVE * self.hidden) * is_noiseless
+        for side in 1, -1:
+            end = self.draws.point(answer.x + side * signs(1, goal.size)[0] * reach)
+            predicted = np.abs(answer.influence(answer.jacobian((end - answer.x)[None]))[0])
+            has_moved = (predicted > reach / 2) & (reach > 0)
+            if not has_moved.any():
+                continue
+            with contextlib.suppress(NotFinite):
+                change = self._change_to(end)[:1]
+                if goal.is_better_at(end - answer.x, change[0]):
+                    return True
+                if (np.abs(answer.influence(change)[0]) < predicted / _FLAT_PARTS)[has_moved].any():
+                    return True
+        return False
+
+    def is_too_wide(self) -> bool:
+        """Say whether differences over a third of the Jacobian's spacing show another derivative.
+
+        If the first move is itself as long as that, the test of the interval covers it.
+        """
+        jacobian = self.answer.jacobian
+        if not (self.moves and jacobian.uses_differences):
+            return False
+        move = self.moves[0]
+        part = np.max(np.abs(move) / positive(jacobian.spacing, np.inf))
+        if not 0 < part < 1 / NARROWER:
+            return False
+        ahead = self._response(move / part / NARROWER)
+        behind = self._response(-move / part / NARROWER)
+        stderr = math.hypot(ahead.stderr / 2, behind.stderr / 2, self.answer.jacobian_error)
+        return abs((ahead.ratio + behind.ratio) / 2 - 1) > max(_AGREEMENT, _SPACING_DISAGREEMENT * stderr)
+
+    def _reach(self, move: np.ndarray, response: _Response) -> float:
+        """Return the multiple of a move over which f changes by as much as was predicted for the move itself.
+
+        The multiple doubles until that may have been reached, and is then interpolated.
+        """
+        multiple = 1.0
+        reached = self.goal.response_size(response.ratio)
+        if reached + _DISAGREEMENT * response.stderr >= 1 - _AGREEMENT / 2:
+            return multiple
+        while multiple < _WIDEST:
+            farther = self._response(2 * multiple * move)
+            size = self.goal.response_size(farther.ratio)
+            if 2 * multiple * (size + farther.stderr) >= 1:
+                part_of_the_way = (1 - reached) / max(2 * multiple * size - reached, TINY)
+                return multiple * (1 + min(1, part_of_the_way))
+            multiple *= 2
+            reached = multiple * size
+        return multiple

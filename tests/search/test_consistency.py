@@ -9,7 +9,7 @@ from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax import Status, levels
-from mlsa_jax._search import consistency
+from mlsa_jax._search.mean import consistency
 
 
 def line(x, z, h):

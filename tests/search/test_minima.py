@@ -40,7 +40,7 @@ def test_a_bound_is_not_active_for_the_bias_alone(least, held):
     source = StandIn(lambda x, z, h: least - 30 * h - x + z * (1 + h), levels=20, bounds=([0.0], [1.0]))
     run = search(source, 0.5, 1e-2, "minimum")
     assert run.stop.status == Status.OK and run.answer.x == pytest.approx([max(least, 0)], abs=0.03)
-    assert run.answer.found.step.force.any() == held
+    assert run.answer.step.meets_edge == held
 
 
 def test_a_slight_slope_at_the_start_sets_no_unit():

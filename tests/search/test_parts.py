@@ -15,18 +15,19 @@ from stand_in import StandIn, prepared, search
 
 from mlsa_jax import Status, _search
 from mlsa_jax._linearize.linear import Quadratic, inverse
-from mlsa_jax._search import levels, tails
-from mlsa_jax._search.allocation import Forecast
-from mlsa_jax._search.bias import Extrapolation, Tail, level_weights
-from mlsa_jax._search.draws import NotFinite, Stop
-from mlsa_jax._search.jacobian import Jacobian
+from mlsa_jax._search.batches import Stage
+from mlsa_jax._search.corrected import Corrected
+from mlsa_jax._search.jacobian import MatrixJacobian, ProductJacobian
 from mlsa_jax._search.locate import locate
-from mlsa_jax._search.pilot import Corrected, Pilot
-from mlsa_jax._search.planning import Plan
-from mlsa_jax._search.pool import Pool, guarded
-from mlsa_jax._search.state import Stage
+from mlsa_jax._search.mean import deep_levels, tails
+from mlsa_jax._search.mean.allocation import Forecast
+from mlsa_jax._search.mean.bias import Extrapolation, PowerLaw, level_weights
+from mlsa_jax._search.mean.errors import guarded
+from mlsa_jax._search.mean.first_level import cheapest_first_level
+from mlsa_jax._search.planning import plan_with_jacobian
+from mlsa_jax._search.stops import NotFinite, Stop
 from mlsa_jax._search.trust_region import least_squares, newton
-from mlsa_jax._search.verification import Verification
+from mlsa_jax._search.verification import ThetaVerification
 
 MATRIX = np.array([[2.0, 1.0], [-1.0, 3.0]])
 
@@ -41,16 +42,30 @@ def rosenbrock(x, z, h):
 
 def pilot_of(source, start, spacing=0.0, **options):
     run = prepared(source, start, 1e-3, **options)
-    return Pilot(run.goal, np.array([256.0]), 1, spacing + 0 * run.state.x), run.state.x, run.state.scale
+    return run.goal, run.goal.pilot(np.array([256.0]), 1, spacing + 0 * run.state.x), run.state.x, run.state.scale
 
 
 def test_the_search_imports_neither_jax_nor_the_engine():
-    for path in pathlib.Path(_search.__file__).parent.glob("*.py"):
+    for path in pathlib.Path(_search.__file__).parent.rglob("*.py"):
         nodes = [
             each for each in ast.walk(ast.parse(path.read_text())) if isinstance(each, ast.Import | ast.ImportFrom)
         ]
         roots = {(getattr(node, "module", None) or node.names[0].name).split(".")[0] for node in nodes}
         assert not roots & {"jax", "_jax", "_hardware", "_schemes"}, path.name
+
+
+def test_the_search_for_a_mean_imports_nothing_of_that_for_theta():
+    for path in (pathlib.Path(_search.__file__).parent / "mean").glob("*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        assert {node.module for node in nodes if node.level == 2} <= {"batches", "draws", "source", "state", "stops"}
+
+
+def test_a_mean_begins_with_a_given_level_and_pilot_and_leaves_its_point_alone():
+    run = prepared(StandIn(cubic, levels=20, bounds=(0.0, 1.0)), 1.0, 0.05, "value")
+    stop = run.run(run.begin(np.array([1.0 + 1e-6]), first=3, pilot_points=4096))
+    assert stop.status == Status.OK and run.answer.at.value == pytest.approx([7], abs=0.2)
+    assert run.state.first == 3 and not run.draws.taken[:2].any()
+    assert run.state.fingerprint_draws.count[0] == 4096 and run.answer.x == 1.0 + 1e-6
 
 
 def test_draws_are_billed_by_the_samplers_own_levels_and_never_past_the_budget():
@@ -76,7 +91,7 @@ def test_the_level_of_a_draw_that_is_not_finite_is_named():
 def test_a_pool_has_the_moments_of_all_its_draws_whatever_their_gain(gain):
     run, x = prepared(StandIn(lambda x, z, h: z @ MATRIX + 1, 2), [0, 0], 1e-3), np.zeros(2)
     stages = [Stage(x, np.array([count]), n, gain) for n, count in enumerate([3000.0, 9000.0])]
-    pool = Pool.of([run.draws.batch(stage) for stage in stages], run.goal)
+    pool = run.goal.pool([run.draws.batch(stage) for stage in stages])
     table = np.vstack([run.draws.sample(x, stage.count, stage.n)[0] for stage in stages])
     np.testing.assert_allclose(pool.mean[0], table.mean(axis=0))
     np.testing.assert_allclose(pool.rows[0].T @ pool.rows[0], np.cov(table.T), rtol=0.01)
@@ -93,14 +108,19 @@ def test_a_level_with_no_events_is_credited_with_one():
 def test_a_jacobian_by_autodiff_or_by_differences_that_stay_in_the_domain(spacing, dense):
     source = StandIn(lambda x, z, h: MATRIX @ x + z + np.where(x.real.min() < 0, np.nan, 0), 2, bounds=(0.0, 9.0))
     draws, x = prepared(source, [0, 1], 1e-3).draws, np.array([0.0, 1.0])
-    jacobian = Jacobian(draws, x, np.array([16.0]), 1, np.full(2, spacing), np.array([1.0, 1e-3]))
-    np.testing.assert_allclose((jacobian.dense() if dense else jacobian)(np.eye(2)), MATRIX.T, atol=1e-9)
+    kind = MatrixJacobian if dense else ProductJacobian
+    jacobian = kind.measure(
+        draws, x, count=np.array([16.0]), n=1, spacing=np.full(2, spacing), scale=np.array([1.0, 1e-3])
+    )
+    np.testing.assert_allclose(jacobian(np.eye(2)), MATRIX.T, atol=1e-9)
 
 
 def test_a_jacobians_error_is_measured():
     run, x = prepared(StandIn(lambda x, z, h: 1 - x * (1 + z)), 1.0, 1e-3), np.ones(1)
-    jacobians = [Jacobian(run.draws, x, np.array([400.0]), n, 0 * x, x).dense() for n in range(100)]
-    at = Pilot(run.goal, np.array([8.0]), 0, 0 * x).at(x)
+    jacobians = [
+        MatrixJacobian.measure(run.draws, x, count=np.array([400.0]), n=n, spacing=0 * x, scale=x) for n in range(100)
+    ]
+    at = run.goal.pilot(np.array([8.0]), 0, 0 * x).at(x)
     errors = [run.goal.relative_error(each, run.goal.step(at, each)) for each in jacobians]
     assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1 / 20, rel=0.12)
 
@@ -121,9 +141,9 @@ def test_linear_systems_and_quadratics_on_a_box_agree_with_scipy(dense):
 
 
 def test_both_trust_region_methods_follow_a_curved_valley():
-    pilot, x, scale = pilot_of(StandIn(rosenbrock, 2), [-1.2, 1])
-    np.testing.assert_allclose(least_squares(pilot, pilot.at(x), scale).x, 1, atol=1e-3)
-    found = newton(pilot, pilot.at(x), scale)
+    goal, pilot, x, scale = pilot_of(StandIn(rosenbrock, 2), [-1.2, 1])
+    np.testing.assert_allclose(least_squares(goal, pilot, pilot.at(x), scale).x, 1, atol=1e-3)
+    found = newton(goal, pilot, pilot.at(x), scale)
     assert found.solved and np.abs(found.at.x - 1).max() < 1e-3
 
 
@@ -148,22 +168,23 @@ def test_a_jump_across_zero_is_told_from_a_root():
 
 def test_the_corrected_pilot_has_the_pools_value_and_the_pilots_curve():
     run, x, count = prepared(StandIn(cubic), 1.0, 1e-3), np.ones(1), np.array([8.0])
-    pool = Pool.of([run.draws.batch(Stage(x, np.array([1e4]), 1))], run.goal)
-    model = Corrected(run.goal, count, Jacobian(run.draws, x, 8 * count, 2, 0 * x, x).dense(), pool, np.ones(1))
+    pool = run.goal.pool([run.draws.batch(Stage(x, np.array([1e4]), 1))])
+    base = MatrixJacobian.measure(run.draws, x, count=8 * count, n=2, spacing=0 * x, scale=x)
+    model = Corrected(run.goal, count, base, pool, np.ones(1))
     assert [model.at(y * x).value[0] - pool.mean[0, 0] for y in (1, 3)] == pytest.approx([0, -26])
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 2.0])
 def test_the_bias_beyond_an_exact_power_law(alpha):
     means = 2.0 ** (-alpha * np.arange(8))[:, None]
-    tail = Tail.fit(means, 1e-3 * means, 2, 1.0, math.inf)
-    assert 0.8 < math.sqrt(tail.square(8)[0]) / (means[-1, 0] / (2**alpha - 1)) < 1.6 and not tail.stalled
+    tail = PowerLaw.fit(means, 1e-3 * means, 2, 1.0, math.inf)
+    assert 0.8 < math.sqrt(tail.squared_bias(8)[0]) / (means[-1, 0] / (2**alpha - 1)) < 1.6 and not tail.is_stalled
 
 
 @pytest.mark.parametrize("growth", [1.0, 3.0, 1000.0])
 def test_means_that_do_not_fall_leave_a_large_bias(growth):
     means = growth ** np.arange(5)[:, None]
-    assert Tail.fit(means, means / 100, 2, 1.0, math.inf).square(5)[0] > means[-1, 0] ** 2
+    assert PowerLaw.fit(means, means / 100, 2, 1.0, math.inf).squared_bias(5)[0] > means[-1, 0] ** 2
 
 
 def test_weights_cancel_a_rate_that_the_means_confirm():
@@ -204,7 +225,7 @@ def test_a_look_sees_what_later_levels_hide(shares_code, wanted):
     def look(draw):
         run = prepared(StandIn(draw, levels=20, shares_code=shares_code, normals=2), 1.0, 1e-2)
         answer = run.assess(run.step(run.step(run.state)))
-        return levels.look_deeper(run.goal, answer, np.array([1e-4]), 2)
+        return deep_levels.look_deeper(run.goal, answer, np.array([1e-4]), 2)
 
     plain = lambda x, z, h: 1 - x + z[:, :1] * (1 + h) + h
     assert look(plain) == (0, False, False)
@@ -216,39 +237,38 @@ def test_a_first_level_that_costs_more_than_it_saves(wild, bare, first):
     draw = lambda x, z, h: 1 - x + z * (1 + h + wild * (h == 0.5))
     run = prepared(StandIn(draw, levels=20, bare=bare), 1.0, 1e-3)
     answer = run.assess(state := run.step(run.step(run.state)))
-    assert levels.cheapest_start(run.goal, answer, Plan.of(run.goal, run.settings, state, answer)) == first
+    plan = plan_with_jacobian(run.goal, run.settings, state, answer)
+    assert cheapest_first_level(run.goal, answer, plan, plan.jacobian_price) == first
 
 
 @pytest.mark.parametrize("price", [1e13, math.inf])
 @pytest.mark.parametrize("wild, first", [(0.0, 1), (100.0, 2)])
-def test_a_dear_jacobian_keeps_the_first_level_unless_its_noise_comes_from_there(wild, first, price):
+def test_a_costly_jacobian_keeps_the_first_level_unless_its_noise_comes_from_there(wild, first, price):
     draw = lambda x, z, h: 1 - x + z * (1 + h + wild * (h == 0.5))
     run = prepared(StandIn(draw, levels=20), 1.0, 1e-3)
     answer = run.assess(state := run.step(run.step(run.state)))
-    plan = Plan.of(run.goal, run.settings, state, answer)
-    assert levels.cheapest_start(run.goal, answer, dataclasses.replace(plan, slope_price=price)) == first
+    plan = plan_with_jacobian(run.goal, run.settings, state, answer)
+    assert cheapest_first_level(run.goal, answer, plan, model_price=price) == first
 
 
 def test_fresh_draws_refute_a_wrong_point_and_a_wrong_slope():
     run = search(StandIn(cubic), 1.0, 1e-3)
-    test = lambda **changes: Verification(
-        run.goal, run.state, dataclasses.replace(run.answer, found=found._replace(**changes))
-    )
-    found = run.answer.found
+    test = lambda **changes: ThetaVerification(run.goal, run.state, dataclasses.replace(run.answer, **changes))
+    found = run.answer
     assert not test().misses(0) and test().widening() == 1
     moved = test(at=dataclasses.replace(found.at, x=found.at.x + 0.01))
     assert moved.misses(0.95e-4) and not moved.misses(1.05e-4)
-    assert math.isnan(test(jacobian=dataclasses.replace(found.jacobian, table=2 * found.jacobian.table)).widening())
+    assert test(jacobian=dataclasses.replace(found.jacobian, table=2 * found.jacobian.table)).widening() is None
 
 
 def test_a_miss_that_few_draws_leave_in_doubt_is_settled_with_more():
     """The first sample alone refutes a point that is four standard errors off about half of the time."""
     run = search(StandIn(lambda x, z, h: 0.9 - (z <= x), smooth=False), 1.0, 2e-3)
-    found, stderr = run.answer.found, run.answer.theta_stderr
+    found, stderr = run.answer, run.answer.theta_stderr
 
     def refuted(errors):
-        moved = found._replace(at=dataclasses.replace(found.at, x=found.at.x + errors * stderr))
-        answer = dataclasses.replace(run.answer, found=moved)
-        return sum(Verification(run.goal, run.state, answer).misses(stderr**2) for _ in range(40))
+        moved = dataclasses.replace(found.at, x=found.at.x + errors * stderr)
+        answer = dataclasses.replace(run.answer, at=moved)
+        return sum(ThetaVerification(run.goal, run.state, answer).misses(stderr**2) for _ in range(40))
 
     assert refuted(0) == 0 and refuted(4) >= 38

@@ -39,7 +39,7 @@ def in_units(name, unit, size):
     source, tol = StandIn(lambda x, z, h: size * draw(x / unit, z, h), **options), size if goal == "fit" else unit
     run = search(source, start * unit, 1e-2 * tol, goal, size * DATA if goal == "fit" else None, rarest=1e-3)
     assert run.stop.status == status
-    found, verdicts = run.answer.found, run.answer.found.step.force != 0
+    found, verdicts = run.answer, run.answer.step.overshoot != 0
     if goal == "fit":
         values, errors, _, _ = run.goal.spectrum(found.jacobian)
         verdicts = values < 2 * errors
@@ -107,7 +107,7 @@ def test_a_hopeless_problem_fails_soon_and_says_why(name):
 def errors_over_tol(draw, start, tol, truth, goal="root", seeds=12, **traits):
     runs = [search(StandIn(draw, seed=seed, **traits), start, tol, goal) for seed in range(seeds)]
     assert all(run.stop.status == Status.OK for run in runs)
-    found = np.array([run.answer.found.at.value if goal == "value" else run.answer.x for run in runs])
+    found = np.array([run.answer.at.value if goal == "value" else run.answer.x for run in runs])
     return np.sqrt(np.mean((found - truth) ** 2)) / tol
 
 
@@ -246,7 +246,7 @@ def test_products_alone_serve_a_large_theta():
     root = np.linspace(0, 1, 300)
     draw = lambda x, z, h: 0.5 * np.roll(x - root, 1) - np.sinh(x - root) + z / 3
     run = search(StandIn(draw, 300, has_covariances=False), np.zeros(300), 1e-2, rarest=1e-2)
-    assert run.stop.status == Status.OK and run.answer.found.jacobian.table is None
+    assert run.stop.status == Status.OK and not run.answer.jacobian.is_matrix
     assert np.std((run.answer.x - root) / run.answer.theta_stderr) == pytest.approx(1, abs=0.3)
 
 

@@ -5,7 +5,7 @@ import pytest
 from stand_in import StandIn, search
 
 from mlsa_jax import Status
-from mlsa_jax._search import search as searching
+from mlsa_jax._search import valleys
 
 BASIS = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
 SLOPES = BASIS[:, :3] * [30, 3, 0.25] @ np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
@@ -32,7 +32,7 @@ def test_a_valley_is_followed(seed):
 
 @pytest.mark.extended
 def test_without_growing_pilots_it_is_not(monkeypatch):
-    monkeypatch.setattr(searching, "follow_valleys", lambda *_: None)
+    monkeypatch.setattr(valleys, "follow_valleys", lambda *_: None)
     assert np.median([fitted(seed, smooth=False)[1] for seed in range(3)]) > 0.06
 
 

@@ -15,17 +15,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from ..batches import Stage, diagonals, padded
+from ..draws import TINY
 from .allocation import LEAST
 from .answer import Answer
-from .draws import TINY, Batch, diagonals, padded
 from .goals import Goal
-from .planning import gain_for
-from .state import Stage
 
 SHARE = 0.12  # of the cost so far, that the screening takes
-_SUSPICION = 0.05
-_ROUNDS = 4
-_CONFIRMING = 2.0
+_BUDGET_PARTS = 3  # it may take one in so many of the budget that is left
+_SUSPICION = 0.05  # the probability that the screening suspects a sound sampler
+_MATTERS = 2  # a gap matters if it would move the quantities by the tolerance over this
+_ROUNDS = 4  # that must all confirm a suspicion
+_CONFIRMING = 2.0  # standard errors, by which each must show the gap
 _SHARPER = 1.5  # a round's precision over the screening's, with which it passes few of the gaps that that can find
 _EVIDENT = 7.0  # standard errors of a round, that it is enough for a gap to span
 _ROUNDINGS = 64  # units in the last place, by which equal halves may differ
@@ -42,13 +43,13 @@ class Gap(NamedTuple):
 
 
 class Consistency:
-    """The test of the levels that an answer rests on, at its theta."""
+    """The test of the levels that an answer rests on, at its point."""
 
     def __init__(self, goal: Goal, answer: Answer) -> None:
         self.goal = goal
         self.answer = answer
         self.draws = goal.draws
-        top = len(answer.pool.count)
+        top = answer.pool.top
         self.testable = np.array([self.draws.source.testable(k) & goal.used & (k > 1) for k in range(1, top + 1)])
 
         # A few draws may miss the events that carry a variance, so the pool sets a floor under each.
@@ -76,9 +77,8 @@ class Consistency:
 
     def _draw(self, count: np.ndarray, *, fine: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the means of fresh draws and the variances of those means, by level and output."""
-        found = self.answer.found
-        stage = Stage(self.answer.x, count, self.draws.fresh(), gain_for(self.goal, found.at, found.step))
-        batch: Batch = self.draws.batch(stage, fine=fine)
+        stage = Stage(self.answer.x, count, self.draws.fresh(), self.answer.stage_gain)
+        batch = self.draws.batch(stage, fine=fine)
         shown = diagonals(batch.square) / np.maximum(count - 1, 1)[:, None]
         foretold = (self.fine_variance if fine else self.level_variance)[: len(count)]
         return batch.mean, np.maximum(shown, foretold) / np.maximum(count, 1)[:, None]
@@ -87,7 +87,7 @@ class Consistency:
         """Return the draws of each fine half. Each gets half the cost of the one before, whose gap it includes."""
         is_tested = self.testable.any(axis=1)
         shares = is_tested * 0.5 ** np.cumsum(is_tested)
-        affordable = self.draws.left / 3
+        affordable = self.draws.left / _BUDGET_PARTS
         cost = min(SHARE * self.draws.spent, affordable)
         counts = np.floor(cost * shares / max(shares.sum(), TINY) / self.draws.costs[: len(shares)])
         with_fewest = np.maximum(counts, _FEWEST * is_tested)
@@ -110,7 +110,7 @@ class Consistency:
             if not stands_out[row].any():
                 break
             effect = self.goal.squares(self.answer.influence((gaps[row] * stands_out[row])[None]))
-            if (effect > squared_tolerance / 4).any():
+            if (effect > squared_tolerance / _MATTERS**2).any():
                 output = int(np.argmax(scores[row]))
                 return Gap(row + 1, output, gaps[row, output], stderr[row, output])
         return None
@@ -126,12 +126,14 @@ class Consistency:
         return np.floor(counts * min(1, affordable / max(counts @ costs, TINY))).clip(LEAST)
 
     def _cost_of_round(self, counts: np.ndarray) -> float:
+        """Return the cost of a round's counts, the last of which is that of the fine half."""
         return self.draws.cost(counts[:-1]) + counts[-1] * self.draws.costs[len(counts) - 2]
 
     def _measure(self, gap: Gap, counts: np.ndarray) -> Gap:
         """Return the same gap as fresh draws of both sides show it."""
         level_mean, level_noise = self._draw(counts[:-1], fine=False)
-        fine_mean, fine_noise = self._draw(padded(counts[-1:], gap.level)[::-1], fine=True)
+        only_last_level = padded(counts[-1:], gap.level)[::-1]
+        fine_mean, fine_noise = self._draw(only_last_level, fine=True)
         size = fine_mean[-1] - level_mean.sum(axis=0)
         variance = fine_noise[-1] + level_noise.sum(axis=0)
         return gap._replace(size=size[gap.output], stderr=np.sqrt(variance[gap.output]))

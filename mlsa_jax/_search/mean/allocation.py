@@ -1,0 +1,124 @@
+"""How many levels, and how many draws of each, reach a tolerance at the least cost.
+
+The squared error of N_k draws of the levels up to L is the sum of V_k / N_k, plus the squared bias of L. For a given L,
+the cost sum N_k C_k is least if N_k is in proportion to sqrt(V_k / C_k): Giles' rule. Draws that are in hand cannot be
+given back, so a level that has more than its share keeps them, and leaves more of the tolerance to the others. L is the
+number of levels that then costs least, among those whose bias takes at most a fifth of the squared tolerance.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..batches import padded
+
+LEAST = 16  # draws of a level: fewer show nothing of its variance
+_BIAS_SHARE = 0.2  # of the squared tolerance, at most: a bias estimate is less sure than a variance
+_LAST_BIAS_SHARE = 0.5  # that it may take if there are no more levels
+_MARGIN = 0.96  # of the squared tolerance, that is aimed at, so that a slightly larger variance needs no further stage
+_LEAST_SHAPE = 1e-150  # of sqrt(V_k / C_k), with V_k in units of the tolerance, so that a variance of 0 gives no NaN
+_LEAST_ROOM = 1e-9  # of the allowed variance, in case rounding leaves none
+
+# The search for the tolerance that a given cost pays for.
+_TRIES = 8
+_OVERSPENT = 1.02  # times the cost: it ends between these two
+_UNDERSPENT = 0.9
+_DAMPING = 0.8  # on the corrections after the first: with more levels, cost grows faster than one over the square
+
+
+@dataclasses.dataclass(frozen=True)
+class Forecast:
+    """The errors that any counts would give. Squared errors have an entry for each tolerance."""
+
+    count: np.ndarray  # the draws in hand
+    variance: np.ndarray  # of one draw, by level and tolerance
+    decay: float  # of a point's variance, from one further level to the next
+    bias: Callable[[int], np.ndarray]  # squared, given the top level
+    costs: np.ndarray  # of a draw of every level that may be used
+    points: np.ndarray  # in such a draw
+    ratio: float = 0.0  # with which the top level is extrapolated
+    top_factor: float = 1.0  # on that level's variance
+    fewest: np.ndarray | float = LEAST  # draws that the levels in hand must come to
+
+    @property
+    def held_cost(self) -> float:
+        """The cost of the draws in hand."""
+        return self.count @ self.costs[: len(self.count)]
+
+    @property
+    def fewest_of_first(self) -> float:
+        """The draws that the first level must come to."""
+        return np.ravel(self.fewest)[0]
+
+    def variances(self, top: int) -> np.ndarray:
+        """Return the variances of one draw by level and tolerance, continued past the levels in hand up to `top`."""
+        last = len(self.count)
+        further = self.decay ** np.arange(1, top - last + 1) * self.points[last - 1] / self.points[last:top]
+        return np.vstack([self.variance, further[:, None] * self.variance[-1]])
+
+    def extra_cost(self, counts: np.ndarray) -> float:
+        """Return the cost of bringing the draws in hand up to these total counts."""
+        return float((counts - padded(self.count, len(counts))) @ self.costs[: len(counts)])
+
+    def cheapest(self, squared: np.ndarray, deepest: float = math.inf) -> tuple[np.ndarray, bool]:
+        """Return total counts for a squared tolerance, and whether the levels up to `deepest` bring the bias within it.
+
+        If they do not, the counts give a variance of half the squared bias, or of half the squared tolerance if more.
+        """
+        last = max(len(self.count), int(min(deepest, len(self.costs))))
+        best = None
+        least_cost = math.inf
+        for top in range(len(self.count), last + 1):
+            bias = self.bias(top)
+            if not (bias <= _BIAS_SHARE * squared).all():
+                continue
+            counts = self._counts(top, allowed=_MARGIN * squared - bias)
+            if not self.extra_cost(counts) < least_cost:
+                break
+            best = counts
+            least_cost = self.extra_cost(counts)
+        if best is not None:
+            return best, True
+        if (bias <= _LAST_BIAS_SHARE * squared).all():
+            return self._counts(last, allowed=_MARGIN * squared - bias), True
+        return self._counts(last, allowed=np.maximum(squared, bias) / 2), False
+
+    def price(self, squared: np.ndarray) -> float:
+        """Return the further cost of a squared tolerance. It is infinite if the levels run out first."""
+        counts, is_reached = self.cheapest(squared)
+        return self.extra_cost(counts) if is_reached else math.inf
+
+    def within(self, squared: np.ndarray, cost: float, deepest: float) -> np.ndarray:
+        """Return total counts for a squared tolerance, or for about the least multiple of it that `cost` more pays for.
+
+        The whole cost is about one over that multiple, which so is corrected a few times by the ratio of the costs.
+        """
+        held = self.held_cost
+        multiple = 1.0
+        for _ in range(_TRIES):
+            counts, _ = self.cheapest(multiple * squared, deepest)
+            excess = (held + self.extra_cost(counts)) / (held + cost)
+            if excess <= _OVERSPENT and (excess > _UNDERSPENT or multiple == 1):
+                break
+            multiple = max(1.0, multiple * excess ** (_DAMPING if multiple > 1 else 1))
+        have = padded(self.count, len(counts))
+        affordable_part = min(1, cost / (self.extra_cost(counts) or 1))
+        return np.trim_zeros(have + np.floor((counts - have) * affordable_part), "b")
+
+    def _counts(self, top: int, allowed: np.ndarray) -> np.ndarray:
+        """Return the total counts of `top` levels by Giles' rule, for which no variance is more than `allowed`."""
+        variance = self.variances(top) / allowed
+        variance[-1] *= self.top_factor
+        floor = np.maximum(padded(np.maximum(self.count, self.fewest), top), LEAST)
+        shape = np.sqrt(variance.max(axis=1) / self.costs[:top]) + _LEAST_SHAPE
+        has_enough = np.zeros(top, bool)
+        while True:
+            taken_up = (variance[has_enough] / floor[has_enough, None]).sum(axis=0)
+            room = np.maximum(1 - taken_up, _LEAST_ROOM)
+            of_the_others = (variance[~has_enough] / shape[~has_enough, None]).sum(axis=0)
+            wanted = shape * (of_the_others / room).max()
+            if not (~has_enough & (wanted < floor)).any():
+                return np.where(has_enough, floor, np.ceil(wanted))
+            has_enough |= wanted < floor

@@ -1,0 +1,65 @@
+"""The answer that a search's draws give so far, with its errors."""
+
+import dataclasses
+
+import numpy as np
+
+from ..._problem.arrays import Rows
+from ..draws import TINY, Draws
+from .allocation import Forecast
+from .errors import Errors
+from .points import Point
+from .pool import Pool
+
+_MANY = 1e9  # points, so many that the rounding of counts does not show in their proportions
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    """The estimate of f at a point, and the errors of the quantities that have a tolerance."""
+
+    at: Point
+    pool: Pool
+    weights: np.ndarray  # of the levels
+    influence: Rows  # from errors in f to errors in the quantities
+    errors: Errors  # of the quantities
+    outputs: Errors  # of f itself
+    forecasts: tuple[Forecast, ...]  # with plain levels, and then with any weights that the means allow
+    stage_gain: np.ndarray | None  # for further draws here; see `gain.py`
+
+    # These have one entry for each tolerance.
+    sampling: np.ndarray  # the variance
+    bias: np.ndarray  # the expected square of the bias
+    rounding: np.ndarray  # the spacing of the floats that hold the quantities
+
+    @property
+    def x(self) -> np.ndarray:
+        """The point."""
+        return self.at.x
+
+    @property
+    def squared_error(self) -> np.ndarray:
+        """The mean square error, for each tolerance."""
+        return self.sampling + self.bias
+
+    @property
+    def has_error_bars(self) -> bool:
+        """Whether the errors are those of what the user asked for. A mean's always are."""
+        return True
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether those error bars can be relied on. A mean's always can."""
+        return True
+
+    def proportions(self, draws: Draws) -> np.ndarray:
+        """Return the draws of each level that go with one of the first, for a small estimate beside the pool.
+
+        They follow Giles' rule, but each level gets at least a quarter of the first's cost, and at most as many points.
+        """
+        top = self.pool.top
+        variance = self.forecasts[0].variance
+        relative_variance = ((variance + TINY) / (variance[0] + TINY)).max(axis=1)
+        by_giles = np.sqrt(relative_variance * draws.costs[0] / draws.costs[:top])
+        fewest = draws.counts(_MANY, top) * draws.points[0] / (2 * _MANY)
+        return np.clip(by_giles, fewest, draws.points[0] / draws.points[:top])

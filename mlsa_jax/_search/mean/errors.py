@@ -1,0 +1,148 @@
+"""The sampling error and the bias of any linear image of the pool's mean.
+
+With N_k draws of variance V_k and level weights w_k, the estimate has the variance s**2 = sum of w_k**2 V_k / N_k. Two
+allowances are made, since each V_k is itself an estimate.
+
+- Events not yet seen. A variance with the kurtosis K_k rests on about m = N_k / K_k draws. If those are few, the level
+  is credited with exp(-m / 3) more such draws: see `guarded`.
+- The error of s**2. If level k has the part p_k of it, its relative error is r = sqrt(sum of p_k**2 (K_k - 1) / N_k),
+  and s**2 is multiplied by 1 + 2 r. A skewness is at most sqrt(K - 1), so to first order this also covers the shift
+  that skew gives a 95% interval.
+
+The bias comes from `bias.py`. The variances are taken to fall as M**(-2 beta k), and the means as M**(-alpha k).
+"""
+
+import dataclasses
+
+import numpy as np
+
+from ..._problem.arrays import Rows, positive
+from ..draws import TINY, Draws
+from ..state import Settings
+from .bias import STALLED, Extrapolation, PowerLaw, PowerLaws, decay_rate, level_weights
+from .pool import Pool
+
+USUAL_BETA = 0.5  # where the levels show none: that of Euler's scheme
+_ALLOWANCE = 2.0  # standard errors of a variance, that are added to it
+_UNSEEN = 3.0  # events that a level is expected to have, before its own draws are believed
+
+# Unless the problem gives alpha, the guess is 2 beta, as for Euler's scheme, within these. It is never below beta.
+_SLOWEST_GUESS = 0.6
+_FASTEST_GUESS = 1  # early levels often feign a faster rate than they keep
+
+
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """The errors of a linear image of the estimate of f. The tables are by level and quantity."""
+
+    mean: np.ndarray
+    variance: np.ndarray  # of one draw, with its allowances
+    kurtosis: np.ndarray
+    unsettled: np.ndarray  # each level's term in r**2, the squared relative error of `sampling`
+    sampling: np.ndarray  # the variance of each quantity's estimate, with its allowances
+    bias: np.ndarray  # the expected square of each quantity's
+    laws: PowerLaws  # of the means
+    beta: float  # NaN if the levels do not show it
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the levels' means or their variances fail to fall."""
+        return self.laws.is_stalled or 2 * self.beta < STALLED
+
+
+@dataclasses.dataclass(frozen=True)
+class ErrorModel:
+    """It gives the `Errors` of images of one pool's mean, whose last level is extrapolated with any `ratio`."""
+
+    draws: Draws
+    settings: Settings
+    pool: Pool
+    ratio: float
+
+    def of_outputs(self, means: np.ndarray) -> Errors:
+        """Return the errors of f itself, whose levels have these means."""
+        return self.of(means, self.pool.variance, kurtosis=self.pool.kurtosis, are_outputs=True)
+
+    def of_mixtures(self, means: np.ndarray, influence: Rows, used: np.ndarray) -> Errors:
+        """Return the errors of quantities that each depend on several of the outputs that are `used`."""
+        variance = self.pool.variances_of(influence)
+        kurtosis = self.pool.kurtosis_of(influence, used)
+        return self.of(influence(means), variance, kurtosis=kurtosis, are_outputs=variance.shape == means.shape)
+
+    def of(
+        self, mean: np.ndarray, raw_variance: np.ndarray, kurtosis: np.ndarray | None = None, are_outputs: bool = False
+    ) -> Errors:
+        """Return the errors of quantities whose draws show these means and variances, by level and quantity.
+
+        With no `kurtosis`, each level has that of its most peaked output. Quantities that `are_outputs`, one for one,
+        belong to the parts of a joint problem, which have rates of their own.
+        """
+        top = len(mean)
+        count = self.pool.count[:, None]
+        points = self.draws.points[:top, None]
+        if kurtosis is None:
+            kurtosis = self.pool.kurtosis.max(axis=1, keepdims=True)
+        point_variance = raw_variance * points  # levels are compared point for point
+        variance = guarded(point_variance, self.pool.count, kurtosis) / points
+
+        laws = self._power_laws(mean, np.sqrt(variance / count), point_variance, are_outputs)
+        if self.ratio:
+            extrapolation = Extrapolation.of(self.ratio, mean, variance / count)
+            bias = extrapolation.factor * (extrapolation.misfit + extrapolation.noise)
+        else:
+            bias = laws.squared_bias(top)
+
+        terms = level_weights(top, self.ratio)[:, None] ** 2 * variance / count
+        unsettled = (terms / np.maximum(terms.sum(axis=0), TINY)) ** 2 * (kurtosis - 1).clip(0) / count
+        allowance = 1 + _ALLOWANCE * np.sqrt(unsettled.sum(axis=0))
+        return Errors(
+            mean=mean,
+            variance=allowance * variance,
+            kurtosis=kurtosis,
+            unsettled=unsettled,
+            sampling=allowance * terms.sum(axis=0),
+            bias=bias,
+            laws=laws,
+            beta=_beta(point_variance, self.settings.refinement),
+        )
+
+    def _power_laws(
+        self, mean: np.ndarray, stderr: np.ndarray, point_variance: np.ndarray, are_outputs: bool
+    ) -> PowerLaws:
+        """Return the posterior of the means: one for each part of a joint problem, or else one for all quantities."""
+        settings = self.settings
+        groups = settings.parts
+        if not (are_outputs and groups):
+            groups = ((mean.shape[1], settings.refinement, settings.alpha),)
+        end = settings.max_level - self.draws.first + 1
+        laws = []
+        begin = 0
+        for size, refinement, alpha in groups:
+            own = slice(begin, begin + size)
+            begin += size
+            beta = np.nan_to_num(_beta(point_variance[:, own], refinement), nan=USUAL_BETA)
+            guess = alpha or float(np.clip(2 * beta, _SLOWEST_GUESS, _FASTEST_GUESS))
+            laws.append(PowerLaw.fit(mean[:, own], stderr[:, own], refinement, guess, end))
+        return PowerLaws(laws)
+
+
+def _beta(variance: np.ndarray, refinement: float) -> float:
+    """Return the rate at which the standard deviations fall after the first level. Each quantity has an equal say."""
+    relative = variance / np.maximum(variance.max(axis=0), TINY)
+    return decay_rate(relative.sum(axis=1)[1:], refinement) / 2
+
+
+def guarded(variance: np.ndarray, count: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
+    """Return variances by level and quantity, raised where few draws or rare events may have hidden some.
+
+    Count over kurtosis is the number of draws that carry a variance, and variance times kurtosis is the square of one.
+    A level that has few of them is credited with up to one more, as large as its own or as those of the level before.
+    """
+    raised = variance.copy()
+    square_before = np.zeros(variance.shape[1])
+    for row, (draws, peakedness) in enumerate(zip(count, kurtosis, strict=True)):
+        own_square = variance[row] * peakedness
+        events = np.where(own_square > 0, draws / np.maximum(peakedness, 1), 0)
+        raised[row] += np.maximum(square_before, own_square) * np.exp(-events / _UNSEEN) / draws
+        square_before = positive(own_square, square_before)
+    return raised
