@@ -9,6 +9,9 @@ from typing import Any
 
 import mlsa_jax
 
+# Methods of public classes that only the package calls. A domain's `flat` returns the solvers' own form of it.
+_INTERNAL_METHODS = {"flat"}
+
 
 def _public_names(module: ModuleType) -> Iterator[tuple[str, Any]]:
     """Yield the full name and the value of a module, and of all in its `__all__` and in that of its submodules."""
@@ -22,8 +25,10 @@ def _public_names(module: ModuleType) -> Iterator[tuple[str, Any]]:
 
 
 def is_internal(member: Any) -> bool:
-    """Say whether a member of a class is a method with no docstring, which is not for users."""
-    return inspect.isfunction(member) and not inspect.getdoc(member)
+    """Say whether a member of a class is a method that is not for users: a listed one, or one with no docstring."""
+    if not inspect.isfunction(member):
+        return False
+    return member.__name__ in _INTERNAL_METHODS or not inspect.getdoc(member)
 
 
 def _own_classes(hint: Any) -> list[type]:
