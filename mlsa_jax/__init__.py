@@ -8,7 +8,7 @@ from ._api.manual import init, step
 from ._api.sensitivity import sensitivity
 from ._api.solve import minimize, solve
 from ._api.tune import tune
-from ._derivatives.derivatives import Implicit, Unrolled
+from ._derivatives.choices import Implicit, Unrolled
 from ._domains.sets import Ball, Box, Polytope, Simplex
 from ._fitting.joint import joint
 from ._problem.problem import Coupled, Problem

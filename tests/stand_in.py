@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mlsa_jax._domains.projections import Projection, clip, whole_space
+from mlsa_jax._domains.projections import Bounds, WholeSpace
 from mlsa_jax._search.choice import search_for
 from mlsa_jax._search.fits import Fit
 from mlsa_jax._search.mean.goals import Value
@@ -29,7 +29,7 @@ class StandIn:
 
     def __init__(self, draw, size=1, seed=0, *, normals=None, levels=1, bounds=None, **traits):
         self.draw, self.size, self.normals, self.stream = draw, size, normals or size, np.array([0, seed], np.uint32)
-        self.domain = Projection(tuple(map(np.array, bounds)), clip) if bounds else Projection(None, whole_space)
+        self.domain = Bounds(*map(np.array, bounds)) if bounds else WholeSpace()
         self.costs, self.points = 2.0 ** np.arange(levels), np.ones(levels)
         vars(self).update(traits)
 

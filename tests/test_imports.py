@@ -24,7 +24,7 @@ FOLDERS = [
     "models",
     "plot",
 ]
-NOT_YET = {"_jax", "_problem", "_domains", "_schemes", "_hardware", "_linearize", "_runs", "_fitting", "_derivatives"}
+NOT_YET = {"_schemes", "_runs", "_fitting", "_derivatives"}
 
 
 def name_of(path):

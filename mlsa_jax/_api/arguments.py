@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from .._derivatives.derivatives import Implicit, Unrolled
-from .._domains.constraints import flat_projection, start_inside, with_fixed
+from .._derivatives.choices import Implicit, Unrolled
+from .._domains.constraints import check_start, flat_projection, with_fixed
 from .._hardware.devices import WHOLE, as_devices, sharding
 from .._hardware.hardware import Hardware
 from .._hardware.hosts import hosts_of
@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 def outside_meshes(function: Callable[..., T], devices: Any, /, *arguments: Any, **options: Any) -> T:
     """The call gives what it would with no mesh of the caller's, wherever its arrays lie."""
-    return meshes.untyped(function, devices and sharding(devices, WHOLE), arguments, options)
+    return meshes.call_without_sharding(function, devices and sharding(devices, WHOLE), arguments, options)
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
@@ -54,7 +54,7 @@ def point_of(problem: Problem, theta: PyTree, key: Any, name: str = "theta0") ->
     check_problem(problem)
     layout, x = Layout.of(theta, name)
     domain = flat_projection(problem.domain, layout)
-    start_inside(detach(domain), layout, detach(x := with_fixed(domain, x)), name)
+    check_start(detach(domain), layout, detach(x := with_fixed(domain, x)), name)
     return layout, x, keys.seed_of(key)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._derivatives.derivatives import Implicit
+from .._derivatives.choices import Implicit
 from .._fitting.calibration import Calibration
 from .._fitting.searched_fit import FitSearch
 from .._fitting.targets import Fitting

@@ -21,7 +21,7 @@ from .._sampling import keys
 from .._sampling.sampler import Sampler
 from .._sampling.source import Source
 from .._search.batches import Batch, Stage, diagonals
-from .._search.draws import Draws
+from .._search.draws import DrawLedger
 from .._search.stops import NotFinite
 from .arguments import entry_point, point_of
 
@@ -206,7 +206,7 @@ def diagnose(
         stream = np.asarray(keys.stream(seed, keys.Purpose.PILOT))
         hardware = Hardware.of(devices, memory_limit)
         hardware.hosts.agree(lambda: {"key": digest(stream), "theta": digest(x), "draws": str(count)})
-        source = Draws(Source(sampler, stream, hardware), math.inf, bar.update)
+        source = DrawLedger(Source(sampler, stream, hardware), math.inf, bar.update)
         bar.total, trouble = source.cost(count), []
         while True:
             try:

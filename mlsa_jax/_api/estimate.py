@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._derivatives.derivatives import Implicit, response
+from .._derivatives.choices import Implicit
+from .._derivatives.implicit import mean_with_derivative
 from .._domains.constraints import with_fixed
 from .._hardware.hardware import Hardware
 from .._jax import caches
 from .._jax.digests import digest
-from .._jax.rules import with_derivative
 from .._jax.trees import Array, PyTree, detach, is_staging, is_traced
 from .._problem.data import as_array
 from .._problem.layout import Layout
@@ -33,11 +33,6 @@ from .._schemes.plan import MAX_DRAWS
 from .._search.mean.goals import Value
 from .._search.stops import Stop
 from .arguments import derivative_of, entry_point, options_of, point_of, require_target
-
-
-def _motion(inputs: Any, tangents: Any) -> Array:
-    (field, x), usable, supply = inputs
-    return response(field, x, tangents[0], supply) * jnp.where(usable, 1, jnp.nan).astype(x.dtype)
 
 
 @entry_point
@@ -90,15 +85,14 @@ def estimate(
     if not (search.is_traced() or is_traced(x)):
         return outcome
     field, supply = search.for_derivative(chosen)
-    inputs = (field, x), np.bool_(outcome.ok), supply
-    return dataclasses.replace(outcome, _x=with_derivative(_motion, outcome._x, inputs))
+    return dataclasses.replace(outcome, _x=mean_with_derivative(outcome._x, field, x, outcome.ok, supply))
 
 
 @caches.jit
 def _draw(buckets: Any, field: Any, x: Array, stream: Array, count: Array) -> Array:
     if (differ := buckets.hardware.differs_in((field, x, stream, count))) is not False:
         count = jnp.where(differ, 0, count)  # which also puts the devices' two meetings in the same order on all
-    draws, empty = core.Draws.of(stream, np.int32(1), count), Moments.empty(buckets.top, field.size, False, x.dtype)
+    draws, empty = core.DrawNames.of(stream, np.int32(1), count), Moments.empty(buckets.top, field.size, False, x.dtype)
     z = core.estimate(buckets, buckets.top, field, x, draws, empty)[0]
     return z if differ is False else z * jnp.where(differ, jnp.nan, 1).astype(z.dtype)
 

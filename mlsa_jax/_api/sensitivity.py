@@ -12,12 +12,12 @@ from .._derivatives.derivative_round import Outcome
 from .._derivatives.differentiating import Differentiating
 from .._derivatives.implicit_function import Question
 from .._derivatives.stacks import jointly
-from .._domains.constraints import Fixing
 from .._fitting.calibration import Calibration
 from .._fitting.joint import with_shares
 from .._fitting.targets import known
 from .._jax.trees import PyTree, detach, is_float, is_staging, is_traced, pytree, split
 from .._problem import alerts
+from .._problem.domain import Fixing
 from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
 from .._problem.status import Status

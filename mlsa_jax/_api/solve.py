@@ -7,8 +7,11 @@ from typing import Any
 
 import jax
 
-from .._derivatives.derivatives import Implicit, Unrolled, implicit
+from .._derivatives.choices import Implicit, Unrolled
+from .._derivatives.implicit import answer_with_derivative
 from .._jax.trees import PyTree, detach, is_staging, is_traced
+from .._linearize.linearization import Linearization
+from .._linearize.optimality import Zero
 from .._problem import checks
 from .._problem.problem import Problem
 from .._problem.status import Status
@@ -76,7 +79,12 @@ def _run(
     if not search.is_traced():
         return solution
     field, supply = search.for_derivative(derivative)
-    x = implicit(field, solution._x, solution._force, solution._edge, solution.status == Status.OK, supply)
+    linear = dataclasses.replace(
+        Linearization.without_errors(Zero(), solution._x, layout.size),
+        multiplier=solution._force,
+        value=0 * solution._x,
+    )
+    x, _ = answer_with_derivative(linear, field, solution.status == Status.OK, supply, dtype=layout.dtype)
     return dataclasses.replace(solution, _x=x)
 
 

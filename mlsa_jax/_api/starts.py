@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._domains.constraints import start_inside, with_fixed
+from .._domains.constraints import check_start, with_fixed
 from .._domains.projections import Projection
 from .._jax.trees import Array, PyTree, describe, detach, is_traced
 from .._problem import checks
@@ -64,7 +64,7 @@ def _flat_batch(starts: PyTree, domain: Projection, layout: Layout) -> np.ndarra
         raise ValueError("starts is an empty batch. Give at least one, or leave it out.")
     points = [with_fixed(domain, layout.ravel(member, f"starts[{i}]")) for i, member in enumerate(members)]
     for i, point in enumerate(points):
-        start_inside(domain, layout, point, f"starts[{i}]")
+        check_start(domain, layout, point, f"starts[{i}]")
     return np.array(points)
 
 

@@ -25,6 +25,7 @@ from .._search.mean.answer import Answer
 from .._search.mean.pool import factor
 from .._search.minima import Minimum
 from .._search.roots import Root
+from .._search.second_order import curvature_spacing, tuned_scale
 from .._search.sharpening import sharpened
 from .arguments import entry_point, options_of, point_of
 
@@ -156,7 +157,9 @@ def _fit_method(search: FitSearch, tol: float) -> TunedFit:
     least = draws.counts(search.search.state.pilot_points / 8, len(jacobian.count), 1)
     slope_draws = np.maximum(more * jacobian.count / BATCHES, least)[: len(totals)]
 
-    sizes = np.max([jacobian.scale, np.abs(at.x), 4 * norms(moves) / np.sqrt(len(moves)), 4 * answer.theta_stderr], 0)
+    sizes = np.max(
+        [tuned_scale(goal, jacobian, at.x), 4 * norms(moves) / np.sqrt(len(moves)), 4 * answer.theta_stderr], 0
+    )
     allowed = np.where(goal.used, tol / positive(norms(np.atleast_2d(weighting.weights))), np.inf)
     coarseness = ((answer.pool.variance + answer.outputs.mean**2)[1:2] / allowed**2).mean(axis=1).sum()
     remainder = search.output_bias(np.sqrt(answer.outputs.laws.squared_bias(len(totals))))
@@ -165,6 +168,7 @@ def _fit_method(search: FitSearch, tol: float) -> TunedFit:
         draws=tuple((totals / BATCHES).tolist()),
         slope_draws=tuple(slope_draws.tolist()),
         scale=narrow(sizes),
+        curvature_spacing=narrow(curvature_spacing(goal, jacobian, at.x, slope_draws[0] * draws.points[0])),
         spacing=narrow(jacobian.spacing) if jacobian.spacing.any() else None,
         errors=narrow(allowed),
         remainder=narrow(remainder),

@@ -12,7 +12,7 @@ import numpy as np
 from .._linearize.faces import Face
 from .._problem.arrays import Rows, norms, signs
 from .._sampling.replicates import REPLICATES
-from .._search.draws import CLEAR, TABLE, Draws
+from .._search.draws import CLEAR, TABLE, DrawLedger
 from .._search.jacobian import USABLE
 from .._search.mean.answer import Answer
 from .._search.mean.goals import MixedValue
@@ -68,7 +68,7 @@ class _Linearised(NamedTuple):
 class Derivative(MixedValue):
     """Its quantities are the derivative, and for a solution its stiffness's relative singular values, and theta."""
 
-    def __init__(self, draws: Draws, tol: np.ndarray, question: Question, stencil: Stencil) -> None:
+    def __init__(self, draws: DrawLedger, tol: np.ndarray, question: Question, stencil: Stencil) -> None:
         others = np.append(np.full(question.moving, _STIFFNESS), np.broadcast_to(question.within, question.moving))
         super().__init__(draws, np.append(tol, others * tol.any()))
         self.question, self.stencil, self.formula = question, stencil, Formula(question, stencil, draws.dtype)

@@ -18,7 +18,7 @@ from .._runs.session import Options
 from .._sampling import keys
 from .._sampling.sampler import Sampler
 from .._search.batches import padded
-from .._search.draws import TINY, Draws
+from .._search.draws import TINY, DrawLedger
 from .._search.mean.goals import Value
 from .._search.mean.search import PILOT_LEVELS
 from .._search.spacing import Ladder
@@ -84,7 +84,7 @@ class Differentiating:
             "sensitivity", sampler, self.x, seed, options, goal, first=self.first, pilot_points=self.known / SHARE
         )
 
-    def _from_pilot(self, work: Callable[[Draws], T]) -> T:
+    def _from_pilot(self, work: Callable[[DrawLedger], T]) -> T:
         """What it finds from plain draws of the sampler, which count in the cost. It may raise a `Stop`."""
         draws = self.pilot.draws
 
@@ -102,7 +102,7 @@ class Differentiating:
             raise found
         return found
 
-    def _stencil(self, draws: Draws) -> tuple[Stencil, np.ndarray]:
+    def _stencil(self, draws: DrawLedger) -> tuple[Stencil, np.ndarray]:
         """Also the spacings that it found."""
         x, spacing, moving, ladder = self.x, self.spacing.copy(), self.question.moving, Ladder(draws, self.x, self.top)
         for i in differenced(self.inputs, moving, self.by_autodiff):
@@ -135,7 +135,7 @@ class Differentiating:
         reach = np.where(self.x != 0, np.abs(self.x), 1) * np.isin(np.arange(self.x.size), self.inputs)
         return self.pilot.decide(lambda: self.pilot.draws.source.is_smooth(self.x, reach))
 
-    def _is_blind(self, played: Round, draws: Draws) -> bool:
+    def _is_blind(self, played: Round, draws: DrawLedger) -> bool:
         """Whether coarse differences show a slope that autodiff has missed, as on a ramp that few draws land on."""
         top = min(self.top, len(played.answer.pool.count))
         draws.start_at(played.search.state.first)

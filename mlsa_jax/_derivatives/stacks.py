@@ -11,7 +11,7 @@ from .._jax.rules import substitute
 from .._jax.trees import Array, detach
 from .._sampling import keys
 from .._sampling.field import Field
-from .._sampling.probes import Probe, for_rows
+from .._sampling.probes import Probe, end_to_end, for_rows
 
 WIDER = 3  # differences are also taken over so many times their spacing, which shows their bias
 
@@ -56,11 +56,12 @@ class _Sloped:
     room: int
 
     def __call__(self, x: Array, key: jax.Array, level: Array, data: tuple[Field, Moves]) -> Array:
-        (field, moves), probe = data, Probe(None, self.room, apart=True)
+        (field, moves), probe = data, Probe(None, self.room)
         here = field(x, key, level)
         if moves.behind is None:
             return jnp.concatenate([here, probe(x, key, level, (field, *moves))], axis=-1)
-        ends = probe(x, key, level, (field, *(x[None] + each for each in moves)))
+        points = x[None] + jnp.concatenate(moves)
+        ends = end_to_end(for_rows(key, self.room, lambda y: field(y, key, level), points), key)
         return jnp.concatenate([here, ends - jnp.tile(here, moves.work - 1)], axis=-1)
 
 

@@ -7,18 +7,20 @@ import math
 import numpy as np
 
 from .._problem.arrays import positive
-from .._search.draws import Draws
+from .._search.draws import DrawLedger
 from .stacks import WIDER, Moves
 
 _DEAR = 32  # draws of the sampler, in one of its slopes
 
 
-def _ends(draws: Draws, x: np.ndarray, index: int, spacing: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def _ends(
+    draws: DrawLedger, x: np.ndarray, index: int, spacing: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Of a difference along one input, such that `reach` times as much stays in the domain.
 
     It is central if there is room for a quarter of the spacing, and otherwise one-sided.
     """
-    unit = draws.domain.even(spacing)
+    unit = draws.domain.shared_sizes(spacing)
     domain, axis = draws.domain.in_units(unit), 1.0 * (np.arange(x.size) == index)
     move = spacing[index] / unit[index] * unit * domain.along(axis)
     inside = lambda move: (domain.on_host(x + reach * move, draws.dtype) - x) / reach
@@ -47,7 +49,7 @@ class Stencil:
     @classmethod
     def of(
         cls,
-        draws: Draws,
+        draws: DrawLedger,
         x: np.ndarray,
         inputs: np.ndarray,
         spacing: np.ndarray,

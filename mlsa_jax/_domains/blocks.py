@@ -47,7 +47,7 @@ class _Curved(Block):
     def is_polyhedral(self) -> bool:
         return False
 
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+    def jacobian_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
         # Each row is brought to size 1, since float64 holds numbers that `dtype` may not.
         sizes = positive(np.abs(vectors).max(axis=-1, keepdims=True))
         products = _jacobian_products(self, x.astype(dtype), (vectors / sizes).astype(dtype))
@@ -64,7 +64,7 @@ class _Curved(Block):
     def _face_under_force(self, minimum: Minimum) -> Rows:
         """Return the projection's Jacobian where the force leads."""
         pressed = minimum.point + minimum.unit * minimum.force
-        return lambda rows: self.slope_on_host(pressed, rows, minimum.dtype)
+        return lambda rows: self.jacobian_on_host(pressed, rows, minimum.dtype)
 
 
 @pytree
@@ -140,7 +140,7 @@ class OwnProjection(_Curved):
             return super()._face_under_force(minimum)
         pressed = minimum.point + minimum.unit * minimum.force
         nudges = minimum.unit * minimum.doubt.by_component()
-        jacobian = self.firm_slope_on_host(pressed, nudges, minimum.dtype)
+        jacobian = self.firm_jacobian_on_host(pressed, nudges, minimum.dtype)
         return lambda rows: rows @ jacobian
 
     def section(self, is_fixed: np.ndarray, values: Array, name: str) -> Block:
@@ -184,7 +184,7 @@ class SimplexProjection(Block):
             return x
         return super().on_host(x, dtype)
 
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+    def jacobian_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
         """The positive components move, and keep their sum."""
         is_positive = SimplexProjection(np.asarray(self.total))(x) > 0
         count = max(np.count_nonzero(is_positive), 1)

@@ -182,7 +182,7 @@ def with_fixed(projection: Projection, x: Array) -> Array:
     return projection.with_fixed(x)
 
 
-def start_inside(projection: Projection, layout: Layout, x: Array, name: str) -> None:
+def check_start(projection: Projection, layout: Layout, x: Array, name: str) -> None:
     """Refuse a concrete start that is not finite, or lies outside the domain by more than rounding."""
     if is_traced(x):
         return

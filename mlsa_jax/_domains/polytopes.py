@@ -115,7 +115,7 @@ class PolytopeProjection(Block):
             return np.zeros(x.size)
         return super().start_tolerance(x, eps)
 
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+    def jacobian_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
         """The Jacobian is the projector on the directions that keep the projection of x on its face."""
         scaled, _, active = active_set.locate(x, self.planes, precision_of(x.dtype))
         active_normals = scaled.normals[active.rows[active.rows >= 0]]
@@ -218,9 +218,9 @@ class PolytopeProjection(Block):
     def in_units(self, unit: Array) -> "PolytopeProjection":
         return PolytopeProjection(self.planes._replace(unit=unit))
 
-    def even(self, sizes: Array, equations: bool = False) -> Array:
+    def shared_sizes(self, sizes: Array, equations: bool = False) -> Array:
         if equations and self.planes.is_thin:
-            return super().even(sizes)
+            return super().shared_sizes(sizes)
         return sizes
 
     def section(self, is_fixed: np.ndarray, values: Array, name: str) -> "PolytopeProjection":

@@ -24,7 +24,7 @@ from .._problem.arrays import norms
 from .holding import PROJECTION_ERROR, Hold, Minimum, Places
 
 # An eigenvalue of a projection's Jacobian that is this near to 0 or 1 differs from it by rounding alone.
-FLAT_SLOPE = 1e-4
+EIGENVALUE_ROUNDING = 1e-4
 # A held direction counts as free once nearby faces leave this share of it free. A curved face that turns gives less.
 _FREED_SHARE = 0.1
 # A start may lie outside by this many times eps, relative to its size, since it may be the result of a few operations.
@@ -50,30 +50,16 @@ def _widest_jacobian(jacobians: Array) -> Array:
     """
     xp = namespace(jacobians)
     values, vectors = xp.linalg.eigh(jacobians[0])
-    values = xp.where(values > 1 - FLAT_SLOPE, 1, values)
-    values = xp.where(values < FLAT_SLOPE, 0, values)
+    values = xp.where(values > 1 - EIGENVALUE_ROUNDING, 1, values)
+    values = xp.where(values < EIGENVALUE_ROUNDING, 0, values)
     held = matmul(vectors * (values == 0)[None], vectors.T)
     shares, directions = xp.linalg.eigh(matmul(matmul(held, jacobians.sum(axis=0)), held))
     freed = directions * (shares > _FREED_SHARE)[None]
     return matmul(vectors * values[None], vectors.T) + matmul(freed, freed.T)
 
 
-class _Bridge(abc.ABCMeta):
-    """Temporary: lets `Projection(data, rule)` build the class that `rule` names."""
-
-    def __call__(cls, *arguments: Any, **named: Any) -> Any:
-        if cls is Projection:
-            return arguments[1](*(arguments[0] or ()))
-        return super().__call__(*arguments, **named)
-
-
-class Projection(metaclass=_Bridge):
+class Projection(abc.ABC):
     """The orthogonal projection on a closed convex set of flat vectors."""
-
-    @property
-    def rule(self) -> type:
-        """Temporary: the class."""
-        return type(self)
 
     # What it is made of.
 
@@ -162,11 +148,11 @@ class Projection(metaclass=_Bridge):
     # Its faces.
 
     @abc.abstractmethod
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+    def jacobian_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
         """Return the projection's Jacobian at x, applied to each row of `vectors`, which are in the domain's units."""
 
     @abc.abstractmethod
-    def firm_slope(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
+    def firm_jacobian(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
         """Return the projection's Jacobian at x under a trace, with only those directions held that noise cannot free.
 
         Noise may move each component of x by its nudge. Only blocks heed that, since the caller tests the bound of a
@@ -211,11 +197,11 @@ class Projection(metaclass=_Bridge):
         return np.ones(size)
 
     def in_units(self, unit: Array) -> "Projection":
-        """Return the projection on the same set that measures distances in x / unit, where `unit` is `even`."""
+        """Return the projection on the same set that measures distances in x / unit, where `unit` is `shared_sizes`."""
         return self
 
     @abc.abstractmethod
-    def even(self, sizes: Array, equations: bool = False) -> Array:
+    def shared_sizes(self, sizes: Array, equations: bool = False) -> Array:
         """Return these sizes of the components, with the largest throughout each block that needs one unit.
 
         A polytope needs none, unless its `equations` are to cancel parts of f.
@@ -236,7 +222,7 @@ class Separable(Projection):
     def start_tolerance(self, x: np.ndarray, eps: float) -> np.ndarray:
         return START_ROUNDINGS * eps * np.abs(x)
 
-    def firm_slope(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
+    def firm_jacobian(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
         return jax.jacfwd(self)(x)
 
     def hold(self, minimum: Minimum) -> Hold:
@@ -249,7 +235,7 @@ class Separable(Projection):
 
         return Hold(force=np.where(is_held, minimum.force, 0), free=free, rounding=np.zeros(is_held.size))
 
-    def even(self, sizes: Array, equations: bool = False) -> Array:
+    def shared_sizes(self, sizes: Array, equations: bool = False) -> Array:
         return sizes
 
     def lengths(self, vector: Array) -> Array:
@@ -268,7 +254,7 @@ class WholeSpace(Separable):
     def __call__(self, x: Array) -> Array:
         return x
 
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+    def jacobian_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
         return vectors
 
 
@@ -294,7 +280,7 @@ class Bounds(Separable):
         takes_lower = (x < self.lower) | ((x == self.lower) & (self.lower == self.upper))
         return xp.where(takes_lower, self.lower, xp.where(x > self.upper, self.upper, x))
 
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+    def jacobian_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
         is_inside = self(x) == x
         return self.along(np.where(is_inside, vectors, 0.0))
 
@@ -311,11 +297,6 @@ class Bounds(Separable):
 
     def extent(self, size: int) -> np.ndarray:
         return np.array([np.broadcast_to(self.lower, size), np.broadcast_to(self.upper, size)], float)
-
-
-# Temporary: the rules that `_Bridge` takes.
-whole_space = WholeSpace
-clip = Bounds
 
 
 class Block(Projection):
@@ -341,23 +322,23 @@ class Block(Projection):
         """Return the relative error that a start may have in a constraint on so many components."""
         return START_ROUNDINGS * eps * _BLOCK_ROUNDINGS * size**0.5
 
-    def firm_slope(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
+    def firm_jacobian(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
         moves = jnp.diag(nudges)
         points = x[None] + jnp.concatenate([0 * moves[:1], moves, -moves])
         return _widest_jacobian(jax.vmap(jax.jacfwd(self))(points))
 
-    def firm_slope_on_host(self, x: np.ndarray, nudges: np.ndarray, dtype: Any) -> np.ndarray:
-        """Return `firm_slope` on the host. The nudged Jacobians are added up as they come, which saves memory."""
+    def firm_jacobian_on_host(self, x: np.ndarray, nudges: np.ndarray, dtype: Any) -> np.ndarray:
+        """Return `firm_jacobian` on the host. The nudged Jacobians are added up as they come, which saves memory."""
         identity = np.eye(x.size)
         moves = np.vstack([np.diag(nudges), -np.diag(nudges)])
-        here = self.slope_on_host(x, identity, dtype)
-        nearby = sum(self.slope_on_host(x + move, identity, dtype) for move in moves)
+        here = self.jacobian_on_host(x, identity, dtype)
+        nearby = sum(self.jacobian_on_host(x + move, identity, dtype) for move in moves)
         return _widest_jacobian(np.stack([here, nearby]))
 
     def in_units(self, unit: Array) -> "Block":
         return self
 
-    def even(self, sizes: Array, equations: bool = False) -> Array:
+    def shared_sizes(self, sizes: Array, equations: bool = False) -> Array:
         return namespace(sizes).full(sizes.shape, sizes.max(axis=-1, keepdims=True))
 
     def lengths(self, vector: Array) -> Array:
@@ -452,17 +433,17 @@ class Product(Projection):
             tolerance[where] = block.start_tolerance(x[where], eps)
         return tolerance
 
-    def slope_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
-        moves = self.box.slope_on_host(x, vectors, dtype)
+    def jacobian_on_host(self, x: np.ndarray, vectors: np.ndarray, dtype: Any) -> np.ndarray:
+        moves = self.box.jacobian_on_host(x, vectors, dtype)
         for where, block in self.blocks:
-            moves = put(moves, where, block.slope_on_host(x[where], moves[..., where], dtype))
+            moves = put(moves, where, block.jacobian_on_host(x[where], moves[..., where], dtype))
         return moves
 
-    def firm_slope(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
-        jacobian = self.box.firm_slope(x, nudges)
+    def firm_jacobian(self, x: jax.Array, nudges: jax.Array) -> jax.Array:
+        jacobian = self.box.firm_jacobian(x, nudges)
         for places, block in zip(self.places, self.factors, strict=True):
             where = np.array(places)
-            jacobian = jacobian.at[np.ix_(where, where)].set(block.firm_slope(x[where], nudges[where]))
+            jacobian = jacobian.at[np.ix_(where, where)].set(block.firm_jacobian(x[where], nudges[where]))
         return jacobian
 
     def hold(self, minimum: Minimum) -> Hold:
@@ -503,8 +484,8 @@ class Product(Projection):
         factors = tuple(block.in_units(unit[where]) for where, block in self.blocks)
         return dataclasses.replace(self, factors=factors)
 
-    def even(self, sizes: Array, equations: bool = False) -> Array:
-        return self._by_block(sizes, lambda block, own: block.even(own, equations))
+    def shared_sizes(self, sizes: Array, equations: bool = False) -> Array:
+        return self._by_block(sizes, lambda block, own: block.shared_sizes(own, equations))
 
     def lengths(self, vector: Array) -> Array:
         return self._by_block(self.box.lengths(vector), lambda block, own: block.lengths(own))

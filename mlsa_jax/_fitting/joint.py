@@ -19,11 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._domains.constraints import Fixing
 from .._domains.sets import Box
 from .._jax import inspection
 from .._jax.loops import repeat
 from .._jax.trees import Fixed, PyTree, namespace
+from .._problem.domain import Fixing
 from .._problem.parts import Composite
 from .._problem.problem import Coupled, Problem, fine_half, known_costs, settings_of
 from .._problem.protocol import traits_of

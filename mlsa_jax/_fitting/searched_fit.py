@@ -8,19 +8,22 @@ import jax
 import numpy as np
 import scipy.special
 
-from .._derivatives.derivatives import Implicit
-from .._derivatives.fit_derivatives import LocalModel, differentiable
+from .._derivatives.choices import Implicit
+from .._derivatives.fits import differentiable
 from .._jax.trees import detach, is_traced
 from .._linearize.faces import Face
+from .._linearize.linearization import Linearization
+from .._linearize.optimality import LeastSquares
+from .._linearize.stencil import Stencil
 from .._linearize.weights import rank, weighed
 from .._problem.arrays import norms, positive
 from .._problem.status import Status
 from .._runs.searching import Searching, require_eager
 from .._runs.session import Options
 from .._runs.solution import Solution
-from .._sampling.replicates import REPLICATES
 from .._search.fits import Fit
-from .._search.jacobian import MatrixJacobian, curvature, curvature_span, stencil
+from .._search.jacobian import MatrixJacobian
+from .._search.second_order import second_order
 from .._search.sharpening import sharpened
 from .._search.starts import Starts
 from .._search.stops import Stop
@@ -29,7 +32,6 @@ from .calibration import Calibration
 from .inference import Evidence, Inference, infer, unless
 from .targets import Fitting, known
 
-_POINTS = 1 << 14, 1 << 18  # of the first level, for a derivative's Jacobian: as many as the run's, within these
 _ROUGH = 0.05  # the relative error of the data's standard errors that deserves a note
 
 
@@ -128,27 +130,15 @@ class FitSearch(Searching):
         fields |= {"_outputs": outputs, "_labels": self.given.labels, "_shares": self.given.shares}
         return Calibration(**fields, _weighting=weighting, _inference=inference)
 
-    def _local_model(self, x: np.ndarray) -> LocalModel:
-        goal, (at, last, _, _), count = self.goal, self.answer.located, self.search.state.model_draws.count
-        with self.draws.unbilled():
-            n, span = self.draws.fresh(), np.maximum(last.spacing, curvature_span(x, last.scale))
-            points = np.clip(self.answer.pool.count[0] * self.draws.points[0], *_POINTS)
-            count = np.maximum(count, self.draws.counts(points, len(count)))
-            jacobian = last.remeasured(x=np.asarray(x, float), count=count, n=n)
-            fewer = replace(jacobian, count=np.maximum(count // 4, REPLICATES))
-            moves, rows = goal.axes(jacobian, span), goal.weigh(jacobian.matrix.T)
-            hessian = rows @ rows.T + curvature(fewer, goal.pull(at.value - goal.target), moves, 1)
-        return LocalModel(jacobian.matrix, hessian, *stencil(jacobian, moves))
-
     def with_derivative(self, fit: Calibration, derivative: Implicit) -> Calibration:
         given = self.given.target, self.given.weighting.weights
         if not (self.is_traced() or is_traced(given)):
             return fit
         x, size, usable = fit._x, fit._x.size, fit.ok and not len(fit._directions)
         field, supply = self.for_derivative(derivative)
-        blank = LocalModel(
-            np.zeros((fit._fitted.size, size)), np.eye(size), np.zeros((2, 0, size)), np.zeros((size, 0))
-        )
-        model = self.decide(lambda: self._local_model(x)) if usable else blank
-        face = Face.of(self.draws.domain, x, fit._force, model.hessian, x.dtype)
-        return differentiable(fit, field, supply, model, face, usable, given)
+        matrix, curved, around = np.eye(fit._fitted.size, size), np.eye(size), Stencil(x, x[None], x[None], x)
+        if usable:
+            matrix, curved, around = self.decide(lambda: second_order(self.goal, self.answer, self.search.state))
+        linear = Linearization.without_errors(LeastSquares(self.goal.target, self.goal.weights), x, 1)
+        linear = replace(linear, value=fit._fitted, multiplier=fit._force, jacobian=matrix, curvature=curved)
+        return differentiable(fit, field, supply, linear, around, usable, given)

@@ -1,20 +1,19 @@
 """A fit with a tuned method: one scan, which `jit`, `vmap` and `grad` can take."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._derivatives.derivatives import Implicit, Supply
-from .._derivatives.fit_derivatives import LocalModel, differentiable
+from .._derivatives.choices import Implicit
+from .._derivatives.fits import differentiable
+from .._derivatives.supply import Supply
 from .._jax import caches
 from .._jax.digests import digest
-from .._jax.trees import Array, detach, is_traced, matmul
-from .._linearize.faces import Face
-from .._linearize.weights import weighed
+from .._jax.trees import detach, is_traced
+from .._linearize.optimality import LeastSquares
 from .._problem.layout import Layout
 from .._problem.status import Status
 from .._runs.session import Options, shape_of
@@ -24,7 +23,7 @@ from .._schemes.loop import Carry, Loop, Row, scan
 from .._schemes.methods import BURN_IN, TunedFit
 from .._schemes.scheme import Scheme
 from .calibration import Calibration
-from .conclusion import conclude
+from .conclusion import conclude, unless_lost
 from .gauss_newton import BATCHES, Batches, GaussNewton
 from .inference import Evidence, infer, unless
 from .targets import Fitting, Weighting, known
@@ -51,29 +50,33 @@ def _check(method: TunedFit, given: Fitting, steps: int, options: Options) -> No
 def _run(loop: Loop, record: bool, layout: Layout, rows: Row, carry: Carry, weighting: Weighting) -> tuple[Any, ...]:
     carry, _, history = scan(loop, record, rows, loop.checked(carry))
     found, domain = conclude(loop.gain, loop.field, carry), loop.field.domain
-    is_finite = jnp.array([jnp.isfinite(each).all() for each in jax.tree.leaves((loop.gain.target, weighting))]).all()
+    is_finite = jnp.array(
+        [jnp.isfinite(each).all() for each in jax.tree.leaves((loop.gain.optimality.target, weighting))]
+    ).all()
     endings = {
         Status.NOT_FINITE: ~is_finite,
-        Status.DIVERGED: ~found.has_converged & (found.is_regular | jnp.isfinite(found.x).all()),
+        Status.DIVERGED: ~found.has_converged & (found.is_regular | jnp.isfinite(found.linear.x).all()),
         Status.SINGULAR: ~found.is_regular,
     }
     status = jnp.select(list(endings.values()), list(map(jnp.int32, endings)), jnp.int32(Status.OK))
     status = jnp.where((carry.status != Status.OK) & is_finite, carry.status, status)
-    found = found._replace(x=jnp.where(jnp.isfinite(found.x).all() & (carry.status == Status.OK), found.x, carry.x))
-    inference, rows = None, weighed(weighting.weights, found.slopes, matmul)
+    linear = unless_lost(found, carry.x, carry.status == Status.OK)
+    inference = None
     if weighting.has_covariance:
-        face = Face.of(domain, found.x, found.force, matmul(rows, rows.T), layout.dtype)
-        both, loose = (found.theta_errors, found.output_errors), np.zeros(layout.size, bool)
-        evidence = Evidence(found.x, found.slopes.T, found.residual, face, *both, np.zeros((0, layout.size)), loose)
+        face = dataclasses.replace(linear, curvature=None).face(domain, layout.dtype)
+        both = [jnp.concatenate([e.rows, e.bias[None]]) for e in (linear.theta_errors, linear.value_errors) if e]
+        evidence = Evidence(
+            linear.x,
+            linear.jacobian,
+            linear.value - loop.gain.optimality.target,
+            face,
+            both[0],
+            both[1],
+            np.zeros((0, layout.size)),
+            np.zeros(layout.size, bool),
+        )
         inference = unless(status != Status.OK, infer(evidence, weighting, layout))
-    parts = (part for rows in (found.theta_errors, found.output_errors) for part in (rows[:-1], rows[-1:]))
-    errors = [jnp.where(status == Status.OK, _norms(part), jnp.nan) for part in parts]
-    return carry, history, found, status, errors, inference
-
-
-def _norms(rows: Array) -> Array:
-    """Of the columns, whose squares may be out of the range of float32."""
-    return functools.reduce(jnp.hypot, rows, jnp.zeros_like(rows[0]))
+    return carry, history, linear.with_known_errors(status == Status.OK), found.stencil, status, inference
 
 
 def tuned_fit(given: Fitting, method: Any, steps: int, options: Options, derivative: Implicit) -> Calibration:
@@ -85,14 +88,14 @@ def tuned_fit(given: Fitting, method: Any, steps: int, options: Options, derivat
     )
     x, target, weighting = detach((given.x, given.target, given.weighting.cast(dtype)))
     plan = dataclasses.replace(method, weighting=None)
-    gain = GaussNewton(plan, x, known(target, weighting.weights), weighting.weights, hardware)
+    gain = GaussNewton(plan, x, LeastSquares(known(target, weighting.weights), weighting.weights), hardware)
     loop, stream = detach(dataclasses.replace(scheme.loop(), gain=gain)), keys.stream(given.seed, keys.Purpose.STEPS)
     carry = Carry.start(stream, x, loop.buckets.top, sampler.size, False, Batches.empty(x.size, sampler.size, dtype))
     identity = {"solver": "calibrate with steps", "theta": shape_of(layout)}
     inputs = lambda: {"problem": sampler.digest(range(1, scheme.top + 1)), "fit": digest((gain, stream, steps))}
     options.agree(sampler, lambda: identity | inputs())
     (rows,) = scheme.rows(steps, loop.buckets.top)
-    carry, history, found, status, errors, inference = _run(loop, options.history, layout, rows, carry, weighting)
+    carry, history, found, stencil, status, inference = _run(loop, options.history, layout, rows, carry, weighting)
 
     each = np.zeros(loop.buckets.top)
     each[: len(method.slope_draws)] = np.ceil(method.slope_draws) * x.size * (1 if method.spacing is None else 2)
@@ -101,22 +104,22 @@ def tuned_fit(given: Fitting, method: Any, steps: int, options: Options, derivat
     step = jnp.where(carry.status != Status.OK, carry.step + 1, 0)
     fit = Calibration(
         _x=found.x,
-        _stderr=errors[0],
-        _bias=errors[1],
+        _stderr=found.theta_errors.stderr,
+        _bias=abs(found.theta_errors.bias),
         _ending=Ending(status, step, carry.level, dtype.type(np.nan), points),
         _tally=tally(carry.draws, steps + 2 * x.size),
         state=State(dataclasses.replace(carry, optimizer=None), x, tuple(identity.items())),
         _layout=layout,
         _notes=(),
         history=history and History(history[0], tally(history[1], np.arange(1, steps + 1)[:, None]), layout),
-        _force=found.force,
+        _force=found.multiplier,
         _edge=found.x,
         _constraints=Constraints.of(loop.field.domain, found.x),
-        _fitted=gain.target + found.residual,
+        _fitted=found.value,
         _target=target,
         _weighting=weighting,
-        _fitted_stderr=errors[2],
-        _fitted_bias=errors[3],
+        _fitted_stderr=found.value_errors.stderr,
+        _fitted_bias=abs(found.value_errors.bias),
         _directions=np.zeros((0, x.size), dtype),
         _inference=inference,
         _outputs=sampler.output,
@@ -127,10 +130,8 @@ def tuned_fit(given: Fitting, method: Any, steps: int, options: Options, derivat
         field = scheme.field(reverse=True) if scheme.sampler.is_traced else loop.field
         draws = counts.to_number(carry.draws[: scheme.top], dtype)
         supply = Supply.of(field, draws, derivative.effort, stream, hardware)
-        model = LocalModel(found.slopes.T, found.hessian, found.ends, found.to_gradient)
-        face = Face.of(loop.field.domain, found.x, found.force, found.hessian, dtype)
         fit = differentiable(
-            fit, field, supply, model, face, status == Status.OK, (given.target, given.weighting.weights)
+            fit, field, supply, found, stencil, status == Status.OK, (given.target, given.weighting.weights)
         )
     fit._warn_if_failed()
     return fit

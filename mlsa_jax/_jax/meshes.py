@@ -2,7 +2,7 @@
 
 Along an explicit axis of a mesh, JAX puts a value's sharding in its type, and many operations then need to be told that
 of their result. Inside `shard_map`, a type also says along which axes the value varies. The library's code is written
-for neither, so `untyped` runs each call of an entry point in one of three ways:
+for neither, so `call_without_sharding` runs each call of an entry point in one of three ways:
 
 - An eager call leaves the mesh. Its arrays are read whole, and its result is put back on the mesh.
 - A call that is traced with the mesh, under `jit` or `vmap`, makes the mesh's axes automatic.
@@ -37,7 +37,9 @@ T = TypeVar("T")
 _boundary: contextvars.ContextVar[Boundary | None] = contextvars.ContextVar("boundary", default=None)
 
 
-def untyped(function: Callable[..., T], place: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> T:
+def call_without_sharding(
+    function: Callable[..., T], place: Any, arguments: tuple[Any, ...], options: dict[str, Any]
+) -> T:
     """Return `function(*arguments, **options)`, run so that it meets only plain arrays.
 
     `place` is the replicated sharding of the call's `devices=`, or None if it has none.

@@ -24,7 +24,7 @@ def fingerprint_of(sampler: Sampler, levels: Sequence[int]) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Witness:
+class SamplerRecord:
     """The record by which a sampler is recognised.
 
     Attributes:
@@ -37,7 +37,9 @@ class Witness:
     fingerprint: str | None
 
 
-def is_same_sampler(stored: Witness, new: Witness, *, size: np.ndarray, spread: np.ndarray, dtype: np.dtype) -> bool:
+def is_same_sampler(
+    stored: SamplerRecord, new: SamplerRecord, *, size: np.ndarray, spread: np.ndarray, dtype: np.dtype
+) -> bool:
     """Say whether two records differ by rounding alone. Each output's draws have this size and standard deviation.
 
     Equal fingerprints settle it. Otherwise the values must agree to a few units in the last place. Where they may come

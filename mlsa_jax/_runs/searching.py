@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._api.arguments import hints
-from .._derivatives.derivatives import Implicit, Supply
+from .._derivatives.choices import Implicit
+from .._derivatives.supply import Supply
 from .._jax.digests import digest
 from .._jax.trees import Array, detach, is_staging, is_traced, resized
 from .._problem import alerts
@@ -23,7 +24,7 @@ from .._sampling.sampler import Sampler
 from .._sampling.source import Source
 from .._search.batches import diagonals
 from .._search.choice import search_for
-from .._search.draws import Draws
+from .._search.draws import DrawLedger
 from .._search.jacobian import USABLE
 from .._search.mean.goals import Goal
 from .._search.search import ThetaSearch
@@ -32,7 +33,7 @@ from .._search.state import SearchState, Settings
 from .._search.stops import NotFinite, Stop
 from . import following
 from .progress import Progress
-from .recognition import Witness, fingerprint_of, is_same_sampler
+from .recognition import SamplerRecord, fingerprint_of, is_same_sampler
 from .session import Options, hand_over, problem_digest, shape_of
 from .solution import Constraints, Ending, History, Result, Solution, State, Tally
 
@@ -89,7 +90,7 @@ class Searching:
         x: Array,
         seed: Array,
         options: Options,
-        make_goal: Callable[[Draws], Goal],
+        make_goal: Callable[[DrawLedger], Goal],
         numbers: Any = (),
         starts: Starts | None = None,
         *,
@@ -194,8 +195,8 @@ class Searching:
             return False
         deviations = np.sqrt(diagonals(old.square) / old.count[:, None])
         return is_same_sampler(
-            Witness(old.mean, self._stored_fingerprint),
-            Witness(new, self._fingerprint(state)),
+            SamplerRecord(old.mean, self._stored_fingerprint),
+            SamplerRecord(new, self._fingerprint(state)),
             size=(np.abs(old.mean) + deviations).max(axis=0),
             spread=deviations.max(axis=0),
             dtype=draws.dtype,

@@ -59,7 +59,7 @@ class Options:
 
         def rest() -> dict[str, str]:
             found = {name: str(getattr(self, name)) for name in ("budget", "top_level", "rarest")}
-            found["domain"] = f"{sampler.domain.rule.__name__.strip('_')} {digest_of_code(sampler.domain)}"
+            found["domain"] = f"{type(sampler.domain).__name__} {digest_of_code(sampler.domain)}"
             return found | {"costs": digest_of_code(np.array(sampler.costs)), "resume": digest(detach(self.resume))}
 
         self.hardware.hosts.agree(lambda: given() | rest())

@@ -10,24 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._api.arguments import hints
-from .._derivatives.derivatives import Implicit, Supply, Unrolled, implicit, unless_failed
+from .._derivatives.choices import Implicit, Unrolled
+from .._derivatives.implicit import answer_with_derivative, unless_failed
+from .._derivatives.supply import Supply
 from .._hardware.hardware import Hardware, launch
 from .._jax import caches
 from .._jax.digests import digest, digest_of_code
 from .._jax.trees import Array, cast, detach, is_staging, is_traced, namespace
+from .._linearize.linearization import Linearization
+from .._linearize.optimality import Zero
 from .._problem.editions import OtherDraws
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .._sampling import compiling, counts, keys
 from .._sampling.field import Field
+from .._schemes.appraisal import Appraisal, appraise
 from .._schemes.loop import scan
 from .._schemes.methods import Tuned, is_optimizer
-from .._schemes.propagation import Outline, Verdict, judge
+from .._schemes.propagation import Outline
 from .._schemes.schedules import evaluate
 from .._schemes.scheme import Scheme
 from .._schemes.tuned_minimum import judge_minimum
 from .progress import Progress
-from .recognition import Witness, fingerprint_of, is_same_sampler
+from .recognition import SamplerRecord, fingerprint_of, is_same_sampler
 from .session import Options, hand_over, problem_digest, shape_of
 from .slices import Slicer
 from .solution import Constraints, Ending, History, Solution, State, Tally
@@ -148,8 +153,8 @@ class Stepping:
 
     def _require_same_sampler(self, stored: State) -> None:
         checkpoint = self.options.checkpoint
-        old = Witness(checkpoint.stored_probe, stored._fingerprint)
-        new = Witness(checkpoint.probe, self.fingerprint)
+        old = SamplerRecord(checkpoint.stored_probe, stored._fingerprint)
+        new = SamplerRecord(checkpoint.probe, self.fingerprint)
         finite = np.where(np.isfinite(new.values), new.values, 0).astype(float)
         spread = finite.std(axis=1).max(axis=0)
         if not is_same_sampler(old, new, size=np.abs(finite).max(), spread=spread, dtype=self.scheme.layout.dtype):
@@ -183,8 +188,8 @@ class Stepping:
                 self.options.checkpoint.save(self.state)
                 is_due = progress.visible and scheme.probes is None and time.monotonic() - last_error > _ERROR_EVERY
                 if any(self.hosts.each(functools.partial(bool, is_due))) and self.carry.step:
-                    verdict = self._judge(int(self.carry.step))[1]
-                    progress.error, last_error = float(np.max(np.hypot(verdict.stderr, verdict.bias))), time.monotonic()
+                    errors = self._judge(int(self.carry.step)).linear.theta_errors
+                    progress.error, last_error = float(np.max(np.hypot(errors.stderr, errors.bias))), time.monotonic()
             if self.carry.status != Status.OK:
                 break
         if self.carry.status == Status.TOP_LEVEL and self.carry.level <= scheme.deepest:  # plan again, with that level
@@ -210,11 +215,11 @@ class Stepping:
 
     def _compiled_judge(self, steps: int, hardware: Hardware) -> compiling.Compiled:
         options = compiling.options(hardware.devices, little_work=True)
-        return compiling.Compiled(judge, self._evidence(steps, hardware), (), options)
+        return compiling.Compiled(appraise, self._evidence(steps, hardware), (), options)
 
-    def _judge(self, steps: int) -> tuple[Array, Verdict]:
+    def _judge(self, steps: int) -> Appraisal:
         if self.traced:
-            return caches.jit(judge)(*self._evidence(steps, self.hardware))
+            return caches.jit(appraise)(*self._evidence(steps, self.hardware))
         compiled = functools.partial(self._compiled_judge, steps)
         return self.hosts.aligned(launch(compiled, lambda call: compiling.to_host(call()), self.hardware))
 
@@ -239,26 +244,26 @@ class Stepping:
         return History(x, self._tally(draws), scheme.layout)
 
     def _solution(
-        self, x: Array, verdict: Verdict, status: Array, resumed_at: Any, notes: tuple[str, ...] = ()
+        self, x: Array, linear: Linearization, status: Array, resumed_at: Any, notes: tuple[str, ...] = ()
     ) -> Solution:
-        xp, carry, dtype = namespace(status, verdict), detach(self.carry), self.scheme.layout.dtype
+        xp, carry, dtype = namespace(status, linear), detach(self.carry), self.scheme.layout.dtype
         stopped = carry.status != Status.OK
         points = counts.to_number(carry.draws[0], dtype) * float(self.loop.field.hierarchy.points[0])
         step = xp.where(stopped, carry.step + 1, 0).astype(np.int32)
         ending = Ending(status, step, carry.level, dtype.type(np.nan), points)
         return Solution(
             _x=x,
-            _stderr=verdict.stderr,
-            _bias=verdict.bias,
+            _stderr=linear.theta_errors.stderr,
+            _bias=linear.theta_errors.bias,
             _ending=ending,
             _tally=dataclasses.replace(self._tally(carry.draws), overhead=self.scheme.probe_cost),
             state=detach(self.state()),
             _layout=self.scheme.layout,
             _notes=notes,
             history=self._history(resumed_at),
-            _force=verdict.force,
-            _edge=verdict.edge,
-            _constraints=Constraints.of(detach(self.loop.field.domain), verdict.edge),
+            _force=linear.multiplier,
+            _edge=linear.edge,
+            _constraints=Constraints.of(detach(self.loop.field.domain), linear.edge),
         )
 
     def run(self, derivative: Implicit | Unrolled) -> Solution:
@@ -273,34 +278,38 @@ class Stepping:
                     self._run_slices(progress)
                     self.options.checkpoint.save(self.state, now=True)
                     progress.compiling = True
-                    x, verdict = self._judge(max(int(self.carry.step), 1))
+                    verdict = self._judge(max(int(self.carry.step), 1))
             except KeyboardInterrupt as interrupt:
                 self.options.checkpoint.save(self.state, now=True)
                 x = self.loop.field.domain.on_host(np.asarray(self.loop.result(self.carry), float), scheme.layout.dtype)
-                unknown = np.full_like(x, np.nan)
-                verdict = Verdict(unknown, unknown, 0 * x, x, False, unknown)
-                hand_over(interrupt, self._solution(x, verdict, np.int32(Status.INTERRUPTED), resumed_at))
+                linear = Linearization.without_errors(Zero(), x, x.size)
+                hand_over(interrupt, self._solution(x, linear, np.int32(Status.INTERRUPTED), resumed_at))
                 raise
         if not eager:
-            x, verdict = self._judge(scheme.steps)
+            verdict = self._judge(scheme.steps)
+        linear = verdict.linear
+        x = linear.x
 
         xp, carry = namespace(self.carry, verdict), self.carry
-        pressed, tuned = xp.any(verdict.force != 0), isinstance(scheme.method, Tuned)
+        pressed, tuned = xp.any(linear.multiplier != 0), isinstance(scheme.method, Tuned)
         endings = [(carry.status != Status.OK, carry.status), (pressed & (not self.descend), Status.NO_ROOT)]
-        endings += [(verdict.unstable & (not self.descend), Status.DIVERGED), (scheme.cut_short, Status.BUDGET_SPENT)]
+        endings += [
+            (verdict.is_unstable & (not self.descend), Status.DIVERGED),
+            (scheme.cut_short, Status.BUDGET_SPENT),
+        ]
         if tuned and self.descend:
-            force, misses = judge_minimum(scheme.method, self.loop.field.domain, x, verdict)
-            verdict = dataclasses.replace(verdict, force=force)
+            force, misses = judge_minimum(scheme.method, self.loop.field.domain, verdict)
+            linear = dataclasses.replace(linear, multiplier=force)
             endings += [(misses, Status.NEEDS_TUNING)]
         status = xp.select(
             [xp.asarray(test) for test, _ in endings], [xp.asarray(code, np.int32) for _, code in endings], 0
         )
         status = status.astype(np.int32)
         sound = (status == Status.OK) | ((status == Status.BUDGET_SPENT) & (eager | (carry.status == Status.OK)))
-        bias = xp.hypot(verdict.bias, cast(detach(scheme.method.remainder), x.dtype)) if tuned else verdict.bias
-        stderr, bias = (xp.where(sound, error, np.nan).astype(x.dtype) for error in (verdict.stderr, bias))
-        verdict = dataclasses.replace(verdict, stderr=stderr, bias=bias)
-
+        if tuned:
+            bias = xp.hypot(linear.theta_errors.bias, cast(detach(scheme.method.remainder), x.dtype))
+            linear = dataclasses.replace(linear, theta_errors=linear.theta_errors._replace(bias=bias))
+        linear = linear.with_known_errors(sound)
         usable = (status == Status.OK) | ((status == Status.NO_ROOT) & (not tuned))
         if self.unrolled:
             x = unless_failed(self.loop.field.domain(self.loop.result(carry)), usable) if self.traced else x
@@ -309,9 +318,9 @@ class Stepping:
             field = scheme.field(reverse=True)
             draws = counts.to_number(carry.draws[: scheme.top], x.dtype)
             supply = Supply.of(field, draws, derivative.effort, carry.stream, self.hardware)
-            x = implicit(field, x, verdict.force, verdict.edge, usable, supply)
+            x, _ = answer_with_derivative(linear, field, usable, supply, dtype=x.dtype)
         notes = hints(self.problem) if eager and status == Status.NO_ROOT else ()
-        solution = self._solution(x, verdict, status, resumed_at, (*notes, *self.options.narrowed(self.hardware)))
+        solution = self._solution(x, linear, status, resumed_at, (*notes, *self.options.narrowed(self.hardware)))
         solution._warn_if_failed()
         return solution
 

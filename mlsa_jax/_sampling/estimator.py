@@ -41,7 +41,7 @@ _NO_LIMIT = -1  # pads the table of limits. No number of draws is at most this
 
 @pytree
 @dataclasses.dataclass(frozen=True)
-class Draws:
+class DrawNames:
     """Which draws are to be made: for each level, its seed and the counts of the draws start ... stop - 1.
 
     Each array has the shape (levels, 2).
@@ -52,14 +52,14 @@ class Draws:
     stop: Array
 
     @classmethod
-    def of(cls, stream: Array, n: Array, count: Array) -> "Draws":
+    def of(cls, stream: Array, n: Array, count: Array) -> "DrawNames":
         """Return the first `count` draws of each level in step n."""
         return cls(keys.level_seeds(stream, n, count.shape[0]), start=jnp.zeros_like(count), stop=count)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def estimate(
-    buckets: Buckets, used_levels: int, field: Field, x: Array, draws: Draws, moments: Moments
+    buckets: Buckets, used_levels: int, field: Field, x: Array, draws: DrawNames, moments: Moments
 ) -> tuple[Array, Moments]:
     """Return Z at x, which has a pathwise derivative, and the moments behind it, continued from `moments`.
 
@@ -69,7 +69,7 @@ def estimate(
     return total(continued), continued
 
 
-def level_moments(buckets: Buckets, field: Field, x: Array, draws: Draws, moments: Moments) -> Moments:
+def level_moments(buckets: Buckets, field: Field, x: Array, draws: DrawNames, moments: Moments) -> Moments:
     """Return each level's `moments`, continued through its `draws` of the field at x."""
     return _run_levels(_DrawCollector(), buckets, (field, x), draws, moments)
 
@@ -136,19 +136,19 @@ def _level_table(buckets: Buckets) -> _LevelRow:
     )
 
 
-def _run_levels(collector: _Collector, buckets: Buckets, inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
+def _run_levels(collector: _Collector, buckets: Buckets, inputs: PyTree, draws: DrawNames, moments: Moments) -> Moments:
     """Continue each level's moments through its draws, with buckets that narrow under `vmap`."""
     return counting_batches(functools.partial(_run_member, collector), buckets)(inputs, draws, moments)
 
 
-def _run_member(collector: _Collector, buckets: Buckets, inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
+def _run_member(collector: _Collector, buckets: Buckets, inputs: PyTree, draws: DrawNames, moments: Moments) -> Moments:
     """Do the work of `_run_levels` for one member of any batch."""
     table = _level_table(buckets)
 
-    def on_one_device(inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
+    def on_one_device(inputs: PyTree, draws: DrawNames, moments: Moments) -> Moments:
         return jax.lax.map(lambda rows: _run_level(collector, buckets, inputs, *rows), (table, draws, moments))
 
-    def on_each_device(inputs: PyTree, draws: Draws, moments: Moments) -> Moments:
+    def on_each_device(inputs: PyTree, draws: DrawNames, moments: Moments) -> Moments:
         own_moments = on_one_device(inputs, draws, jax.tree.map(jnp.zeros_like, moments))
         return _merged_over_devices(moments, own_moments)
 
@@ -174,7 +174,7 @@ def _plus(count: jax.Array, draws: jax.Array) -> jax.Array:
 
 
 def _run_level(
-    collector: _Collector, buckets: Buckets, inputs: PyTree, row: _LevelRow, draws: Draws, moments: Moments
+    collector: _Collector, buckets: Buckets, inputs: PyTree, row: _LevelRow, draws: DrawNames, moments: Moments
 ) -> Moments:
     """Continue one level's moments through this device's chunks of its draws.
 
@@ -251,7 +251,7 @@ class _SumCollector:
 
 
 def _multilevel_mean(
-    bucket_sum: _BucketSum, buckets: Buckets, inputs: PyTree, draws: Draws, *, size: int, dtype: DTypeLike
+    bucket_sum: _BucketSum, buckets: Buckets, inputs: PyTree, draws: DrawNames, *, size: int, dtype: DTypeLike
 ) -> Array:
     """Return Z for a vector of this size, of which `bucket_sum` gives the weighted sum over one bucket."""
     empty = Moments.empty(buckets.top, size, dense=False, dtype=dtype)
@@ -267,7 +267,7 @@ def _transposed(linear: LinearMap, size: int, dtype: DTypeLike) -> LinearMap:
     return transpose
 
 
-def pathwise(buckets: Buckets, moving: Moving, draws: Draws, size: int) -> tuple[LinearMap, LinearMap]:
+def pathwise(buckets: Buckets, moving: Moving, draws: DrawNames, size: int) -> tuple[LinearMap, LinearMap]:
     """Return the derivative of Z in the moving leaves of (field, x), and its transpose. Z has `size` numbers.
 
     Each is a pass of its own over the same keys, so neither stores more than one bucket. A sampler that has only one

@@ -20,7 +20,7 @@ from .._jax.trees import Array, PyTree, detach, pytree, resized, select, static
 from .._problem.status import Status
 from .._sampling import counts, keys
 from .._sampling.buckets import Buckets
-from .._sampling.estimator import Draws, estimate
+from .._sampling.estimator import DrawNames, estimate
 from .._sampling.field import Field
 from .._sampling.moments import Moments, compensated_add
 from .plan import MAX_DRAWS, Rates, depth, level_counts, rounding
@@ -307,7 +307,7 @@ def step(loop: Loop, carry: Carry, row: Row, part: Slice | None = None) -> tuple
     else:
         portion, part = portion_of(part, row.n, done=carry.done, count=count, buckets=loop.buckets, costs=loop.costs)
     start, stop = select(is_live, (portion.start, portion.stop), (carry.done, carry.done))
-    draws = Draws(keys.level_seeds(carry.stream, row.n, loop.buckets.top), start, stop)
+    draws = DrawNames(keys.level_seeds(carry.stream, row.n, loop.buckets.top), start, stop)
     z, moments = estimate(loop.buckets, loop.used_levels, loop.field, point, draws, carry.partial)
     all_draws = counts.add(carry.draws, stop - start)
 

@@ -196,6 +196,7 @@ class TunedFit(Measured):
     slope_draws: tuple[float, ...]  # of each level, for a step's Jacobian
     scale: Array  # of theta; a step goes at most half as far
     spacing: Array  # of differences; None for autodiff
+    curvature_spacing: Array  # of the differences that give f's second derivatives
     errors: Array  # of the outputs, that tol allows
     remainder: Array  # their bias on the deepest level
     coarseness: Array  # the mean square of level 2 there, over `errors` squared, with which that bias grows

@@ -1,32 +1,30 @@
-"""Error bars for a run of given steps: the scheme, linearised at its end, is fed the noise and bias that the run saw.
+"""How errors pass through one of the paper's schemes, linearised at the end of its run.
 
-With H the Jacobian, the error follows e_n = (I + step_size(n) H) e_{n-1} + step_size(n) (noise_n + bias_n).
+With H the Jacobian of f, the iterate's error follows
+
+    e_n = (I + step_size(n) H) e_{n-1} + step_size(n) (noise_n + bias_n),
+
+and the average's follows a_n = a_{n-1} + share(n) (e_n - a_{n-1}). Each step is an affine map of (e, a) plus noise. The
+plan is cut into blocks whose schedules count as constant, and a block's map is that of one step, squared repeatedly.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._jax.trees import Array, cast, matmul, namespace, pytree, resized, static, widened
-from .._sampling import counts, keys
-from .._sampling.estimator import total
-from .._sampling.field import Field
-from .._sampling.moments import Moments
-from .._sampling.probes import jacobians, probe_draws
-from .._sampling.replicates import DENSE, inverse_error
-from .loop import Carry, Loop
+from .loop import Loop
 from .plan import Planner, Rates
 from .schedules import evaluate
 
 _BLOCKS = 640  # enough for the longest plan
-_CLEAR = 4  # standard errors beyond which a drift is not noise
-_PROBE_LEVELS = 4
-_PROBE_DRAWS = 256, 1 << 15
-_FEWEST_PAID = 32  # draws of level 1, for the Jacobian of a sampler that calls back
-_DRAWS_PER_SLOPE = 3  # the two ends of a difference, and half as many again to find its spacing
+_BLOCK_SHARE = 16  # a block has at most this part of the steps before it
+_MOST_GROWTH = 1e4  # of an error in the first steps, which may be unstable. A domain would have stopped it
+_SQUARINGS = 30  # of a step's map, to see whether it is stable
+_UNBOUNDED = 1e20  # what an unstable map has then grown past
 
 
 @pytree
@@ -34,193 +32,145 @@ _DRAWS_PER_SLOPE = 3  # the two ends of a difference, and half as many again to 
 class Outline:
     """A plan in blocks of 2**doublings steps, each short enough for its schedules to count as constant."""
 
-    used: Array
+    used: Array  # the number of blocks; the arrays are padded to one length, so that all plans share their code
     doublings: Array
     step_size: Array
-    share: Array
-    counts: Array  # or noise(n) and bias(n), as in a Row
+    share: Array  # of a step's iterate in the average
+    counts: Array  # by level; or noise(n) and bias(n), as in a Row
     bias_bound: Array
     rates: Rates | None = static()
-    probes: Array = None  # the Jacobian's draws of each level, if the host has set them
+    probes: Array = None  # the draws of each level for the Jacobian, if the host has set them
 
     @classmethod
     def of(cls, planner: Planner, steps: int, top: int, dtype: Any, probes: Array = None) -> "Outline":
-        lengths: list[int] = []
-        done = 0
-        while done < steps:
-            lengths.append(1 << (min(max(1, done // 16), steps - done).bit_length() - 1))
-            done += lengths[-1]
-        length = np.array(lengths)
-        n, method = np.cumsum(length) - length // 2, planner.method
-        step_size = evaluate(method.step_size, n, "step_size") if callable(method.step_size) else np.zeros(len(n))
-        weights = length * evaluate(getattr(method, "weight", np.ones_like), n, "weight")
-        with np.errstate(divide="ignore"):
-            xp = namespace(weights)
-            part = xp.minimum(weights / xp.cumsum(weights), 1)  # a GPU's division may be an ulp off
-            share = -xp.expm1(xp.log1p(-part) / length)
-        table = np.stack(planner.targets(n), axis=1) if planner.adaptive else widened(planner.counts(n), top)
-        columns = (resized(cast(column, dtype), _BLOCKS) for column in (step_size, share, table))
-        doublings = resized(np.log2(length).astype(np.int32), _BLOCKS)
-        return cls(np.int32(len(n)), doublings, *columns, cast(planner.bounds[1], dtype), planner.rates, probes)  # type: ignore[call-arg]
+        """Return the outline of a plan's first steps, with so many levels."""
+        lengths = _block_lengths(steps)
+        middles = np.cumsum(lengths) - lengths // 2
+        method = planner.method
+        if callable(method.step_size):
+            step_size = evaluate(method.step_size, middles, "step_size")
+        else:  # an optimiser, whose runs have no error bars
+            step_size = np.zeros(len(middles))
+        weights = lengths * evaluate(getattr(method, "weight", np.ones_like), middles, "weight")
+        if planner.adaptive:
+            counts = np.stack(planner.targets(middles), axis=1)
+        else:
+            counts = widened(planner.counts(middles), top)
+        return cls(
+            used=np.int32(len(lengths)),
+            doublings=resized(np.log2(lengths).astype(np.int32), _BLOCKS),
+            step_size=resized(cast(step_size, dtype), _BLOCKS),
+            share=resized(cast(_shares(weights, lengths), dtype), _BLOCKS),
+            counts=resized(cast(counts, dtype), _BLOCKS),
+            bias_bound=cast(planner.bounds[1], dtype),
+            rates=planner.rates,
+            probes=probes,
+        )
+
+    def draws(self, block: Array, loop: Loop, x: Array) -> Array:
+        """Return the draws of each level in one step of a block, taken at x."""
+        if loop.adaptive is None:
+            return self.counts[block]
+        return loop.adaptive.counts(x, self.counts[block], loop.buckets.top)[0]
+
+    def missing_levels(self, draws: Array) -> Array:
+        """Return the sum of M**(-alpha k) over the levels k that a step with these draws leaves out."""
+        if self.rates is None or self.rates.max_level == 1:
+            return jnp.zeros((), draws.dtype)
+        ratio = self.rates.refinement**-self.rates.alpha
+        top = jnp.sum(draws > 0, dtype=draws.dtype)
+        return (ratio**top - ratio ** (self.rates.max_level or np.inf)) * ratio / (1 - ratio)
 
 
-@pytree
-@dataclasses.dataclass(frozen=True)
-class Verdict:
-    stderr: Array
-    bias: Array
-    force: Array  # f at the end, if that presses theta against the domain's edge, and otherwise 0
-    edge: Array  # the point of the edge
-    unstable: Array
-    lag: Array  # the move to the root that the last steps' drift clearly calls for
+def _block_lengths(steps: int) -> np.ndarray:
+    """Return powers of two that add up to the steps, each a small part of those before it."""
+    lengths = []
+    done = 0
+    while done < steps:
+        most = min(max(1, done // _BLOCK_SHARE), steps - done)
+        lengths.append(1 << (most.bit_length() - 1))
+        done += lengths[-1]
+    return np.array(lengths)
 
 
-def _covariances(seen: Moments, rates: Rates | None, points: np.ndarray) -> Array:
-    """Of one draw of each level. A level with few draws leans on the one before."""
-    decay = 1.0 if rates is None else rates.refinement ** (-2 * rates.beta)
-    trust = np.where(np.arange(len(seen.count)) >= 2, 4, 0.01).astype(seen.count.dtype)
-
-    def level(before: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        count, square, trust, points = row
-        covariance = (square + trust * decay * before / points) / (jnp.maximum(count - 1, 0) + trust)
-        return points * covariance, covariance
-
-    rows = seen.count, seen.square, trust, points[: len(trust)].astype(trust.dtype)
-    return jax.lax.scan(level, jnp.zeros_like(seen.square[0]), rows)[1]
+def _shares(weights: Array, lengths: np.ndarray) -> Array:
+    """Return, for each block, the share of one step with which all its steps have the block's weight in the average."""
+    xp = namespace(weights)
+    of_block = xp.minimum(weights / xp.cumsum(weights), 1)  # a GPU's division may be an ulp off
+    with np.errstate(divide="ignore"):
+        return -xp.expm1(xp.log1p(-of_block) / lengths)
 
 
-def _press(loop: Loop, carry: Carry, x: Array, noise: Array, error: Array, step_size: Array) -> tuple[Array, ...]:
-    """The force, a point that it pushes x to, and how far the force's error could move each component of that point.
+def covariance_of_mean(covariances: Array, draws: Array) -> Array:
+    """Return that of a multilevel estimate with these draws, given that of one draw of each level, or its diagonal."""
+    weights = jnp.where(draws > 0, 1 / jnp.where(draws > 0, draws, 1), 0)
+    return jnp.sum(covariances * weights.reshape(-1, *[1] * (covariances.ndim - 1)), axis=0)
 
-    `noise` is that of one step's Z, and `error` that of the mean.
+
+class _Map(NamedTuple):
+    """The map e -> (I + change) e + shift + noise. Rounding would swallow a small change that was added to I."""
+
+    change: Array
+    shift: Array
+    covariance: Array  # of the noise
+
+    def then(self, later: "_Map", farthest: Array) -> "_Map":
+        """Return this map followed by another. The domain would stop any error from growing past `farthest`."""
+        change = self.change + later.change + matmul(later.change, self.change)
+        shift = self.shift + matmul(later.change, self.shift) + later.shift
+        half = self.covariance + matmul(later.change, self.covariance)
+        covariance = half + matmul(half, later.change.T) + later.covariance
+        return _Map(_limited(change, _MOST_GROWTH), _limited(shift, farthest), _limited(covariance, farthest**2))
+
+
+def _limited(array: Array, limit: Array) -> Array:
+    """Return the array, scaled down if need be so that no entry exceeds the limit."""
+    return array / jnp.maximum(1, jnp.max(jnp.abs(array)) / limit)
+
+
+class Propagated(NamedTuple):
+    """The errors of a scheme's result."""
+
+    variance: Array
+    shift: Array  # the mean error that the levels left out cause
+    memory: Array  # the matrix that gives the part of the start's error which is left
+
+
+def propagate(
+    loop: Loop, x: Array, outline: Outline, jacobian: Array, covariances: Array, bias: Array, farthest: Array
+) -> Propagated:
+    """Return the errors of the result at x. All arguments but x must be in one set of units, as the result is.
+
+    Args:
+        covariances: Of one draw of each level.
+        bias: The vector c with which level k has the mean c * M**(-alpha k).
+        farthest: The largest error that an unstable start could have come to.
     """
-    domain, drift = loop.field.domain, loop.field.domain.along(total(carry.seen))
-    clear = jnp.abs(drift) > _CLEAR * error
-    norm = domain.lengths
-    drift = jnp.where(norm(clear.astype(x.dtype)) > 0, drift, 0)
-    slack = 1e-5 * norm(x) + jnp.finfo(x.dtype).tiny ** 0.5
-    push = drift / jnp.where(norm(drift) > 0, norm(drift), 1) * (3 * step_size * norm(noise) + 4 * slack)
-    blocked = lambda y: norm(domain(y + push) - (y + push)) > slack
-    # The last iterate alone might be there by chance. Early steps may hold the centre of the recent ones a little back.
-    pressed = blocked(x) & blocked(x + (carry.centre - x) * (norm(carry.centre - x) > 0.01 * norm(x)))
-    force = jnp.where(pressed, drift, 0)
-    nudges = _CLEAR * error * norm(push) / jnp.where(norm(drift) > 0, norm(drift), 1)
-    return force, x + jnp.where(pressed, push, 0), jnp.where(pressed, nudges, 0)
+    size = x.size
+    identity = jnp.eye(size, dtype=x.dtype)
 
-
-def _level_bias(seen: Moments, variances: Array, outline: Outline) -> Array:
-    """c, in the fit of the level means by c * M**(-alpha * k)."""
-    assert outline.rates is not None
-    refinement, alpha = outline.rates.refinement, outline.rates.alpha
-    shape = (refinement ** (-alpha * np.arange(1, len(seen.count) + 1))).astype(seen.mean.dtype)[:, None]
-    uncertainty = variances / jnp.maximum(seen.count, 1e-6)[:, None] + (0.2 * seen.mean) ** 2
-    useful = ((np.arange(len(seen.count)) > 0) & (seen.count > 0))[:, None]
-    weights = jnp.where(useful, 1 / jnp.maximum(uncertainty / shape**2, 1e-30), 0)
-    weights = weights / jnp.sum(weights, axis=0, keepdims=True)
-    fitted = jnp.sum(jnp.where(useful, weights * seen.mean / shape, 0), axis=0)
-    return jnp.where(jnp.any(useful), fitted, outline.bias_bound * (refinement**alpha - 1))
-
-
-def _propagate(
-    loop: Loop, x: Array, outline: Outline, slope: Array, covariances: Array, drifts: Array, cap: Array
-) -> Any:
-    """The covariance of (iterate, average) at the end, the mean due to bias, and the part of the start's error left."""
-    size, dtype = x.size, x.dtype
-    identity, top = jnp.eye(size, dtype=dtype), loop.buckets.top
-    sandwich = lambda change, matrix: (lambda half: half + matmul(half, change.T))(matrix + matmul(change, matrix))
-
-    def then(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Compose two maps e -> (I + change) e + shift + noise. The domain would stop any growth past `cap`."""
-        change = first[0] + second[0] + matmul(second[0], first[0])
-        shift = first[1] + matmul(second[0], first[1]) + second[1]
-        limited = lambda a, limit: a / jnp.maximum(1, jnp.max(jnp.abs(a)) / limit)
-        return limited(change, 1e4), limited(shift, cap), limited(sandwich(second[0], first[2]) + second[2], cap**2)
-
-    def block(i: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
-        step_size, share, row = outline.step_size[i], outline.share[i], outline.counts[i]
-        count = row if loop.adaptive is None else loop.adaptive.counts(x, row, top)[0]
-        noise = jnp.sum(covariances * jnp.where(count > 0, 1 / jnp.maximum(count, 1), 0)[:, None, None], axis=0)
-        missing = jnp.zeros((), dtype)
-        if outline.rates is not None and outline.rates.max_level != 1:
-            ratio, last = outline.rates.refinement**-outline.rates.alpha, outline.rates.max_level or np.inf
-            missing = (ratio ** jnp.sum(count > 0, dtype=dtype) - ratio**last) * ratio / (1 - ratio)
-        both = jnp.concatenate([identity, share * identity])
-        change = jnp.concatenate([step_size * matmul(both, slope), jnp.zeros_like(both)], axis=1)
+    def one_step(block: Array) -> _Map:
+        step_size = outline.step_size[block]
+        share = outline.share[block]
+        draws = outline.draws(block, loop, x)
+        entering = step_size * jnp.concatenate([identity, share * identity])  # how an error in Z enters (e, a)
+        change = jnp.concatenate([matmul(entering, jacobian), jnp.zeros_like(entering)], axis=1)
         change = change.at[size:].add(share * jnp.concatenate([identity, -identity], axis=1))
-        one = change, -step_size * missing * matmul(both, drifts), step_size**2 * matmul(matmul(both, noise), both.T)
-        return then(so_far, jax.lax.fori_loop(0, outline.doublings[i], lambda _, a: then(a, a), one))
+        shift = -outline.missing_levels(draws) * matmul(entering, bias)
+        return _Map(change, shift, matmul(matmul(entering, covariance_of_mean(covariances, draws)), entering.T))
 
-    nothing = jnp.zeros((2 * size, 2 * size), dtype)
-    change, shift, covariance = jax.lax.fori_loop(0, outline.used, block, (nothing, nothing[0], nothing))
-    part = slice(0, size) if loop.pull is None else slice(size, None)
-    return jnp.diagonal(covariance)[part], shift[part], (change + jnp.eye(2 * size, dtype=dtype))[part, :size]
+    def with_block(block: Array, so_far: _Map) -> _Map:
+        whole = jax.lax.fori_loop(0, outline.doublings[block], lambda _, a: a.then(a, farthest), one_step(block))
+        return so_far.then(whole, farthest)
 
-
-def _grows(change: Array) -> Array:
-    """Whether the powers of I + change grow without bound."""
-    power = jax.lax.fori_loop(0, 30, lambda _, a: 2 * a + matmul(a, a), change)
-    return ~(jnp.max(jnp.abs(power)) < 1e20)
-
-
-def paid_probes(field: Field, top: int, cost: float) -> np.ndarray:
-    """Return the Jacobian's draws of each level, for a run of this cost whose sampler calls back to the host.
-
-    Its user pays for every call, so these are fixed beforehand and count in the cost. They take about an eighth of it.
-    """
-    costs = np.array(field.hierarchy.costs[: min(top, _PROBE_LEVELS)])
-    shape = np.where(np.arange(len(costs)) > 0, costs[0] / costs / 2, 1)
-    first = np.clip(cost / 8 / (_DRAWS_PER_SLOPE * field.size * shape @ costs), _FEWEST_PAID, _PROBE_DRAWS[1])
-    return np.ceil(first * shape)
+    nothing = jnp.zeros((2 * size, 2 * size), x.dtype)
+    run = jax.lax.fori_loop(0, outline.used, with_block, _Map(nothing, nothing[0], nothing))
+    result = slice(0, size) if loop.pull is None else slice(size, None)
+    memory = run.change + jnp.eye(2 * size, dtype=x.dtype)
+    return Propagated(jnp.diagonal(run.covariance)[result], run.shift[result], memory[result, :size])
 
 
-def has_error_bars(loop: Loop, size: int) -> bool:
-    return size <= DENSE and loop.update is None
-
-
-def judge(loop: Loop, carry: Carry, start: Array, outline: Outline) -> tuple[Array, Verdict]:
-    """The run's result, inside the domain, and what can be said of it."""
-    field, seen, last, size = loop.field, carry.seen, outline.used - 1, start.size
-    x = field.domain(loop.result(carry))
-    covariances = _covariances(seen, outline.rates, field.hierarchy.points)
-    variances = jnp.diagonal(covariances, axis1=1, axis2=2) if seen.dense else covariances
-    spread = lambda count: jnp.sqrt(jnp.sum(variances * jnp.where(count > 0, 1 / count, 0)[:, None], axis=0))
-    count = (
-        outline.counts[last]
-        if loop.adaptive is None
-        else loop.adaptive.counts(x, outline.counts[last], len(seen.count))[0]
-    )
-    force, beyond, nudges = _press(loop, carry, x, spread(count), spread(seen.count), outline.step_size[last])
-    unknown = jnp.full_like(x, jnp.nan)
-    if not has_error_bars(loop, size):
-        return x, Verdict(unknown, unknown, force, field.domain(beyond), jnp.bool_(False), unknown)
-
-    draws = counts.to_number(carry.draws[:_PROBE_LEVELS], x.dtype)
-    share = jnp.minimum(1 / 8, _PROBE_DRAWS[1] / float(field.hierarchy.points[0]) / draws[0])
-    draws = probe_draws(draws, field.hierarchy, share, _PROBE_DRAWS[0]) if outline.probes is None else outline.probes
-    which = (len(jax.tree.leaves(field)),)
-    slopes = jacobians(field, x, which, draws, keys.stream(carry.stream, keys.Purpose.ERRORS), loop.buckets.hardware)
-    free = field.domain.firm_slope(beyond, nudges)
-    held = (jnp.eye(size, dtype=x.dtype) - free) * jnp.maximum(jnp.max(jnp.abs(slopes)), 1e-20)
-    slopes = matmul(matmul(free[None], slopes), free[None])
-    slope, eps = slopes.mean(axis=0), float(jnp.finfo(x.dtype).eps)
-    doubtful = inverse_error(slopes - held[None], eps, matmul) > 0.5
-    covariances = matmul(matmul(free[None], covariances), free.T[None])
-    drifts = jnp.zeros_like(x) if outline.rates is None else matmul(free, _level_bias(seen, variances, outline))
-    cap = 1e3 * jnp.max(jnp.abs(x) + jnp.abs(start) + 1)
-    variance, shift, memory = _propagate(loop, x, outline, slope, covariances, drifts, cap)
-
-    # A start that is not yet forgotten shows in the recursion, and as a drift that the last steps still saw.
-    gain = matmul(jnp.linalg.inv(slope - held), free)
-    root = carry.centre - matmul(gain, total(seen))
-    mean_covariance = jnp.sum(covariances * jnp.where(seen.count > 0, 1 / seen.count, 0)[:, None, None], axis=0)
-    lag_error = jnp.sqrt(variance + jnp.sum(matmul(gain, mean_covariance) * gain, axis=1))
-    lag = matmul(free, root - x)
-    lag = jnp.where(jnp.abs(lag) > _CLEAR * lag_error, lag, 0)
-    remembered = matmul(memory, matmul(free, start - root))
-    bias = jnp.abs(shift) + jnp.maximum(jnp.abs(lag), jnp.abs(remembered)) + jnp.finfo(x.dtype).eps / 2 * jnp.abs(x)
-    blind = doubtful | (seen.count[0] < 1.5)
-    lower, upper = field.domain.bounds or (-np.inf, np.inf)
-    open_ended = jnp.any(field.domain.separate(size) & jnp.isinf(upper - lower))
-    unstable = open_ended & ~doubtful & _grows(outline.step_size[last] * slope)
-    stderr, bias, lag = (jnp.where(blind, unknown, a) for a in (jnp.sqrt(jnp.maximum(variance, 0)), bias, lag))
-    return x, Verdict(stderr, bias, force, field.domain(beyond), unstable, lag)
+def is_unstable(change: Array) -> Array:
+    """Say whether the powers of I + change grow without bound."""
+    power = jax.lax.fori_loop(0, _SQUARINGS, lambda _, a: 2 * a + matmul(a, a), change)
+    return ~(jnp.max(jnp.abs(power)) < _UNBOUNDED)

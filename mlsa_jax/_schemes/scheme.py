@@ -11,6 +11,7 @@ import numpy as np
 from .._hardware.hardware import Hardware
 from .._jax.tracing import Traced, trace
 from .._jax.trees import Array, cast, detach, is_traced, namespace, resized, widened
+from .._linearize.jacobians import draws_of_jacobians
 from .._problem import alerts
 from .._problem.layout import Layout
 from .._problem.problem import Problem, deepest_level
@@ -18,14 +19,13 @@ from .._sampling import counts, keys
 from .._sampling.buckets import buckets_for
 from .._sampling.continuity import require_continuity
 from .._sampling.field import Field
-from .._sampling.probes import draws_of_jacobians
 from .._sampling.replicates import DENSE
 from .._sampling.sampler import Sampler
 from .._sampling.smoothness import smoothness
+from .appraisal import has_error_bars, paid_probes
 from .loop import Adaptive, Carry, Loop, Row
 from .methods import Measured, PolyakRuppert, Tuned, TunedFit, broken_conditions, is_optimizer
 from .plan import MAX_STEPS, Planner
-from .propagation import has_error_bars, paid_probes
 from .schedules import evaluate
 
 _SPARE_LEVELS = 2  # for a bias bound that grows as theta moves

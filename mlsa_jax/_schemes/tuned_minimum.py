@@ -13,8 +13,8 @@ from .._domains.projections import Projection
 from .._jax import caches
 from .._jax.trees import Array, detach, matmul
 from .._search.steps import Located
+from .appraisal import Appraisal
 from .methods import Tuned, TunedMinimum
-from .propagation import Verdict
 
 _NORMAL = 1e-10  # of the Newton gain's largest singular value: a direction with less leaves the face
 _MISPLACED = 2.0  # error bars, by which the last step's own projection may move a result that is a minimum
@@ -38,34 +38,38 @@ def two_metric_gain(found: Located, newton_gain: np.ndarray, across: np.ndarray)
     return newton_gain + across / (max(curvature, linear_limit) or 1)
 
 
-def judge_minimum(method: Tuned, domain: Projection, x: Array, verdict: Verdict) -> tuple[Array, Array]:
+def judge_minimum(method: Tuned, domain: Projection, verdict: Appraisal) -> tuple[Array, Array]:
     """Return the constraints' force on a run's result without the gain, and whether the result misses the minimum."""
-    return _judge_minimum(*detach((method.gain, method.minimum, domain, x)), verdict)
+    return _judge_minimum(*detach((method.gain, method.minimum, domain)), verdict)
 
 
 @caches.jit
 def _judge_minimum(
-    gain: Array, tuned: TunedMinimum, domain: Projection, x: Array, verdict: Verdict
+    gain: Array, tuned: TunedMinimum, domain: Projection, verdict: Appraisal
 ) -> tuple[jax.Array, jax.Array]:
-    force = jnp.linalg.solve(gain.astype(verdict.force.dtype), verdict.force)
-    return force, _is_misplaced(force, domain, verdict) | _creeps(tuned, domain, x, verdict)
+    force = jnp.linalg.solve(gain.astype(verdict.linear.multiplier.dtype), verdict.linear.multiplier)
+    return force, _is_misplaced(force, domain, verdict) | _creeps(tuned, domain, verdict)
 
 
-def _is_misplaced(force: Array, domain: Projection, verdict: Verdict) -> jax.Array:
+def _is_misplaced(force: Array, domain: Projection, verdict: Appraisal) -> jax.Array:
     """Say whether the true force would move a result that is at rest under the gain's, as on a new constraint."""
     length = jnp.linalg.norm(force)
-    push = force * jnp.linalg.norm(verdict.force) / jnp.where(length > 0, length, 1)
-    slip = jnp.abs(domain(verdict.edge + push) - verdict.edge)
-    rounding = jnp.finfo(force.dtype).eps ** 0.5 * (jnp.abs(verdict.edge) + jnp.linalg.norm(push))
-    allowed = _MISPLACED * jnp.nan_to_num(jnp.hypot(verdict.stderr, verdict.bias)) + rounding
+    push = force * jnp.linalg.norm(verdict.linear.multiplier) / jnp.where(length > 0, length, 1)
+    slip = jnp.abs(domain(verdict.linear.edge + push) - verdict.linear.edge)
+    rounding = jnp.finfo(force.dtype).eps ** 0.5 * (jnp.abs(verdict.linear.edge) + jnp.linalg.norm(push))
+    allowed = (
+        _MISPLACED * jnp.nan_to_num(jnp.hypot(verdict.linear.theta_errors.stderr, verdict.linear.theta_errors.bias))
+        + rounding
+    )
     return jnp.any(slip > allowed)
 
 
-def _creeps(tuned: TunedMinimum, domain: Projection, x: Array, verdict: Verdict) -> jax.Array:
+def _creeps(tuned: TunedMinimum, domain: Projection, verdict: Appraisal) -> jax.Array:
     """Say whether a result still has far to go across the face, where the steps are short.
 
     If the run cannot tell its lag, a result that has come far across the face is taken to be still on its way.
     """
+    x = verdict.linear.x
     still_to_go = domain(x + jnp.nan_to_num(verdict.lag)) - x
     come_so_far = x - tuned.x
     move = jnp.where(jnp.isnan(verdict.lag).any(), come_so_far, still_to_go)

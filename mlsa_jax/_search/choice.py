@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from .draws import Draws, Listener
+from .draws import DrawLedger, Listener
 from .fits import Fit
 from .goals import ThetaGoal
 from .mean.goals import Goal, Value
@@ -17,13 +17,13 @@ DEFAULT_LIMIT = 1e10  # points of the user's level 1, whose cost a run with no b
 
 
 def search_for(
-    source: DrawSource, settings: Settings, make_goal: Callable[[Draws], Goal], listener: Listener
+    source: DrawSource, settings: Settings, make_goal: Callable[[DrawLedger], Goal], listener: Listener
 ) -> StagedSearch:
     """Return a search for the goal that `make_goal` gives for its ledger. `begin` then gives it a first state."""
     budget = settings.budget
     if budget == math.inf:
         budget = DEFAULT_LIMIT * float(source.costs[0] / source.points[0]) / settings.work
-    goal = make_goal(Draws(source, budget, listener))
+    goal = make_goal(DrawLedger(source, budget, listener))
     match goal:
         case Value():
             return MeanSearch(goal, settings)

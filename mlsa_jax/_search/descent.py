@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 
 from .._domains.holding import Doubt, Hold, holding
-from .._linearize.linear import Quadratic
+from .._linearize.newton import Quadratic
 from .._problem.arrays import Rows, positive
 from .answer import ThetaAnswer
 from .draws import CLEAR
@@ -73,7 +73,7 @@ class Descent(ThetaGoal):
         downhill = to_downhill(at.value[None] - self.target)[0]
         if radius < math.inf:
             hessian = _damped(hessian, downhill, scale, radius, free=self._free_downhill(at.x, downhill, scale))
-        model = Quadratic(self.draws, at.x, hessian, downhill, scale)
+        model = Quadratic(self.draws.domain, self.draws.dtype, at.x, hessian, downhill, scale)
         unit = model.unit
         end, beyond = model.minimum()
         if (
@@ -115,7 +115,7 @@ class Descent(ThetaGoal):
         """Return the derivative of the projection just downhill of x, in units of the scale."""
         domain = self.draws.domain.in_units(scale)
         beyond = x + _NUDGE * scale * (downhill * scale / positive(domain.lengths(downhill * scale)))
-        return lambda rows: domain.slope_on_host(beyond, rows, self.draws.dtype)
+        return lambda rows: domain.jacobian_on_host(beyond, rows, self.draws.dtype)
 
     def is_held(self, step: Step) -> bool:
         """Say whether any constraint has a multiplier that is clear of its error."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from .._linearize.stencil import on_host
 from .._problem.status import Status
 from .._sampling.replicates import REPLICATES
 from .batches import Batch, Stage, diagonals
@@ -22,7 +23,7 @@ Listener = Callable[[float, bool], None]
 """It is called as listener(the cost so far, whether compiling is next), now and then while draws are made."""
 
 
-class Draws:
+class DrawLedger:
     """A source of draws, with the record of all that has been drawn from it.
 
     A search may skip the sampler's first levels. Counts, `source`, `costs` and `points` then begin at the level
@@ -87,9 +88,11 @@ class Draws:
 
     def point(self, x: np.ndarray) -> np.ndarray:
         """Return the point that the sampler will see for x: within the domain, and rounded to the draws' type."""
-        largest = float(np.finfo(self.dtype).max) / 2
-        inside = self.metric.on_host(x.clip(-largest, largest), self.dtype)
-        return inside.astype(self.dtype).astype(np.float64)
+        return self.project(x[None])[0]
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """Return that point for each row."""
+        return on_host(self.metric, points, self.dtype)
 
     def counts(self, points: float, top: int, multiple: int | np.ndarray = REPLICATES) -> np.ndarray:
         """Return draws of `top` levels for when no variance is known, each rounded up to a `multiple`.

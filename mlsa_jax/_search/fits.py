@@ -15,15 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linearize.curvature import stencil_within
+from .._linearize.spacing import RUNG
 from .._linearize.weights import counted, pulled, used, weighed
 from .._problem.arrays import Rows, norms, positive
 from .._sampling.replicates import REPLICATES
 from .answer import ThetaAnswer
 from .batches import whole_replicates
 from .descent import ConvexModel, Descent, Score
-from .draws import CLEAR, TINY, Draws
+from .draws import CLEAR, TINY, DrawLedger
 from .goals import DENSE, Escape
-from .jacobian import ROUNDINGS, Jacobian, MatrixJacobian, curvature
+from .jacobian import ROUNDINGS, Jacobian, MatrixJacobian
 from .locate import along_axes, least_residual
 from .mean.answer import Answer
 from .mean.errors import ErrorModel, Errors
@@ -46,7 +48,6 @@ _DAMPING = 30  # times its error, that the singular value of an undetermined dir
 
 # Second derivatives; see test_the_step_that_a_fit_with_large_residuals_leaves_is_in_its_error_bars.
 _MOST_SECOND_DERIVATIVES = 4 * DENSE  # so they cost no more than a few of the largest Jacobians
-_SPAN_PARTS = 100  # their differences span a component's size over this, and that size is at least the scale over this
 _CAUTION = 2.5  # standard errors, within which one is dropped
 _LEAST_CURVATURE = 0.1  # of Gauss-Newton's, that they may leave in any direction
 _JACOBIANS = 2  # moves that may each have all the draws of a Jacobian from differences; more moves get far fewer
@@ -74,7 +75,7 @@ class Fit(Descent):
     jacobian_share = 0.3  # the answer itself depends on the Jacobian
     target: np.ndarray
 
-    def __init__(self, draws: Draws, tol: np.ndarray, size: int, target: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, draws: DrawLedger, tol: np.ndarray, size: int, target: np.ndarray, weights: np.ndarray) -> None:
         super().__init__(draws, tol, size)
         self.target = target
         self.weights = weights
@@ -126,7 +127,7 @@ class Fit(Descent):
     def _pins(self, unit: np.ndarray, step: Step | None) -> np.ndarray:
         """Return rows of length 1 or 0, in this unit, that span the directions in which theta cannot move."""
         if step is None:
-            domain_unit = self.draws.domain.even(unit)
+            domain_unit = self.draws.domain.shared_sizes(unit)
             free = self.draws.domain.in_units(domain_unit).along(np.diag(1.0 * self.is_free))
         else:
             domain_unit = np.sqrt(step.rate)
@@ -134,11 +135,6 @@ class Fit(Descent):
         pins = np.eye(self.size) - free
         pins *= (norms(pins.T) > _PINNED)[:, None] * unit / domain_unit
         return pins / positive(norms(pins.T))[:, None]
-
-    def axes(self, jacobian: Jacobian, span: np.ndarray) -> np.ndarray:
-        """Return moves as far as `span`, along which a narrow valley does not magnify the errors of differences."""
-        _, _, directions, unit = self.spectrum(jacobian)
-        return directions * unit / np.abs(directions * unit / span).max(axis=1, keepdims=True)
 
     # Solving a model of f.
 
@@ -300,16 +296,17 @@ class Fit(Descent):
         is_noise = np.linalg.norm(self.weigh(residual)) < CLEAR * np.linalg.norm(self.weigh(at.errors))
         if is_noise or self.size**2 > _MOST_SECOND_DERIVATIVES:
             return jacobian
-        sizes = np.maximum(np.abs(at.x), jacobian.scale / _SPAN_PARTS)
-        moves = self.axes(jacobian, span=np.maximum(jacobian.spacing, sizes / _SPAN_PARTS))
-        moves = moves[~self.spectrum(jacobian).is_lost]  # the other directions are damped in any case
-        if not len(moves):
+        spectrum = self.spectrum(jacobian)
+        axes = (spectrum.directions * spectrum.unit)[~spectrum.is_lost]  # the other directions are damped in any case
+        if not len(axes):
             return jacobian
         if jacobian.uses_differences:  # `count` is then all of the Jacobian's draws, and each move takes two Jacobians
-            count = whole_replicates(count * min(1, _JACOBIANS / len(moves)) ** 2)
+            count = whole_replicates(count * min(1, _JACOBIANS / len(axes)) ** 2)
+        spacing = np.maximum(jacobian.spacing, jacobian.scale / RUNG)
+        stencil = stencil_within(at.x, axes, spacing, self.draws.project)
         matrix = jacobian.as_matrix()
         here = dataclasses.replace(matrix, x=at.x, count=count)
-        return dataclasses.replace(matrix, curvature=curvature(here, self.pull(residual), moves, _CAUTION))
+        return dataclasses.replace(matrix, curvature=here.curvature_on(stencil, self.pull(residual), _CAUTION))
 
     # Ranking several starts.
 

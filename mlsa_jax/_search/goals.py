@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linearize.linear import error_on_face
+from .._linearize.solvers import error_on_face
 from .._problem.arrays import Rows, norms, positive, signs
-from .draws import CLEAR, Draws
+from .draws import CLEAR, DrawLedger
 from .jacobian import ROUNDINGS, Jacobian, MatrixJacobian, ProductJacobian
 from .mean.errors import ErrorModel, Errors
 from .mean.gain import rotating_gain, scaling_gain
@@ -44,7 +44,7 @@ class ThetaGoal(Goal, abc.ABC):
 
     jacobian_share = 0.05  # of a stage's cost, that a better Jacobian may have
 
-    def __init__(self, draws: Draws, tol: np.ndarray, size: int) -> None:
+    def __init__(self, draws: DrawLedger, tol: np.ndarray, size: int) -> None:
         super().__init__(draws, tol)
         self.size = size
         self.jacobian_type = self._jacobian_type()
@@ -70,9 +70,9 @@ class ThetaGoal(Goal, abc.ABC):
         """The tolerance of each component of theta, or zeros if they have none of their own."""
         return self.tol
 
-    def even(self, sizes: np.ndarray) -> np.ndarray:
+    def shared_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """Return sizes of theta's components that are alike within each block of the domain that needs one unit."""
-        return self.draws.domain.even(sizes, False)
+        return self.draws.domain.shared_sizes(sizes, False)
 
     def along(self, rows: np.ndarray) -> np.ndarray:
         """Return the part of each row of f that counts. The domain's equations take up the rest."""
@@ -81,7 +81,7 @@ class ThetaGoal(Goal, abc.ABC):
     def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
         """Return the map that gives each output a unit: its change over the scale, or else its noise and value."""
         sizes = positive(jacobian.output_sizes(), np.hypot(at.spread, at.value))
-        sizes = positive(self.draws.domain.even(sizes, True))
+        sizes = positive(self.draws.domain.shared_sizes(sizes, True))
         return lambda rows: self.along(rows / sizes)
 
     # Solving a model of f.

@@ -11,13 +11,15 @@ product is taken anew for each vector, and its error comes from taking it again 
 import abc
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
+from .._linearize.curvature import along_moves, stencil_within
+from .._linearize.stencil import Stencil
 from .._problem.arrays import Rows, norms, positive, signs
 from .._sampling.replicates import REPLICATES
-from .draws import TINY, Draws
+from .draws import TINY, DrawLedger
 from .mean.goals import FEW_ERROR_ROWS
 from .mean.pool import FEW_ROWS, MANY_ROWS, Pool
 from .stops import NotFinite
@@ -35,7 +37,7 @@ _RANDOM_MOVES = 4  # from whose products the size of each output is estimated
 class Jacobian(abc.ABC):
     """J at x, from so many draws of each level, with the keys of step n."""
 
-    draws: Draws
+    draws: DrawLedger
     x: np.ndarray
     count: np.ndarray
     n: int
@@ -53,7 +55,7 @@ class Jacobian(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def measure(
-        cls, draws: Draws, x: np.ndarray, *, count: np.ndarray, n: int, spacing: np.ndarray, scale: np.ndarray
+        cls, draws: DrawLedger, x: np.ndarray, *, count: np.ndarray, n: int, spacing: np.ndarray, scale: np.ndarray
     ) -> Self:
         """Return the Jacobian from these draws. Any that can be made before it is applied are made now."""
 
@@ -114,18 +116,15 @@ class Jacobian(abc.ABC):
         magnification = np.max(np.abs(self.x) / positive(self.spacing, np.inf) / 2, initial=1)
         return max(self.draws.eps * magnification, _ARITHMETIC)
 
-    def _responses(self, rows: np.ndarray, n: int, replicates: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return changes of f along these rows, by replicate, level, row and output, and the moves that made them.
+    def _slopes(self, rows: np.ndarray, replicates: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return slopes along these rows, by replicate, level, row and output, and the moves that they are over."""
+        moves = rows / np.abs(rows / self.scale).max(axis=1, keepdims=True)
+        return self.draws.changes(self.x, moves, None, self.count, self.n, replicates), moves
 
-        The moves have the size of the scale or of the spacing. The domain may bend or cut those of differences.
-        """
-        draws = self.draws
-        if not self.uses_differences:
-            moves = rows / np.abs(rows / self.scale).max(axis=1, keepdims=True)
-            return draws.changes(self.x, moves, None, self.count, n, replicates), moves
-        moves = rows / np.abs(rows / self.spacing).max(axis=1, keepdims=True)
-        ahead, behind = _ends(self, moves)
-        return draws.changes(self.x, ahead, behind, self.count, n, replicates), ahead - behind
+    def _differences(self, rows: np.ndarray, replicates: int) -> tuple[np.ndarray, Stencil]:
+        """Return differences along these rows, by replicate, level, row and output, and their stencil."""
+        stencil = stencil_within(self.x, rows, self.spacing, self.draws.project)
+        return self.draws.changes(self.x, stencil.ahead, stencil.behind, self.count, self.n, replicates), stencil
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +140,7 @@ class ProductJacobian(Jacobian):
 
     @classmethod
     def measure(
-        cls, draws: Draws, x: np.ndarray, *, count: np.ndarray, n: int, spacing: np.ndarray, scale: np.ndarray
+        cls, draws: DrawLedger, x: np.ndarray, *, count: np.ndarray, n: int, spacing: np.ndarray, scale: np.ndarray
     ) -> Self:
         """Return the Jacobian from these draws, none of which is made yet."""
         return cls(draws, x, count, n, spacing, scale)
@@ -164,7 +163,11 @@ class ProductJacobian(Jacobian):
         """Return the change in each level's mean: that over the move which was taken, stretched to the one wanted."""
         if not move.any():
             return np.zeros((len(self.count), self.draws.size))
-        responses, (taken,) = self._responses(move[None], self.n, replicates=1)
+        if self.uses_differences:
+            responses, stencil = self._differences(move[None], replicates=1)
+            taken = stencil.spans[0]
+        else:
+            responses, (taken,) = self._slopes(move[None], replicates=1)
         wanted = move / self.scale
         return responses[0, :, 0] * (wanted @ wanted) / max(taken / self.scale @ wanted, TINY)
 
@@ -216,21 +219,33 @@ class MatrixJacobian(Jacobian):
 
     @classmethod
     def measure(
-        cls, draws: Draws, x: np.ndarray, *, count: np.ndarray, n: int, spacing: np.ndarray, scale: np.ndarray
+        cls, draws: DrawLedger, x: np.ndarray, *, count: np.ndarray, n: int, spacing: np.ndarray, scale: np.ndarray
     ) -> Self:
         """Return the matrix from these draws. Derivatives that are not finite tell nothing, and so count as zeros."""
         products = ProductJacobian(draws, x, count, n, spacing, scale)
         replicates = min(REPLICATES, int(count.min()))
         try:
-            responses, moves = products._responses(np.eye(x.size), n, replicates)
+            if products.uses_differences:
+                changes, stencil = products._differences(np.eye(x.size), replicates)
+                by_parameter = stencil.gradient(np.moveaxis(changes, 2, 0), on_own_axes=draws.domain.is_box)
+                table = np.moveaxis(by_parameter, 0, -1)
+            else:
+                changes, moves = products._slopes(np.eye(x.size), replicates)
+                table = changes.swapaxes(2, 3) / moves.diagonal()
         except NotFinite:
-            responses = np.zeros((replicates, len(count), x.size, draws.size))
-            moves = np.eye(x.size)
-        if draws.domain.is_box or not products.uses_differences:  # each move is along its own axis, or is 0
-            table = responses / np.where(moves.diagonal(), moves.diagonal(), np.inf)[:, None]
-        else:
-            table = np.linalg.pinv(moves / spacing, rtol=_LEAST_MOVE) @ responses / spacing[:, None]
-        return cls(draws, x, count, n, spacing, scale, table=table.swapaxes(2, 3))
+            table = np.zeros((replicates, len(count), draws.size, x.size))
+        return cls(draws, x, count, n, spacing, scale, table=table)
+
+    def curvature_on(self, stencil: Stencil, pull: np.ndarray, caution: float) -> np.ndarray:
+        """Return the Hessian of pull . f, from this Jacobian measured again at the ends of a stencil.
+
+        In the basis of the stencil's moves, an entry within `caution` standard errors of zero is dropped.
+        """
+        gradients = np.array([(pull @ self.remeasured(x=end).replicates).T for end in stencil.ends])
+        hessians = np.moveaxis(along_moves(stencil, gradients), -1, 0)
+        mean = hessians.mean(axis=0)
+        stderr = hessians.std(axis=0) / np.sqrt(max(len(hessians) - 1, 1))
+        return stencil.to_gradient @ np.where(np.abs(mean) > caution * stderr, mean, 0) @ stencil.to_gradient.T
 
     def remeasured(
         self,
@@ -328,46 +343,3 @@ class MatrixJacobian(Jacobian):
             return self.count
         part = REPLICATES * (self.count // (_PILOT_PART * REPLICATES))
         return np.clip(part, self.draws.pilot_counts(pilot_points, len(self.count)), self.count)
-
-
-# Differences. Below these parts of the longest, a singular value of some moves counts as 0: the domain left no room.
-_LEAST_MOVE = 1e-3  # for a Jacobian
-_LEAST_SECOND_MOVE = 1e-6  # for second derivatives
-_LEAST_AXIS = 1e-12  # of the moves that were asked for, where only float64's rounding counts
-_CURVATURE_SPAN = 0.03  # of a component's size
-_LEAST_SIZE = 0.1  # of its scale
-
-
-def _ends(jacobian: Jacobian, moves: np.ndarray) -> np.ndarray:
-    """Return the points of the domain ahead of x and behind it, by side and row of `moves`."""
-    return np.array([[jacobian.draws.point(jacobian.x + sign * move) for move in moves] for sign in (1, -1)])
-
-
-def stencil(jacobian: Jacobian, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points on both sides of x along each row, and the matrix from differences there to gradients."""
-    ends = _ends(jacobian, moves)
-    span = np.abs(moves).max(axis=0).clip(TINY)
-    return ends, np.linalg.pinv((ends[0] - ends[1]) / span, rtol=_LEAST_SECOND_MOVE) / span[:, None]
-
-
-def curvature(jacobian: MatrixJacobian, pull: np.ndarray, moves: np.ndarray, caution: float) -> np.ndarray:
-    """Return the Hessian of pull . f, from differences of Jacobians with common random numbers along rows of `moves`.
-
-    In the basis of those rows, an entry within `caution` standard errors of zero is dropped.
-    """
-    ends, to_gradients = stencil(jacobian, moves)
-
-    def gradients(points: np.ndarray) -> np.ndarray:
-        return np.array([pull @ jacobian.remeasured(x=point).replicates for point in points]).swapaxes(0, 1)
-
-    along = moves @ to_gradients @ (gradients(ends[0]) - gradients(ends[1])) @ moves.T
-    along = (along + along.swapaxes(1, 2)) / 2
-    mean = along.mean(axis=0)
-    stderr = along.std(axis=0) / np.sqrt(max(len(along) - 1, 1))
-    inverse = np.linalg.pinv(moves / jacobian.scale, rtol=_LEAST_AXIS) / jacobian.scale[:, None]
-    return inverse @ np.where(np.abs(mean) > caution * stderr, mean, 0) @ inverse.T
-
-
-def curvature_span(x: Any, scale: Any) -> Any:
-    """Return how far each parameter moves in the differences that give the Hessian for a fit's derivative."""
-    return _CURVATURE_SPAN * abs(x).clip(_LEAST_SIZE * scale)

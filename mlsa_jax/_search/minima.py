@@ -6,7 +6,8 @@ The loss itself is drawn only to rank several starts. Its fall over a step comes
 import numpy as np
 
 from .._domains.holding import Hold
-from .._linearize.linear import FLATTEST, Quadratic, convex_inverse
+from .._linearize.newton import Quadratic
+from .._linearize.solvers import FLATTEST, convex_inverse
 from .._problem.arrays import Rows, signs
 from .._sampling.replicates import REPLICATES
 from .answer import ThetaAnswer
@@ -40,7 +41,7 @@ class Minimum(Descent):
             return ConvexModel(lambda rows: -jacobian(rows), downhill=np.asarray)
         hessian = _hessian(jacobian)
         unit = np.abs(hessian.diagonal()) ** -0.5 if hessian.diagonal().all() else jacobian.scale
-        unit = self.draws.domain.even(unit)
+        unit = self.draws.domain.shared_sizes(unit)
         # Across an equation's plane theta cannot move, and differences show nothing. Any large curvature serves there.
         along = self.draws.domain.in_units(unit).along(np.diag(1.0 * self.is_free))
         scaled = along @ (hessian * unit * unit[:, None]) @ along

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from .draws import Draws
+from .draws import DrawLedger
 from .jacobian import Jacobian
 from .mean.points import Point, estimate_from
 
@@ -21,7 +21,7 @@ class Pilot:
     adapts = True  # whether an iteration may change `spacing`
 
     def __init__(
-        self, draws: Draws, jacobian_type: type[Jacobian], count: np.ndarray, n: int, spacing: np.ndarray
+        self, draws: DrawLedger, jacobian_type: type[Jacobian], count: np.ndarray, n: int, spacing: np.ndarray
     ) -> None:
         self.draws = draws
         self.jacobian_type = jacobian_type

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._linearize.linear import inverse
+from .._linearize.solvers import inverse
 from .._problem.arrays import Rows, norms, signs
 from .draws import CLEAR, TINY
 from .goals import Escape, ThetaGoal, matrix_error, product_error
@@ -24,9 +24,9 @@ from .trust_region import least_squares, newton, suits_least_squares
 class Root(ThetaGoal):
     """A zero of f, with a tolerance on each component of theta."""
 
-    def even(self, sizes: np.ndarray) -> np.ndarray:
+    def shared_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """Return sizes that are alike within each block, also of a polytope whose equations cancel parts of f."""
-        return self.draws.domain.even(sizes, True)
+        return self.draws.domain.shared_sizes(sizes, True)
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
         """Return Newton's step, -J**-1 f, projected on the domain and cut to the radius."""
@@ -111,7 +111,7 @@ class Root(ThetaGoal):
         if not isinstance(jacobian, MatrixJacobian):
             return product_error(jacobian, step, domain.along(signs(1, self.size)), follows_edge=step.meets_edge)
         free = domain.in_units(jacobian.scale).along(np.eye(self.size))
-        return matrix_error(jacobian.replicates * jacobian.scale, free, self.even, jacobian.rounding)
+        return matrix_error(jacobian.replicates * jacobian.scale, free, self.shared_sizes, jacobian.rounding)
 
     def is_held(self, step: Step) -> bool:
         """Say no: an edge can stop a step, but holds no root."""

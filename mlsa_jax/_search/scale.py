@@ -30,7 +30,7 @@ def first_scale(goal: ThetaGoal, x: np.ndarray) -> np.ndarray:
 def scale_of(goal: ThetaGoal, sizes: np.ndarray) -> np.ndarray:
     """Return these sizes as a scale. The domain's widths limit them, and stand in for any that are 0."""
     width = positive(goal.extent[1] - goal.extent[0], np.inf)
-    return goal.even(positive(np.minimum(sizes, width), np.where(width < np.inf, width, 0)))
+    return goal.shared_sizes(positive(np.minimum(sizes, width), np.where(width < np.inf, width, 0)))
 
 
 def usable(goal: ThetaGoal, scale: np.ndarray) -> np.ndarray:

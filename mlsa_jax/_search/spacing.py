@@ -10,7 +10,7 @@ import functools
 import numpy as np
 
 from .._problem.arrays import positive
-from .draws import CLEAR, TABLE, Draws
+from .draws import CLEAR, TABLE, DrawLedger
 from .mean.rare_events import CHEAP
 from .stops import NotFinite
 
@@ -51,7 +51,7 @@ def _disagree(narrow: Tables, wide: Tables, ratio: float) -> bool:
 class Ladder:
     """At one point, from a few draws of so many levels, with common keys."""
 
-    def __init__(self, draws: Draws, x: np.ndarray, top: int) -> None:
+    def __init__(self, draws: DrawLedger, x: np.ndarray, top: int) -> None:
         self.draws, self.x, self.top = draws, x, top
         self._affordable = draws.left / draws.point_costs[0] / top / x.size
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mlsa_jax as mlsa
-from mlsa_jax._domains.constraints import flat_projection, start_inside
+from mlsa_jax._domains.constraints import check_start, flat_projection
 from mlsa_jax._problem.layout import Layout
 
 UNITS = [1.0, 1e-9, 1e9]
@@ -15,18 +15,18 @@ def flat(domain, like):
     return flat_projection(domain, Layout.of(like, "theta")[0])
 
 
-def check_start(domain, start):
+def check_flat_start(domain, start):
     layout, x = Layout.of(np.asarray(start, np.float32), "theta")
-    start_inside(flat_projection(domain, layout), layout, x, "theta0")
+    check_start(flat_projection(domain, layout), layout, x, "theta0")
 
 
 @pytest.mark.parametrize("origin", [0.0, 1e3])
 def test_a_start_may_be_on_a_sphere_wherever_that_lies(origin):
     for offset in np.random.default_rng(0).normal(size=(20, 3)):
         ball = mlsa.Ball(np.linalg.norm(offset), origin + offset)
-        check_start(ball, np.full(3, origin))
+        check_flat_start(ball, np.full(3, origin))
         with pytest.raises(ValueError, match="outside the domain"):
-            check_start(ball, origin - 0.01 * offset / np.linalg.norm(offset))
+            check_flat_start(ball, origin - 0.01 * offset / np.linalg.norm(offset))
 
 
 @pytest.mark.parametrize("origin", [0.0, 1e3])
@@ -43,10 +43,10 @@ def test_all_of_a_ball_may_be_fixed_on_its_sphere(origin):
 @pytest.mark.parametrize("unit", UNITS)
 def test_a_start_is_checked_in_each_components_own_unit(unit):
     triangle = mlsa.Polytope([[1, 1 / unit], [-1, 0], [0, -1]], [1, 0, 0])
-    check_start(triangle, [0.3, 0.7 * unit])
+    check_flat_start(triangle, [0.3, 0.7 * unit])
     for outside in [0.5, 0.6 * unit], [0.5, -0.01 * unit], [-0.01, 0.5 * unit]:
         with pytest.raises(ValueError, match="outside the domain"):
-            check_start(triangle, outside)
+            check_flat_start(triangle, outside)
 
 
 @pytest.mark.parametrize("origin", [0.0, 1.0])
@@ -60,7 +60,7 @@ def test_a_vertex_meets_its_rows_and_may_be_a_start(origin):
         projection = flat(cone, beyond)
         for vertex in projection(beyond), np.asarray(compiled(projection, beyond)):
             assert projection.tight_rows(vertex).all()
-            check_start(cone, vertex)
+            check_flat_start(cone, vertex)
 
 
 @pytest.mark.parametrize("unit", UNITS)

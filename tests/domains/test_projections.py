@@ -36,7 +36,7 @@ def test_the_jacobian_on_the_host_is_that_of_the_projection(name):
     step = 1e-3
     ahead = np.array([projection.on_host(point, np.float32) for point in x + step * np.eye(size)])
     behind = np.array([projection.on_host(point, np.float32) for point in x - step * np.eye(size)])
-    jacobian = projection.slope_on_host(x, np.eye(size), np.float32)
+    jacobian = projection.jacobian_on_host(x, np.eye(size), np.float32)
     np.testing.assert_allclose(jacobian, (ahead - behind) / (2 * step), atol=1e-3)
 
 

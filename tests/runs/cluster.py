@@ -86,10 +86,10 @@ def a_bar_on_one(run, patch):
 
 def other_rounding_on_one(run, patch):
     """As another processor or linear algebra library would give, but far larger."""
-    point, read = draws.Draws.point, compiling.to_host
+    point, read = draws.DrawLedger.point, compiling.to_host
     nudged = lambda a: a * np.float32(1 + 1e-3) if a.dtype == np.float32 else a
     if rank == 1 and run == "tol":
-        patch.setattr(draws.Draws, "point", lambda self, x: point(self, x) * (1 + 1e-3))
+        patch.setattr(draws.DrawLedger, "point", lambda self, x: point(self, x) * (1 + 1e-3))
     elif rank == 1:
         patch.setattr(compiling, "to_host", lambda tree: jax.tree.map(nudged, read(tree)))
     return numbers(solve(run))

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from stand_in import StandIn, prepared, search
 
 from mlsa_jax import Status, _search
-from mlsa_jax._linearize.linear import Quadratic, inverse
+from mlsa_jax._linearize.newton import Quadratic
+from mlsa_jax._linearize.solvers import inverse
 from mlsa_jax._search.batches import Stage
 from mlsa_jax._search.corrected import Corrected
 from mlsa_jax._search.jacobian import MatrixJacobian, ProductJacobian
@@ -134,7 +135,7 @@ def test_linear_systems_and_quadratics_on_a_box_agree_with_scipy(dense):
     )
     draws, hessian = prepared(StandIn(cubic, 6, bounds=(-1.0, 1.0)), np.zeros(6), 1.0).draws, root.T @ root
     curvature = hessian if dense else lambda rows: rows @ hessian
-    model = Quadratic(draws, np.zeros(6), curvature, root.T @ target, np.ones(6))
+    model = Quadratic(draws.domain, draws.dtype, np.zeros(6), curvature, root.T @ target, np.ones(6))
     best = scipy.optimize.lsq_linear(root, target, (-1, 1), tol=1e-14).x
     assert 0 < np.sum(np.abs(best) > 1 - 1e-9) < 6
     np.testing.assert_allclose(model.minimum()[0], best, atol=1e-7 if dense else 0.02)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..._problem.arrays import Rows
-from ..draws import TINY, Draws
+from ..draws import TINY, DrawLedger
 from .allocation import Forecast
 from .errors import Errors
 from .points import Point
@@ -52,7 +52,7 @@ class Answer:
         """Whether those error bars can be relied on. A mean's always can."""
         return True
 
-    def proportions(self, draws: Draws) -> np.ndarray:
+    def proportions(self, draws: DrawLedger) -> np.ndarray:
         """Return the draws of each level that go with one of the first, for a small estimate beside the pool.
 
         They follow Giles' rule, but each level gets at least a quarter of the first's cost, and at most as many points.

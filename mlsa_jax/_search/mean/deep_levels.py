@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..draws import TABLE, TINY, Draws
+from ..draws import TABLE, TINY, DrawLedger
 from ..stops import NotFinite
 from .allocation import LEAST
 from .answer import Answer
@@ -65,7 +65,7 @@ class Look(NamedTuple):
     size_persists: bool = False  # whether it has no smaller a mean square
 
 
-def deepest(draws: Draws, known: int, depth: Depth) -> int:
+def deepest(draws: DrawLedger, known: int, depth: Depth) -> int:
     """Return the deepest level within a depth and the budget, or the level that is `known` if that is deeper."""
     point_cost = min(depth.cost_factor * _first_point_cost(draws), draws.left / _AFFORDABLE)
     level = int(np.searchsorted(np.maximum.accumulate(draws.point_costs), point_cost, "right"))
@@ -142,12 +142,12 @@ class _Level(NamedTuple):
         return cls(level, np.sqrt(np.mean(table**2, axis=0)), least_mean, fewer_points)
 
 
-def _first_point_cost(draws: Draws) -> float:
+def _first_point_cost(draws: DrawLedger) -> float:
     """Return the cost of a point of the sampler's own first level, whichever level the hierarchy starts with."""
     return draws.whole.costs[0] / draws.whole.points[0]
 
 
-def _look_counts(draws: Draws, answer: Answer, sizes: np.ndarray) -> np.ndarray:
+def _look_counts(draws: DrawLedger, answer: Answer, sizes: np.ndarray) -> np.ndarray:
     """Return the draws of each level in a look, given the root mean squares of the levels in use.
 
     It draws every deeper level if that compiles nothing, and otherwise the deepest alone. But if the differences in use

@@ -17,7 +17,7 @@ import dataclasses
 import numpy as np
 
 from ..._problem.arrays import Rows, positive
-from ..draws import TINY, Draws
+from ..draws import TINY, DrawLedger
 from ..state import Settings
 from .bias import STALLED, Extrapolation, PowerLaw, PowerLaws, decay_rate, level_weights
 from .pool import Pool
@@ -54,7 +54,7 @@ class Errors:
 class ErrorModel:
     """It gives the `Errors` of images of one pool's mean, whose last level is extrapolated with any `ratio`."""
 
-    draws: Draws
+    draws: DrawLedger
     settings: Settings
     pool: Pool
     ratio: float

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from ..batches import last_level
-from ..draws import TINY, Draws
+from ..draws import TINY, DrawLedger
 from .allocation import LEAST
 from .answer import Answer
 from .deep_levels import STRAYING
@@ -59,7 +59,7 @@ def cheapest_first_level(goal: Goal, answer: Answer, plan: StagePlan, model_pric
     return 1
 
 
-def first_level_by_outputs(draws: Draws, pool: Pool) -> int | None:
+def first_level_by_outputs(draws: DrawLedger, pool: Pool) -> int | None:
     """Return the level to start with if the variances of f's own outputs settle that, and otherwise None.
 
     It is 1 if every later level varies far less. It is the last that does not, if the first has exploded: if it varies
@@ -111,7 +111,7 @@ class _Costs:
         return self.total(level, self.variance[0] * self.draws.points[0] / self.draws.points[level - 1])
 
 
-def _fine_half(draws: Draws, answer: Answer, level: int) -> np.ndarray | None:
+def _fine_half(draws: DrawLedger, answer: Answer, level: int) -> np.ndarray | None:
     """Return fresh draws of F_level itself, if they can be had and their mean is that of the levels up to it."""
     count = max(answer.pool.count[level - 1] // _TRIAL_PART, _TRIAL_FEWEST)
     if not draws.source.has_halves(level) or count * draws.costs[level - 1] > _TRIAL_SHARE * draws.left:

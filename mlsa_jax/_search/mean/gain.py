@@ -9,7 +9,7 @@ A rotation, unlike the influence itself, can be undone without loss.
 import numpy as np
 
 from ..._problem.arrays import Rows, positive
-from ..draws import Draws
+from ..draws import DrawLedger
 from .points import Point
 
 _WIDEST_UNIT = 2.0**120  # and its inverse: a gain must itself be a normal float32, which ends at 2**-126
@@ -34,7 +34,7 @@ def scaling_gain(at: Point) -> np.ndarray | None:
     return 2.0**-exponents if np.abs(exponents).max() > _SAFE_EXPONENT else None
 
 
-def rotating_gain(draws: Draws, at: Point, influence: Rows, may_turn: np.ndarray) -> np.ndarray | None:
+def rotating_gain(draws: DrawLedger, at: Point, influence: Rows, may_turn: np.ndarray) -> np.ndarray | None:
     """Return a matrix that scales f and turns the outputs that `may_turn`, if the influence is ill-conditioned on them.
 
     Otherwise, or if the engine takes no covariances, return the `scaling_gain`.
@@ -51,7 +51,7 @@ def rotating_gain(draws: Draws, at: Point, influence: Rows, may_turn: np.ndarray
     return rotation / units
 
 
-def mixing_gain(draws: Draws, at: Point, influence: Rows) -> np.ndarray | None:
+def mixing_gain(draws: DrawLedger, at: Point, influence: Rows) -> np.ndarray | None:
     """Return the `rotating_gain` for outputs whose means need not be near 0.
 
     The rounding of a mean that dwarfs its own noise would spread to the others, so such an output is not turned.

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._problem.arrays import Rows, norms
 from ..batches import Batch
-from ..draws import Draws
+from ..draws import DrawLedger
 from .answer import Answer
 from .errors import ErrorModel, Errors
 from .gain import mixing_gain, scaling_gain
@@ -48,7 +48,7 @@ class Goal:
     error_rows = FEW_ERROR_ROWS  # the most in a `Point`
     correlation_rows = 0  # see `Pool.of`
 
-    def __init__(self, draws: Draws, tol: np.ndarray) -> None:
+    def __init__(self, draws: DrawLedger, tol: np.ndarray) -> None:
         self.draws = draws
         self.tol = tol
         self.used = np.ones(draws.size, bool)  # which outputs have a say

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._problem.arrays import Rows, norms, positive, signs
 from ..batches import Batch, diagonals, padded
-from ..draws import TABLE, TINY, Draws
+from ..draws import TABLE, TINY, DrawLedger
 from .points import Point, sketch
 
 # Fresh draws of the first level that stand for a covariance too large to hold.
@@ -33,7 +33,7 @@ class Pool:
     rows: list[np.ndarray]  # for each level, rows whose outer products add up to the covariance of one draw
 
     @classmethod
-    def of(cls, batches: Sequence[Batch], draws: Draws, used: np.ndarray, correlation_rows: int) -> "Pool":
+    def of(cls, batches: Sequence[Batch], draws: DrawLedger, used: np.ndarray, correlation_rows: int) -> "Pool":
         """Return the pool of these batches. `used` says which outputs have a say.
 
         If the batches hold no covariances, up to `correlation_rows` fresh draws supply the correlations. With 0 nothing

@@ -8,7 +8,7 @@ that is cheap.
 
 import numpy as np
 
-from ..draws import Draws
+from ..draws import DrawLedger
 from ..state import Settings
 from .pool import Pool
 
@@ -23,7 +23,7 @@ _BUDGET_SHARE = 1 / 4  # the most that points which are not required may take
 class RareEvents:
     """The points of the first level that events call for, at x."""
 
-    def __init__(self, draws: Draws, settings: Settings, x: np.ndarray) -> None:
+    def __init__(self, draws: DrawLedger, settings: Settings, x: np.ndarray) -> None:
         self.draws = draws
         self.settings = settings
         self.probability = settings.rarest or draws.source.jump_probability(x)

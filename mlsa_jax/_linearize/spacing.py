@@ -1,0 +1,249 @@
+"""The one rule for the spacing of differences. It goes by how f responds, and never by an input's size.
+
+1. Each input's *reach* is found: the step that changes the draws by about half of their spread (`_sampling/reach.py`).
+2. A ladder of steps climbs from well below the reach to three times it. As in Lepski's rule, it stops at the first rung
+   that is clearly not linear: its second difference is large, or its slope is not that of the rung before. The last
+   linear rung is the input's *linear range* L.
+3. At the spacing h, a central difference has a relative bias b (h/L)**2, where b is the bias that the ladder saw at L.
+   If draws jump, its noise is e (L/h)**(1/2), where e falls with the root of the number of draws. Its rounding is
+   r L/h. The spacing balances the bias against the larger of those: h = L min(1, max((e/b)**(2/5), (r/b)**(1/3))).
+
+All rungs use the same few draws. A `Ladder` only says which steps to try next, and takes the `Response` to them. So the
+host drives it with tables of draws, and a trace with running moments.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jax.trees import Array, namespace
+from .._sampling.reach import Baseline, ReachSearch, chosen
+
+RUNG = 3
+"""The ratio of each step of the ladder to the one before."""
+
+_RUNGS_BELOW = 4  # from the first rung to the reach. Noise may so be 40 times the range over which f is linear
+LEAST_RUNGS = _RUNGS_BELOW + 2
+"""The rungs from the first to the last, unless rounding calls for wider ones."""
+
+_MOST_RUNGS = 24  # enough to climb from the last digit of float32 to the first, for a sampler with no noise
+_HIGHEST = 12  # the last rung of a climb to the end: half a million times the reach
+_MOST_TRIALS = 32  # for the reach: about 12 to cross the range of the floats, and 17 to bisect the last stride
+_NONLINEAR = 0.2  # a second difference, or a change of slope between rungs, over the first difference
+_CLEAR = 3  # standard errors by which a second difference must exceed that
+_CLEAR_GAP = 2  # and a change of slope, whose standard error is overstated since the rungs share their draws
+_FELT = 256  # units in the last place of a draw: a smaller change may be rounding that the sampler has built up
+_ROUNDINGS = 4  # units in the last place of a draw or an input, that a difference may be off by
+_ACCURATE = 0.75  # the ladder climbs past its usual top until rounding is below this power of eps
+_QUIETER = 64  # or below the ladder's own noise by this factor
+
+
+class Response(NamedTuple):
+    """The differences over one step for each input. The tables are by input and output."""
+
+    length: Array  # from the end behind to the end ahead, which the domain may have cut short
+    first: Array  # the mean of F(ahead) - F(behind)
+    first_error: Array  # its standard error
+    second: Array  # the mean of F(ahead) - 2 F(x) + F(behind), or its like for unequal sides
+    second_error: Array
+
+    def root_mean_square(self, points: Array) -> Array:
+        """Return the size of one draw's changes to both sides, given that so many points were drawn."""
+        xp = namespace(self, points)
+        first = xp.hypot(self.first, points**0.5 * self.first_error)
+        second = xp.hypot(self.second, points**0.5 * self.second_error)
+        return xp.hypot(first, second) / 2**0.5
+
+
+class Linearity(NamedTuple):
+    """What the ladder has found of each input. The errors are those of a difference over the linear range."""
+
+    range: Array  # L; or if no rung was linear, the narrowest that was felt; or 0
+    is_found: Array  # whether a rung was linear
+    bias: Array
+    noise: Array  # with one point
+    rounding: Array
+
+    def spacing(self, points: Array) -> Array:
+        """Return the spacing for differences that average so many points of the first level."""
+        xp = namespace(self, points)
+        bias = xp.maximum(self.bias, self.rounding)
+        bias = xp.where(bias > 0, bias, 1)
+        for_noise = (self.noise / points**0.5 / bias) ** (2 / 5)
+        for_rounding = (self.rounding / bias) ** (1 / 3)
+        share = xp.minimum(xp.maximum(for_noise, for_rounding), 1)
+        return self.range * xp.where(self.is_found, share, 1)
+
+
+def narrowed(spacing: np.ndarray, growth: float) -> np.ndarray:
+    """Return the spacing that the same rule gives when the draws have grown by this factor, if they jump."""
+    return spacing / growth ** (1 / 5)
+
+
+class _Climb(NamedTuple):
+    """The ladder proper, with an entry for each input."""
+
+    step: Array  # the next rung
+    rung: Array  # its number, where the reach has 0
+    top: Array  # the number of the last that is wanted
+    below: Response  # at the rung before; its length is 0 unless that was felt
+    found: Linearity
+    is_done: Array
+
+
+class Ladder(NamedTuple):
+    """The search for each input's linear range. Measure the response to `steps`, and pass it to `after`."""
+
+    x: Array
+    reach: ReachSearch
+    climb: _Climb
+    is_climbing: Array  # which inputs have their reach
+    trials: Array  # how many more the search for the reach may take
+
+    @classmethod
+    def start(
+        cls,
+        x: Array,
+        outputs: int,
+        eps: float,
+        guess: Array = None,
+        trials: int = _MOST_TRIALS,
+        *,
+        to_the_end: bool = False,
+    ) -> "Ladder":
+        """Begin at the inputs x, for floats of this precision. `guess` is as for `ReachSearch.start`.
+
+        With `to_the_end` the ladder climbs for as long as f is linear, though no difference needs to be so wide.
+        """
+        xp = namespace(x, guess)
+        zeros = xp.zeros_like(x)
+        table = xp.zeros((x.size, outputs), x.dtype)
+        never = xp.zeros(x.size, bool)
+        climb = _Climb(
+            step=zeros,
+            rung=zeros - _RUNGS_BELOW,
+            top=zeros + (_HIGHEST if to_the_end else 1),
+            below=Response(zeros, table, table, table, table),
+            found=Linearity(zeros, never, zeros, zeros, zeros),
+            is_done=never,
+        )
+        return cls(x, ReachSearch.start(x, eps, guess), climb, never, np.int32(trials))
+
+    @property
+    def steps(self) -> Array:
+        """The step to take along each input."""
+        return namespace(self).where(self.is_climbing, self.climb.step, self.reach.step)
+
+    @property
+    def is_done(self) -> Array:
+        """Which inputs need no more steps."""
+        return self.climb.is_done
+
+    @property
+    def is_felt(self) -> Array:
+        """Which inputs have changed the draws at all."""
+        return self.climb.found.range > 0
+
+    @property
+    def is_unresolved(self) -> Array:
+        """Which inputs f is not linear in even over the shortest step that their floats can make."""
+        found = self.climb.found
+        return self.is_felt & ~found.is_found & (found.range <= RUNG * self.reach.least)
+
+    @property
+    def linearity(self) -> Linearity:
+        """The result. An input that was never felt has the widest step that is known to change nothing."""
+        xp = namespace(self)
+        found = self.climb.found
+        harmless = xp.maximum(self.reach.short, self.reach.least)
+        return found._replace(range=xp.where(self.is_felt, found.range, harmless))
+
+    def after(self, response: Response, baseline: Baseline, points: Array, unit: Array = None) -> "Ladder":
+        """Return the next state. The response and the baseline are of the same draws, with so many points.
+
+        `unit` is the change in each output that the reach is measured by, if that is not its spread.
+        """
+        xp = namespace(self, response, baseline)
+        unit = baseline.unit if unit is None else unit
+        reach = self.reach.after(response.root_mean_square(points), baseline, unit)
+        reach = chosen(self.is_climbing, self.reach, reach)
+        first_rung = xp.maximum(reach.step / RUNG**_RUNGS_BELOW, reach.least)
+        waiting = self.climb._replace(step=first_rung, is_done=reach.is_unfelt)
+
+        climbed = _climbed(self.climb, self.x, response, baseline, points, unit)
+        climbed = chosen(self.climb.is_done, self.climb, climbed)
+        climb = chosen(self.is_climbing, climbed, waiting)
+        trials = self.trials - 1
+        return Ladder(self.x, reach, climb, self.is_climbing | reach.is_done | (trials <= 0), trials)
+
+
+def _climbed(climb: _Climb, x: Array, response: Response, baseline: Baseline, points: Array, unit: Array) -> _Climb:
+    """Return the state after one more rung."""
+    xp = namespace(climb, response, baseline)
+    changes = response.root_mean_square(points)
+    is_finite = xp.all(xp.isfinite(changes), axis=1)
+    is_felt = is_finite & xp.any(changes > _FELT * baseline.eps * baseline.size[None], axis=1)
+    has_grown = response.length > RUNG / 2 * climb.below.length  # otherwise the domain ends here
+
+    rung = _judged(climb, x, response, baseline, points, unit)
+    is_linear = is_felt & (climb.below.length > 0) & has_grown & rung.is_found
+    is_narrowest = is_felt & (climb.found.range == 0)
+    found = chosen(is_linear | is_narrowest, rung._replace(is_found=is_linear), climb.found)
+
+    # A sampler whose own rounding makes a staircase is linear only over many stairs. So the climb goes on until some
+    # rung has been linear.
+    has_passed_range = climb.found.is_found & ~is_linear
+    negligible = _ROUNDINGS * baseline.eps**_ACCURATE * xp.abs(response.first) + response.first_error / _QUIETER
+    is_accurate = rung.rounding <= _norm(negligible, unit, changes)
+    is_high_enough = is_linear & (climb.rung >= climb.top) & is_accurate & xp.any(baseline.is_noisy)
+    is_out_of_rungs = climb.rung >= _MOST_RUNGS - _RUNGS_BELOW
+    is_done = has_passed_range | is_high_enough | is_out_of_rungs | ~is_finite | (is_felt & ~has_grown)
+
+    below = response._replace(length=xp.where(is_felt, response.length, 0))
+    return _Climb(xp.where(is_done, climb.step, RUNG * climb.step), climb.rung + 1, climb.top, below, found, is_done)
+
+
+def _norm(table: Array, unit: Array, changes: Array) -> Array:
+    """Return the length of each input's row in the outputs' units. An output with none has its own change as one."""
+    xp = namespace(table, unit, changes)
+    units = xp.where(unit[None] > 0, unit[None], xp.where(changes > 0, changes, 1))
+    return xp.linalg.norm(table / units, axis=1)
+
+
+def _judged(climb: _Climb, x: Array, response: Response, baseline: Baseline, points: Array, unit: Array) -> Linearity:
+    """Return the errors of this rung's differences, with `is_found` where they agree with a linear f."""
+    xp = namespace(climb, response, baseline)
+    changes = response.root_mean_square(points)
+    below = climb.below
+
+    def norm(table: Array) -> Array:
+        return _norm(table, unit, changes)
+
+    def beyond(table: Array, margin: Array) -> Array:
+        return norm(xp.maximum(xp.abs(table) - margin, 0))
+
+    length = xp.where(response.length > 0, response.length, np.inf)
+    of_draws = baseline.size[None] + changes
+    of_input = xp.abs(response.first) * (xp.abs(x) / length)[:, None]
+    rounding = baseline.eps * (of_draws + of_input)
+
+    # The rung below may have seen no jump at all, but its slope is at least as noisy as this one's.
+    ratio = (response.length / xp.where(below.length > 0, below.length, np.inf))[:, None]
+    gap = response.first - ratio * below.first
+    gap_error = xp.hypot(response.first_error, xp.maximum(ratio * below.first_error, response.first_error))
+
+    size = norm(xp.hypot(response.first, response.first_error))
+    clear_second = beyond(response.second, _CLEAR * response.second_error + _ROUNDINGS * rounding)
+    clear_gap = beyond(gap, _CLEAR_GAP * gap_error + _ROUNDINGS * RUNG * rounding)
+    is_linear = (clear_second <= _NONLINEAR * size) & (clear_gap <= _NONLINEAR * size)
+
+    # The bias is the third-order term. The gap shows it, unless noise hides it. It is then taken to be the square of
+    # the second-order term, as for an exponential, or as much as a rung that passes for linear usually has.
+    from_second = norm(response.second) ** 2 / xp.where(size > 0, size, 1)
+    hidden = xp.minimum(norm(gap_error), _NONLINEAR**2 * size)
+    bias = xp.maximum(xp.maximum(clear_gap, from_second), hidden)
+
+    # Draws that jump may all have stayed put, so the noise is credited with one that moved by a whole spread.
+    unseen = xp.max(xp.where(baseline.is_noisy, baseline.spread / xp.where(unit > 0, unit, 1), 0)) / points
+    noise = xp.hypot(norm(response.first_error), unseen) * points**0.5
+    return Linearity(climb.step, is_linear, bias, noise, norm(rounding))
