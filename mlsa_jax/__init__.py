@@ -13,7 +13,7 @@ from ._domains.sets import Ball, Box, Polytope, Simplex
 from ._fitting.joint import joint
 from ._problem.problem import Coupled, Problem
 from ._problem.status import MLSAWarning, Status
-from ._runs.session import last_interrupted
+from ._runs.driver import last_interrupted
 from ._runs.solution import Solution
 from ._schemes.methods import PolyakRuppert, RobbinsMonro
 from ._schemes.plan import plan

@@ -1,26 +1,40 @@
 """A search in a cluster. One host makes it, and the others draw what that one asks for.
 
 Were each to search for itself, a different processor or library could round a decision the other way, and part them.
+So the leader announces each call of its source as an order, at a meeting of the hosts, and all then make that call.
+Its last announcement is the result of its work.
 """
 
-import io
-import pickle
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from .._hardware.hosts import Hosts
+import numpy as np
+
 from .._sampling.source import Source
 from .progress import Progress
 
 T = TypeVar("T")
-_REPORTING = ("sample", "losses", "moments", "fine_moments", "changes")  # calls whose last argument is a report
+
+_DRAWING = ("sample", "losses", "moments", "fine_moments", "changes")  # methods whose last argument is a report
+_ANNOUNCED = (*_DRAWING, "prepare")
 
 
 class _Order(NamedTuple):
+    """A call of the source that all hosts are to make, with the readings of the leader's progress bar."""
+
     first: int  # the level that the source starts at
-    name: str
-    arguments: tuple[Any, ...]
-    progress: tuple[float, float, float]
+    method: str
+    arguments: tuple[Any, ...]  # without any report
+    spent: float
+    total: float
+    error: float
+
+
+class _Finished(NamedTuple):
+    """The leader's last announcement."""
+
+    result: Any
 
 
 class _Abandoned(BaseException):
@@ -31,67 +45,68 @@ class Leading:
     """The leader's source. Each call that draws or compiles is first announced to the other hosts."""
 
     def __init__(self, source: Source, progress: Progress) -> None:
-        self._source, self._progress = source, progress
+        self._source = source
+        self._progress = progress
 
     def starting_at(self, first: int) -> "Leading":
+        """Return the leader's source for the hierarchy that begins with this level."""
         return Leading(self._source.starting_at(first), self._progress)
 
     def __getattr__(self, name: str) -> Any:
-        source, bar, found = self._source, self._progress, getattr(self._source, name)
-        if name not in (*_REPORTING, "prepare"):
-            return found
+        """Return the source's own attribute, or for a method that needs all hosts, one that announces itself."""
+        if name in _ANNOUNCED:
+            return functools.partial(self._announce_and_call, name)
+        return getattr(self._source, name)
 
-        def call(*arguments: Any) -> Any:
-            sent = arguments[:-1] if name in _REPORTING else arguments
-            try:
-                source.hardware.hosts.decide(
-                    lambda: _Order(source.sampler.first, name, sent, (bar.spent, bar.total, bar.error))
-                )
-                return found(*arguments)
-            except Exception as error:
-                raise _Abandoned from error
-
-        return call
-
-
-def _serve(hosts: Hosts, whole: Source, progress: Progress) -> bytes:
-    sources = {1: whole}
-    while isinstance(order := hosts.decide(bytes), _Order):
-        source = sources[order.first] = sources.get(order.first) or whole.starting_at(order.first)
-        spent, progress.total, progress.error = order.progress
-
-        def report(drawn: Any, moments: Any, compiling: bool, spent: float = spent, costs: Any = source.costs) -> None:
-            progress.update(spent + float(drawn @ costs[: len(drawn)]), compiling)
-
-        getattr(source, order.name)(*order.arguments, *[report] * (order.name in _REPORTING))
-    return order
+    def _announce_and_call(self, method: str, *arguments: Any) -> Any:
+        """Return the result of a method of the source, which the other hosts are told to call too."""
+        bar = self._progress
+        sent = arguments[:-1] if method in _DRAWING else arguments
+        order = _Order(self._source.sampler.first, method, sent, bar.spent, bar.total, bar.error)
+        try:
+            self._source.hardware.hosts.decide(lambda: order)
+            return getattr(self._source, method)(*arguments)
+        except Exception as error:
+            raise _Abandoned from error
 
 
-def decide(work: Callable[[], T], source: Source, progress: Progress, known: Sequence[Any]) -> T:
-    """The leader's `work()`, which may draw from `source` through `Leading`.
-
-    Each host has its own of the objects `known`, which may hold the user's code, and so are not sent.
-    """
-    if not (hosts := source.hardware.hosts).are_met:
+def lead(work: Callable[[], T], source: Source, progress: Progress) -> T:
+    """Return the leader's `work()` on every host. It may draw from `source` through `Leading`."""
+    hosts = source.hardware.hosts
+    if not hosts.are_met:
         return work()
-
-    class Pickler(pickle.Pickler):
-        def persistent_id(self, value: Any) -> int | None:
-            return next((i for i, each in enumerate(known) if each is value), None)
-
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, i: int) -> Any:
-            return known[i]
-
     with hosts.together():
         if not hosts.leads:
-            return Unpickler(io.BytesIO(_serve(hosts, source, progress))).load()
+            return _follow(source, progress)
         try:
-            found = work()
+            result = work()
         except _Abandoned as abandoned:
             error = abandoned.__cause__
             assert error is not None
             raise error from error.__cause__
-        Pickler(packed := io.BytesIO()).dump(found)
-        hosts.decide(packed.getvalue)
-        return found
+        hosts.decide(lambda: _Finished(result))
+        return result
+
+
+def _follow(whole: Source, progress: Progress) -> Any:
+    """Carry out the leader's orders until it has finished, and return its result."""
+    sources = {1: whole}
+    while True:
+        announced: Any = whole.hardware.hosts.decide(lambda: None)
+        if isinstance(announced, _Finished):
+            return announced.result
+        if announced.first not in sources:
+            sources[announced.first] = whole.starting_at(announced.first)
+        _carry_out(announced, sources[announced.first], progress)
+
+
+def _carry_out(order: _Order, source: Source, progress: Progress) -> None:
+    """Make the call that the leader has ordered, with this host's bar showing the leader's readings."""
+    progress.total = order.total
+    progress.error = order.error
+
+    def report(drawn: np.ndarray, moments: Any, compiling: bool) -> None:
+        progress.update(order.spent + float(drawn @ source.costs[: len(drawn)]), compiling)
+
+    arguments = (*order.arguments, report) if order.method in _DRAWING else order.arguments
+    getattr(source, order.method)(*arguments)

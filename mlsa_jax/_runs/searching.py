@@ -32,21 +32,15 @@ from .._search.starts import Race, RaceResult, Starts
 from .._search.state import SearchState, Settings
 from .._search.stops import NotFinite, Stop
 from . import following
+from .driver import Driver
+from .identity import Identity
 from .progress import Progress
 from .recognition import SamplerRecord, fingerprint_of, is_same_sampler
 from .session import Options, hand_over, problem_digest, shape_of
+from .shared_search import HAS_ERRORS
 from .solution import Constraints, Ending, History, Result, Solution, State, Tally
 
 T = TypeVar("T")
-HAS_ERRORS = (
-    Status.OK,
-    Status.BUDGET_SPENT,
-    Status.TOO_COSTLY,
-    Status.TOP_LEVEL,
-    Status.PRECISION,
-    Status.INTERRUPTED,
-)
-
 
 _PURE_WAYS = {
     "solve": "For a pure solve, call tuned = tune(problem, theta0, tol=, key=) first, and then solve(problem, "
@@ -114,7 +108,7 @@ class Searching:
         if name == "estimate":
             self.identity["point"] = strict["start"]
         options.agree(sampler, lambda: self.identity | strict)
-        state = options.restored(self.identity, strict)
+        state = Driver("", options)._restored(Identity(self.identity, strict))
         self.identity = dict(state._identity) if state else self.identity | strict
         self._stored_fingerprint = state._fingerprint if state else None
         self._fingerprints: dict[range, str] = {}
@@ -148,7 +142,7 @@ class Searching:
 
     def decide(self, work: Callable[[], T]) -> T:
         """In a cluster only the leader has made the search, so whatever reads it or draws from it goes through here."""
-        return following.decide(work, self.source, self.progress, (self.layout, self.sampler.output))
+        return following.lead(work, self.source, self.progress)
 
     def margin(self, best: float) -> float:
         """By how much a loss may exceed the least, for all that any data can tell."""
@@ -253,7 +247,7 @@ class Searching:
         needed = np.float64(search.needed + self.overhead if is_quoted else np.nan)
         points = 0 if answer is None else answer.pool.count[0] * self.draws.points[0]
         ending = Ending(np.int32(stop.status), np.int32(0), np.int32(stop.level), needed, np.float64(points))
-        notes = (*filter(None, [stop.note]), *notes, *self.options.narrowed(self.source.hardware))
+        notes = (*filter(None, [stop.note]), *notes, *self.options.notes_on_memory(self.source.hardware))
         if short:
             notes += tuple(self._of_rare_events(points))
         if search.state.first > 1:

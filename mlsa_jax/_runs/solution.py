@@ -235,6 +235,9 @@ class Result:
         )
         return " ".join(filter(None, [remedy, *self._remarks()]))
 
+    def _warn(self) -> None:
+        self._warn_if_failed()
+
     def _warn_if_failed(self) -> None:
         if self._is_single() and not self.ok:
             alerts.warn(f"{self.status}: {self.message}")

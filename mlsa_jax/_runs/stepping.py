@@ -31,6 +31,8 @@ from .._schemes.propagation import Outline
 from .._schemes.schedules import evaluate
 from .._schemes.scheme import Scheme
 from .._schemes.tuned_minimum import judge_minimum
+from .driver import Driver
+from .identity import Identity
 from .progress import Progress
 from .recognition import SamplerRecord, fingerprint_of, is_same_sampler
 from .session import Options, hand_over, problem_digest, shape_of
@@ -120,7 +122,7 @@ class Stepping:
             strict |= {"problem": f"{rates}, {problem_digest(scheme.sampler)}"}
             checkpoint.probe = np.asarray(compiling.call(_sample, detach(scheme.sampler.field(orders=0)), self.start))
             self.fingerprint = fingerprint_of(scheme.sampler, range(1, len(checkpoint.probe) + 1))
-        state = self.options.restored(self.identity, strict)
+        state = Driver("", self.options)._restored(Identity(self.identity, strict))
         self.identity |= strict
         if checkpoint.is_kept:
             self.identity[_SCHEDULES] = _numbers(scheme, scheme.steps)
@@ -320,7 +322,7 @@ class Stepping:
             supply = Supply.of(field, draws, derivative.effort, carry.stream, self.hardware)
             x, _ = answer_with_derivative(linear, field, usable, supply, dtype=x.dtype)
         notes = hints(self.problem) if eager and status == Status.NO_ROOT else ()
-        solution = self._solution(x, linear, status, resumed_at, (*notes, *self.options.narrowed(self.hardware)))
+        solution = self._solution(x, linear, status, resumed_at, (*notes, *self.options.notes_on_memory(self.hardware)))
         solution._warn_if_failed()
         return solution
 
