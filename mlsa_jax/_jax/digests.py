@@ -16,6 +16,7 @@ from .tracing import Program, traced_functions
 from .trees import Array, PyTree, detach, is_float, is_key, is_traced
 
 _LENGTH = 16  # hexadecimal digits of a digest, which are 64 bits
+_BLOCK_BYTES = 1 << 20  # that are copied at once, which fit in a processor's cache
 
 
 def digest(tree: PyTree) -> str:
@@ -26,8 +27,17 @@ def digest(tree: PyTree) -> str:
             summary.update(str(leaf.shape).encode())
         else:
             array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-            summary.update(str(array.shape).encode() + array.tobytes())
+            summary.update(str(array.shape).encode())
+            for block in _blocks(array):
+                summary.update(block.tobytes())
     return summary.hexdigest()[:_LENGTH]
+
+
+def _blocks(array: np.ndarray) -> list[np.ndarray]:
+    """Return views of an array's rows whose bytes, in turn, are its own. So a large one is never copied whole."""
+    if array.nbytes <= _BLOCK_BYTES:
+        return [array]
+    return np.array_split(array, min(len(array), array.nbytes // _BLOCK_BYTES))
 
 
 def exact_digest_of_code(tree: PyTree) -> str:

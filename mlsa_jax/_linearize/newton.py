@@ -17,7 +17,7 @@ from .._jax.control import iterate
 from .._jax.trees import Array, is_staging, is_traced, matmul, namespace
 from .._problem.arrays import Rows, signs
 from .faces import Face, held_system
-from .solvers import ARITHMETIC, inverse
+from .solvers import ARITHMETIC, inverse, solver
 
 _STEPS = 30  # of Newton's method, besides two for each component, which may meet a constraint; and of a line search
 _FEW_STEPS = 6  # and as many halvings of each, where every product takes draws
@@ -53,6 +53,7 @@ class Quadratic:
         self.x = x
         self.dense = not callable(hessian)
         self.is_traced = is_traced((domain, x, descent)) or is_staging()
+        self._on_host = hessian if isinstance(hessian, np.ndarray) and not self.is_traced else None
         if callable(hessian):
             self._hessian = hessian
             self.unit = _stable_unit_by_products(hessian, descent, scale)
@@ -68,7 +69,12 @@ class Quadratic:
 
     def response(self, free: Rows) -> Rows:
         """Return the inverse of the `held_system`, where `free` is the derivative of the projection."""
-        return inverse(held_system(free, self.product), self.x.size, self.dense, self.descent.dtype)
+        if self._on_host is None:
+            return inverse(held_system(free, self.product), self.x.size, self.dense, self.descent.dtype)
+        # The system is applied to the identity alone, whose product with the Hessian needs no multiplying out.
+        stiffness = self.unit[:, None] * self._on_host * self.unit
+        system = held_system(free, lambda identity: stiffness)
+        return solver(system(np.eye(self.x.size, dtype=self.descent.dtype)))
 
     def if_inside(self, y: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """Return y, unless the domain would move it by half of its distance from the other point."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse.linalg
 
 from .._jax.trees import Array, is_traced, matmul
@@ -47,6 +48,19 @@ def inverse(operator: Rows, size: int, dense: bool, dtype: np.dtype | type = flo
         return scipy.sparse.linalg.gmres(wrapped, row, rtol=_KRYLOV_ACCURACY, restart=restart, maxiter=cycles)[0]
 
     return lambda rows: np.array([solve(row) for row in rows])
+
+
+def solver(matrix: np.ndarray) -> Rows:
+    """Return the map from rows r to r @ inverse(matrix), by an LU factorisation, which is a quarter of the work.
+
+    Where the matrix is singular, it gives a solution of least squares.
+    """
+    (factorise,) = scipy.linalg.get_lapack_funcs(["getrf"], [matrix])
+    lu, pivots, zero_pivot = factorise(matrix.T)
+    if zero_pivot:
+        inverted = np.linalg.pinv(matrix)
+        return lambda rows: rows @ inverted
+    return lambda rows: scipy.linalg.lu_solve((lu, pivots), rows.T, check_finite=False).T
 
 
 def _inverted(matrix: Array) -> Array:

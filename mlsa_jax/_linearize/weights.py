@@ -5,12 +5,14 @@ the weighted residuals. These functions hide which of the two forms it has, and 
 come as rows, so any array whose last axis runs over the outputs can be weighted.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
 from .._jax.trees import Array
+from .._problem.arrays import Rows
 from .conditioning import is_well_conditioned
 
 Matmul = Callable[[Array, Array], Array]
@@ -26,25 +28,37 @@ def weighed(weights: Array, rows: Array, matmul: Matmul = np.matmul) -> Array:
         leading_axes = (None,) * (rows.ndim - 1)
         return rows * weights[leading_axes]
     table = rows.reshape(-1, len(weights))
-    if _is_large_on_host(weights, table):
-        below, above = scipy.linalg.bandwidth(weights)
-        if below == 0 or above == 0:  # as a covariance's whitener is, and its transpose
-            return _triangular_product(weights, table, is_lower=above == 0).reshape(rows.shape)
+    if len(table) >= _MANY_ROWS and _is_on_host(weights) and _is_on_host(table):
+        return weighing(weights)(rows)
     return matmul(table, weights.T).reshape(rows.shape)
 
 
-def _is_large_on_host(weights: Array, table: Array) -> bool:
-    """Return whether a product is in NumPy's float64, and large enough to be worth a look for zeros in the weights."""
-    is_on_host = all(isinstance(array, np.ndarray) and array.dtype == np.float64 for array in (weights, table))
-    return is_on_host and len(weights) >= _MANY_OUTPUTS and len(table) >= _MANY_ROWS
+def weighing(weights: np.ndarray) -> Rows:
+    """Return the map from rows r to W r, for many uses on the host. It looks once for a triangle of zeros."""
+    if weights.ndim == 1:
+        return functools.partial(weighed, weights)
+    if len(weights) >= _MANY_OUTPUTS and _is_on_host(weights):
+        below, above = scipy.linalg.bandwidth(weights)
+        if below == 0 or above == 0:  # as a covariance's whitener is, and its transpose
+            return functools.partial(_triangular_product, weights, is_lower=above == 0)
+    return lambda rows: (rows.reshape(-1, len(weights)) @ weights.T).reshape(rows.shape)
 
 
-def _triangular_product(weights: np.ndarray, table: np.ndarray, *, is_lower: bool) -> np.ndarray:
-    """Return table @ weights.T for triangular weights, with half the work of a general product."""
+def _is_on_host(array: Array) -> bool:
+    """Return whether an array is in NumPy's float64."""
+    return isinstance(array, np.ndarray) and array.dtype == np.float64
+
+
+def _triangular_product(weights: np.ndarray, rows: np.ndarray, *, is_lower: bool) -> np.ndarray:
+    """Return W r for each row r, for triangular weights, with half the work of a general product."""
     # BLAS would copy a matrix that is in C's order, but the transpose of one is in Fortran's.
-    if weights.flags.f_contiguous:
-        return scipy.linalg.blas.dtrmm(1.0, weights, table.T, lower=is_lower).T
-    return scipy.linalg.blas.dtrmm(1.0, weights.T, table.T, lower=not is_lower, trans_a=True).T
+    is_transposed = not weights.flags.f_contiguous
+    stored = weights.T if is_transposed else weights
+    lower = is_lower != is_transposed
+    table = rows.reshape(-1, len(weights))
+    if len(table) == 1:
+        return scipy.linalg.blas.dtrmv(stored, table[0], lower=lower, trans=is_transposed).reshape(rows.shape)
+    return scipy.linalg.blas.dtrmm(1.0, stored, table.T, lower=lower, trans_a=is_transposed).T.reshape(rows.shape)
 
 
 def pulled(weights: Array, rows: Array, matmul: Matmul = np.matmul) -> Array:

@@ -248,8 +248,12 @@ class Source:
         request = Request(inputs, seeds, start=np.zeros(len(count)), stop=count, reader=reader, take=reader.take)
         for task, part in self._parts(request, lambda compiling: report(drawn.sum(axis=(0, 2)), None, compiling)):
             place = (slice(task.replicate, task.replicate + len(part.means)), task.row)
+            is_first = not drawn[place].any()
             drawn[place] += part.draws
-            means[place] += (part.means - means[place]) * (part.draws / drawn[place])
+            if is_first:  # and often the only one, so that a large Jacobian needs no temporary copies
+                means[place] = part.means
+            else:
+                means[place] += (part.means - means[place]) * (part.draws / drawn[place])
         return means
 
     def _tables(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:

@@ -18,6 +18,7 @@ from .._problem.arrays import norms
 from .._sampling.replicates import REPLICATES
 from .answer import ThetaAnswer
 from .corrected import Corrected
+from .fits import Fit
 from .goals import ThetaGoal
 from .jacobian import Jacobian
 from .mean.bias import level_weights
@@ -65,6 +66,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
 
     forecasts = forecasts_of(goal, model, errors)
     other_bias = np.vstack([transport, *goal.further_bias(at, jacobian, step)])
+    sizes = goal.sizes(at, jacobian) if isinstance(goal, Fit) else np.abs(at.x)
     half_a_float = draws.eps / 2 * at.x
     return ThetaAnswer(
         at=at,
@@ -77,7 +79,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
         stage_gain=goal.stage_gain(at, step),
         sampling=goal.pooled(errors.sampling),
         bias=squared_bias(goal, model, errors, forecasts),
-        rounding=draws.eps * np.sqrt(goal.squares(goal.effect(at.x[None], jacobian))),
+        rounding=draws.eps * sizes,
         jacobian=jacobian,
         step=step,
         solved=solved,

@@ -65,13 +65,23 @@ class Corrected(Pilot):
         change = there.levels - at_base.levels
         # Replicate by replicate, so that the pilot's noise counts. A pilot of blocks has fewer, which are repeated.
         repeats = (len(base.table) - 1) / max(len(at_base.table) - 1, 1)
-        noise = np.resize(there.table - at_base.table - change, base.table.shape) * np.sqrt(repeats)
-        return dataclasses.replace(there, table=base.table + change + noise)
+        noise = there.table - at_base.table
+        noise -= change
+        noise *= np.sqrt(repeats)
+        table = base.table + change
+        for replicate, estimate in enumerate(table):
+            estimate += noise[replicate % len(noise)]
+        return dataclasses.replace(there, table=table)
 
     @functools.cached_property
     def _own_at_base(self) -> MatrixJacobian:
         """The Jacobian of the uncorrected pilot at the base's point."""
         return super().jacobian(self.base.x, self.base.scale).as_matrix()
+
+    @functools.cached_property
+    def _missing_derivative(self) -> np.ndarray:
+        """What the base's Jacobian has beyond that one, by level, output and parameter."""
+        return self.base.as_matrix().levels - self._own_at_base.levels
 
     def _change(self, x: np.ndarray) -> np.ndarray:
         """Return the change of each level's mean from the base's point to x. Levels that the base lacks are flat."""
@@ -81,7 +91,7 @@ class Corrected(Pilot):
             return padded(base.by_level(x - base.x), top)
         correction = 0.0
         if isinstance(base, MatrixJacobian):
-            correction = (base.levels - self._own_at_base.levels) @ (x - base.x)
+            correction = self._missing_derivative @ (x - base.x)
         return padded(super().means(x) - super().means(base.x) + correction, top)
 
     def _is_near(self, x: np.ndarray) -> bool:

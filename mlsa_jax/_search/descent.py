@@ -76,9 +76,8 @@ class Descent(ThetaGoal):
         model = Quadratic(self.draws.domain, self.draws.dtype, at.x, hessian, downhill, scale)
         unit = model.unit
         end, beyond = model.minimum()
-        if (
-            not jacobian.is_matrix and (end - at.x) @ downhill < 0
-        ):  # products with an indefinite Hessian can lead uphill
+        # Products with an indefinite Hessian can lead uphill.
+        if not jacobian.is_matrix and (end - at.x) @ downhill < 0:
             end = model.domain.on_host(at.x + unit**2 * downhill, self.draws.dtype)
 
         terms = np.abs(downhill)
@@ -90,13 +89,14 @@ class Descent(ThetaGoal):
         if radius == math.inf and hold.force.any():
             end, respond = self._on_face(at, jacobian, model, hold, end=end, respond=respond)
 
-        def gain(rows: np.ndarray) -> np.ndarray:
-            return unit * respond(hold.free(unit * to_downhill(rows)))
+        def response(rows: np.ndarray) -> np.ndarray:
+            return unit * respond(hold.free(unit * rows))
 
         return Step(
             end=cut_to(at.x, end, scale * radius),
-            gain=gain,
+            response=response,
             overshoot=unit * hold.force,
+            downhill=to_downhill,
             rate=unit**2,
             free=hold.free,
             rounding=hold.rounding,

@@ -9,23 +9,22 @@ remain. J's noise then scatters theta, and the residuals times f's second deriva
 """
 
 import dataclasses
-import functools
 import math
-from typing import NamedTuple
+import weakref
 
 import numpy as np
 
 from .._linearize.curvature import stencil_within
 from .._linearize.spacing import RUNG
-from .._linearize.weights import counted, pulled, used, weighed
-from .._problem.arrays import Rows, norms, positive
+from .._linearize.weights import counted, used, weighing
+from .._problem.arrays import Rows, norms, positive, signs
 from .._sampling.replicates import REPLICATES
 from .answer import ThetaAnswer
 from .batches import whole_replicates
 from .descent import ConvexModel, Descent, Score
 from .draws import CLEAR, TINY, DrawLedger
 from .goals import DENSE, Escape
-from .jacobian import ROUNDINGS, Jacobian, MatrixJacobian
+from .jacobian import Estimates, Jacobian, MatrixJacobian
 from .locate import along_axes, least_residual
 from .mean.answer import Answer
 from .mean.errors import ErrorModel, Errors
@@ -34,14 +33,12 @@ from .mean.goals import Examined
 from .mean.points import Point
 from .mean.pool import Pool
 from .pilot import Pilot
+from .spectrum import Spectrum, WeightedJacobian
 from .steps import Located, Step
 from .trust_region import least_squares, newton, suits_least_squares
 
 # The spectrum, whose largest singular value is about 1.
-DETERMINED = 2  # times its error, that a singular value must be for its direction to count as determined
-_NOISY = 30  # a column of the Jacobian counts as so many times its noise, if it is shorter: else that spoils the others
 _PINNED = 1e-4  # the length of a row of the projector across the free directions, below which it is rounding
-_LEAST_ERROR = 3e-8  # of a singular value: Gauss-Newton's matrix has its square, which float64 would lose below this
 _VOID = 1e-7  # a smaller singular value counts as 0, and so does one within
 _VOID_ROUNDINGS = 16  # so many times the Jacobian's rounding
 _DAMPING = 30  # times its error, that the singular value of an undetermined direction is taken to be
@@ -52,21 +49,11 @@ _CAUTION = 2.5  # standard errors, within which one is dropped
 _LEAST_CURVATURE = 0.1  # of Gauss-Newton's, that they may leave in any direction
 _JACOBIANS = 2  # moves that may each have all the draws of a Jacobian from differences; more moves get far fewer
 
+# Each draw that supplies the outputs' correlations takes a product with full weights, at every assessment.
+_WEIGHING_WORK = 1 << 32  # entries of the weights times such draws. It allows all of them for up to 2,048 targets
+_FEWEST_ROWS = 128  # of those draws, which still give any one standard error to about 6%
+
 _BETTER = 0.98  # of the sum of squares: a point with less is another start. Most of that sum may be beyond any fit
-
-
-class Spectrum(NamedTuple):
-    """The singular values of a fit's weighted Jacobian, with its columns scaled to a length of 1 or less."""
-
-    values: np.ndarray  # largest first
-    errors: np.ndarray  # of each, from noise and rounding
-    directions: np.ndarray  # as rows, in units of `unit`
-    unit: np.ndarray  # of each parameter
-
-    @property
-    def is_lost(self) -> np.ndarray:
-        """Whether each direction cannot be told from one that changes nothing."""
-        return self.values < DETERMINED * self.errors
 
 
 class Fit(Descent):
@@ -82,6 +69,12 @@ class Fit(Descent):
         self.used = used(weights)
         self.counted = counted(weights)  # which weighted residuals are not always 0
         self._has_full_weights = weights.ndim == 2
+        if self._has_full_weights:
+            affordable = max(_WEIGHING_WORK // weights.size, _FEWEST_ROWS)
+            self.correlation_rows = min(self.correlation_rows, affordable)
+        self.weigh = weighing(weights)  # W times each row
+        self._weigh_transposed = weighing(weights.T)
+        self._weighted: weakref.WeakKeyDictionary[Estimates, WeightedJacobian] = weakref.WeakKeyDictionary()
 
     def _jacobian_type(self) -> type[Jacobian]:
         """Return a matrix at any size, since Gauss-Newton's method needs J's transpose."""
@@ -89,43 +82,33 @@ class Fit(Descent):
 
     # The weights and the spectrum.
 
-    def weigh(self, rows: np.ndarray) -> np.ndarray:
-        """Return W times each row."""
-        return weighed(self.weights, rows)
-
     def pull(self, rows: np.ndarray) -> np.ndarray:
         """Return W^T W times each row: the gradient of half its weighted squares."""
-        return pulled(self.weights, rows)
+        return self._weigh_transposed(self.weigh(rows))
 
-    @functools.cached_property
-    def _inverse_weights(self) -> np.ndarray:
-        """The pseudo-inverse of W, in the same form."""
-        if not self._has_full_weights:
-            return 1 / positive(self.weights, np.inf)
-        sizes = positive(norms(self.weights))
-        return np.linalg.pinv(self.weights / sizes) / sizes[:, None]
+    def weighted(self, jacobian: Jacobian) -> WeightedJacobian:
+        """Return W J and what follows from it, which is kept for as long as the Jacobian's estimates are."""
+        estimates = jacobian.as_matrix().estimates
+        if estimates not in self._weighted:
+            self._weighted[estimates] = WeightedJacobian(estimates, self.weigh, self._weigh_transposed)
+        return self._weighted[estimates]
 
     def weighted_jacobian(self, jacobian: Jacobian) -> np.ndarray:
         """Return W J."""
-        return self.weigh(jacobian.as_matrix().matrix.T).T
+        return self.weighted(jacobian).matrix
 
     def weighted_noise(self, jacobian: Jacobian) -> np.ndarray:
         """Return matrices whose squares add up to the variance of W J."""
-        return self.weigh(jacobian.as_matrix().deviations.swapaxes(1, 2)).swapaxes(1, 2)
+        return self.weighted(jacobian).noise
 
     def spectrum(self, jacobian: Jacobian, step: Step | None = None) -> Spectrum:
         """Return the spectrum of W J. A direction that is fixed, or held in any `step`, counts as measured."""
-        weighted = self.weighted_jacobian(jacobian)
-        deviations = self.weighted_noise(jacobian)
-        lengths = np.hypot(norms(weighted), _NOISY * norms(deviations.reshape(-1, self.size)))
-        # A column of zeros gets the length that the longest has in units of the scale.
-        unit = 1 / positive(lengths, (np.max(lengths * jacobian.scale) or 1) / jacobian.scale)
-        _, values, directions = np.linalg.svd(np.vstack([weighted * unit, self._pins(unit, step)]), False)
-        noise = norms((deviations @ (directions * unit).T).reshape(-1, self.size))
-        return Spectrum(values, noise + max(ROUNDINGS * jacobian.rounding, _LEAST_ERROR), directions, unit)
+        weighted = self.weighted(jacobian)
+        unit = weighted.unit(jacobian.scale)
+        return weighted.spectrum(unit, self._pins(unit, step), jacobian.rounding)
 
     def _pins(self, unit: np.ndarray, step: Step | None) -> np.ndarray:
-        """Return rows of length 1 or 0, in this unit, that span the directions in which theta cannot move."""
+        """Return rows of length 1, in this unit, that span the directions in which theta cannot move."""
         if step is None:
             domain_unit = self.draws.domain.shared_sizes(unit)
             free = self.draws.domain.in_units(domain_unit).along(np.diag(1.0 * self.is_free))
@@ -133,7 +116,7 @@ class Fit(Descent):
             domain_unit = np.sqrt(step.rate)
             free = step.free(np.eye(self.size))
         pins = np.eye(self.size) - free
-        pins *= (norms(pins.T) > _PINNED)[:, None] * unit / domain_unit
+        pins = pins[norms(pins.T) > _PINNED] * (unit / domain_unit)
         return pins / positive(norms(pins.T))[:, None]
 
     # Solving a model of f.
@@ -148,24 +131,28 @@ class Fit(Descent):
 
     def downhill(self, jacobian: Jacobian) -> Rows:
         """Return the map from residuals r to minus the gradient of half the weighted squares, -J^T W^T W r."""
-        matrix = jacobian.as_matrix().matrix
-        return lambda rows: -self.pull(rows) @ matrix
+        to_gradient = self.weighted(jacobian).to_gradient
+        return lambda rows: -(rows @ to_gradient)
 
     def convex_model(self, at: Point, jacobian: Jacobian) -> ConvexModel:
         """Return Gauss-Newton's Hessian with lost directions damped, or with second derivatives Newton's, kept convex.
 
         With R^T R for the first, the second is R^T (I + R^-T C R^-1) R, where C is the Jacobian's `curvature`.
         """
-        spectrum = self.spectrum(jacobian)
-        unit = spectrum.unit
-        root = np.hypot(spectrum.values, _DAMPING * spectrum.errors * spectrum.is_lost)[:, None] * spectrum.directions
-        middle = np.eye(self.size)
+        weighted = self.weighted(jacobian)
+        unit = weighted.unit(jacobian.scale)
         second_derivatives = jacobian.as_matrix().curvature
+        if second_derivatives is None and weighted.surely_loses_nothing(unit, jacobian.rounding):
+            pins = self._pins(unit, None) / unit
+            return ConvexModel(weighted.gram + pins.T @ pins, self.downhill(jacobian))
+
+        spectrum = self.spectrum(jacobian)
+        root = np.hypot(spectrum.values, _DAMPING * spectrum.errors * spectrum.is_lost)[:, None] * spectrum.directions
         if second_derivatives is not None:
             inverse_root = unit[:, None] * np.linalg.inv(root)
             sizes, vectors = np.linalg.eigh(inverse_root.T @ second_derivatives @ inverse_root)
-            middle = (vectors * (1 + sizes).clip(_LEAST_CURVATURE)) @ vectors.T
-        return ConvexModel(root.T @ middle @ root / unit / unit[:, None], self.downhill(jacobian))
+            root = np.sqrt((1 + sizes).clip(_LEAST_CURVATURE))[:, None] * (vectors.T @ root)
+        return ConvexModel(root.T @ root / unit / unit[:, None], self.downhill(jacobian))
 
     def reduction_ratio(self, model: Pilot, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
         """Return it for the weighted squares."""
@@ -176,8 +163,8 @@ class Fit(Descent):
         return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
 
     def descend(self, model: Pilot, at: Point, scale: np.ndarray) -> Located:
-        """Return Newton's answer, from SciPy's if that can take the model."""
-        if suits_least_squares(model):
+        """Return Newton's answer, from SciPy's if that can take the model and its SVD of each Jacobian is cheap."""
+        if self.size <= DENSE and suits_least_squares(model):
             at = least_squares(self, model, at, scale)
         return newton(self, model, at, scale)
 
@@ -224,17 +211,27 @@ class Fit(Descent):
 
     def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
         """Return W J times each move."""
-        return self.weigh(jacobian(moves))
+        return moves @ self.weighted_jacobian(jacobian).T
+
+    def sizes(self, at: Point, jacobian: Jacobian) -> np.ndarray:
+        """Return the size to which the floats' rounding is relative: that of W J theta, or of the weighted outputs.
+
+        The outputs round independently, so they get random signs: weights that take differences cancel none of it.
+        """
+        rows = jacobian.rounding_rows
+        of_outputs = self.squares(self.weigh(signs(rows, at.value.size) * at.value)) / rows
+        of_theta = self.squares(self.effect(at.x[None], jacobian))
+        return np.sqrt(np.maximum(of_outputs, of_theta))
 
     def theta_noise(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
         """Return the outputs' standard error over each component's effect on them."""
-        squared_effects = self.pooled(self.effect(np.eye(self.size), jacobian) ** 2)
+        squared_effects = self.pooled(self.weighted_jacobian(jacobian).T ** 2)
         return self.noise(at, step) / np.sqrt(positive(squared_effects, TINY))[:, 0]
 
     def errors(self, model: ErrorModel, means: np.ndarray, of_theta: Errors) -> Errors:
         """Return the errors of the weighted outputs."""
         if self._has_full_weights:
-            return model.of_mixtures(means, self.weigh, self.used)
+            return model.of_mixtures(means, self.weigh, self.used, matrix=self.weights)
         return model.of(self.weigh(means), self.weigh(np.sqrt(model.pool.variance)) ** 2, are_outputs=True)
 
     def kurtosis(self, pool: Pool, step: Step) -> np.ndarray:
@@ -274,7 +271,7 @@ class Fit(Descent):
         """Return the moves of theta that errors in J cause, as the residuals turn them into errors in the gradient."""
         if errors is None:
             errors = jacobian.as_matrix().deviations
-        return self._moves(self.pull(self.target - at.value) @ errors, jacobian, step)
+        return step.response(self.pull(self.target - at.value) @ errors)
 
     def further_bias(self, at: Point, jacobian: Jacobian, step: Step) -> list[np.ndarray]:
         """Return that of any descent, and the move that follows from the Jacobian's being that of a point nearby."""
@@ -282,19 +279,14 @@ class Fit(Descent):
         second_derivatives = jacobian.as_matrix().curvature
         if second_derivatives is None:
             return rows
-        return [*rows, self._moves((jacobian.x - at.x)[None] @ second_derivatives, jacobian, step)]
-
-    def _moves(self, gradients: np.ndarray, jacobian: Jacobian, step: Step) -> np.ndarray:
-        """Return theta's response to rows of errors in the gradient: the gain of errors in f that would cause them."""
-        unit = self.spectrum(jacobian).unit
-        weighted_errors = gradients * unit @ np.linalg.pinv(self.weighted_jacobian(jacobian) * unit, rtol=_VOID)
-        return step.gain(weighed(self._inverse_weights, weighted_errors))
+        return [*rows, step.response((at.x - jacobian.x)[None] @ second_derivatives)]
 
     def with_curvature(self, at: Point, jacobian: Jacobian, count: np.ndarray) -> Jacobian:
         """Return the Jacobian with the residuals times f's second derivatives, if the residuals are not noise."""
+        if self.size**2 > _MOST_SECOND_DERIVATIVES:
+            return jacobian
         residual = at.value - self.target
-        is_noise = np.linalg.norm(self.weigh(residual)) < CLEAR * np.linalg.norm(self.weigh(at.errors))
-        if is_noise or self.size**2 > _MOST_SECOND_DERIVATIVES:
+        if np.linalg.norm(self.weigh(residual)) < CLEAR * np.linalg.norm(self.weigh(at.errors)):
             return jacobian
         spectrum = self.spectrum(jacobian)
         axes = (spectrum.directions * spectrum.unit)[~spectrum.is_lost]  # the other directions are damped in any case

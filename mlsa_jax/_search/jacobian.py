@@ -203,12 +203,45 @@ class ProductJacobian(Jacobian):
         return self.count
 
 
+class Estimates:
+    """Independent estimates of J, in a table by replicate, level, output and parameter, and their statistics.
+
+    The table may be large, so each statistic is worked out once, for all the Jacobians that hold the same table.
+    """
+
+    def __init__(self, table: np.ndarray) -> None:
+        self.table = table
+
+    @functools.cached_property
+    def levels(self) -> np.ndarray:
+        """Each level's part of J, by level, output and parameter."""
+        return self.table.mean(axis=0)
+
+    @functools.cached_property
+    def replicates(self) -> np.ndarray:
+        """The estimates of the whole of J, by replicate, output and parameter."""
+        return self.table[:, 0] if self.table.shape[1] == 1 else self.table.sum(axis=1)
+
+    @functools.cached_property
+    def matrix(self) -> np.ndarray:
+        """J, by output and parameter."""
+        return self.replicates.mean(axis=0)
+
+    @functools.cached_property
+    def deviations(self) -> np.ndarray:
+        """Matrices whose squares add up to the variance of `matrix`."""
+        deviations = self.replicates - self.matrix
+        deviations /= np.sqrt(len(self.table) * max(len(self.table) - 1, 1))
+        return deviations
+
+
 @dataclasses.dataclass(frozen=True)
 class MatrixJacobian(Jacobian):
     """A Jacobian that is held as a matrix, with independent estimates of it."""
 
     table: np.ndarray  # those estimates, by replicate, level, output and parameter
     curvature: np.ndarray | None = None  # a fit's residuals times the outputs' second derivatives, if measured
+    estimates: Estimates = Estimates(np.empty(0))  # of the table. `dataclasses.replace` passes them on if that stays
 
     is_matrix = True
     error_rows = 32
@@ -216,6 +249,10 @@ class MatrixJacobian(Jacobian):
     rounding_rows = 4
     solve_error = 1e-6  # float64's, in a badly conditioned system
     largest_radius = 4  # the scale itself grows with the way that theta has come
+
+    def __post_init__(self) -> None:
+        if self.estimates.table is not self.table:
+            object.__setattr__(self, "estimates", Estimates(self.table))
 
     @classmethod
     def measure(
@@ -266,25 +303,25 @@ class MatrixJacobian(Jacobian):
         )
         return dataclasses.replace(measured, curvature=self.curvature)
 
-    @functools.cached_property
+    @property
     def levels(self) -> np.ndarray:
         """Each level's part of J, by level, output and parameter."""
-        return self.table.mean(axis=0)
+        return self.estimates.levels
 
-    @functools.cached_property
+    @property
     def replicates(self) -> np.ndarray:
         """The independent estimates of J, by replicate, output and parameter."""
-        return self.table.sum(axis=1)
+        return self.estimates.replicates
 
-    @functools.cached_property
+    @property
     def matrix(self) -> np.ndarray:
         """J, by output and parameter."""
-        return self.replicates.mean(axis=0)
+        return self.estimates.matrix
 
-    @functools.cached_property
+    @property
     def deviations(self) -> np.ndarray:
         """Matrices whose squares add up to the variance of `matrix`."""
-        return (self.replicates - self.matrix) / np.sqrt(len(self.table) * max(len(self.table) - 1, 1))
+        return self.estimates.deviations
 
     def left_out(self, last: np.ndarray) -> np.ndarray:
         """Return the sum over the levels that J lacks of something that its `last` level has.
@@ -327,7 +364,7 @@ class MatrixJacobian(Jacobian):
 
     def rounding_of_theta(self, x: np.ndarray) -> np.ndarray:
         """Return the change if each component is rounded the worst way."""
-        return np.abs(self(ROUNDINGS * self.draws.eps * np.diag(x))).sum(axis=0)
+        return np.abs(self.matrix) @ (ROUNDINGS * self.draws.eps * np.abs(x))
 
     def quadratic_size(self, errors: np.ndarray) -> float:
         """Return it from J's diagonal, since the other terms cancel in the mean."""

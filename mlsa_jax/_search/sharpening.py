@@ -14,9 +14,10 @@ import numpy as np
 from .._problem.arrays import norms, positive
 from .answer import ThetaAnswer
 from .batches import whole_replicates
-from .fits import DETERMINED, Fit
+from .fits import Fit
 from .jacobian import MatrixJacobian
 from .mean.rare_events import CHEAP
+from .spectrum import DETERMINED
 from .steps import Step
 from .stops import Stop
 
@@ -78,7 +79,7 @@ def _relative_errors(goal: Fit, jacobian: MatrixJacobian, step: Step) -> _Relati
     is_determined = values > DETERMINED * noise
     root = directions[is_determined] / values[is_determined, None]
     covariance = root.T @ root * unit * unit[:, None]
-    images = goal.pull(jacobian(covariance))
+    images = covariance @ goal.weighted(jacobian).to_gradient.T
 
     def effects(errors: np.ndarray) -> np.ndarray:
         """Return the relative change of each standard error, for each of these errors in J."""

@@ -14,15 +14,20 @@ from .mean.points import Point
 class Step:
     """Where the linear model of f leads from a point, and how that responds to errors in f.
 
-    The last three fields are those of a minimum or a fit, whose step is a projected gradient step of a quadratic model.
+    The last four fields are those of a minimum or a fit, whose step is a projected gradient step of a quadratic model.
     """
 
     end: np.ndarray  # within the domain
-    gain: Rows  # from errors in f to errors in the end; -J**-1 for a root
+    response: Rows  # from errors in minus the gradient, or for a root in f, to errors in the end
     overshoot: np.ndarray  # how far past the domain's edge the end would go; 0 where nothing holds it
-    rate: np.ndarray | float = 1.0  # that distance over the gradient that causes it
+    downhill: Rows = np.asarray  # from errors in f to those in minus the gradient
+    rate: np.ndarray | float = 1.0  # the overshoot over the gradient that causes it
     free: Rows = np.asarray  # the derivative of the projection that holds the end, in units of sqrt(rate)
     rounding: np.ndarray | float = 0.0  # that the end's components take on from others, through the rows that hold them
+
+    def gain(self, rows: np.ndarray) -> np.ndarray:
+        """Return the errors in the end that rows of errors in f cause. For a root this map is -J**-1."""
+        return self.response(self.downhill(rows))
 
     @property
     def meets_edge(self) -> bool:

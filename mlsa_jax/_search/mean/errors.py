@@ -63,10 +63,15 @@ class ErrorModel:
         """Return the errors of f itself, whose levels have these means."""
         return self.of(means, self.pool.variance, kurtosis=self.pool.kurtosis, are_outputs=True)
 
-    def of_mixtures(self, means: np.ndarray, influence: Rows, used: np.ndarray) -> Errors:
-        """Return the errors of quantities that each depend on several of the outputs that are `used`."""
+    def of_mixtures(
+        self, means: np.ndarray, influence: Rows, used: np.ndarray, matrix: np.ndarray | None = None
+    ) -> Errors:
+        """Return the errors of quantities that each depend on several of the outputs that are `used`.
+
+        A caller that holds the influence as a `matrix`, by quantity and output, saves the work of finding that.
+        """
         variance = self.pool.variances_of(influence)
-        kurtosis = self.pool.kurtosis_of(influence, used)
+        kurtosis = self.pool.kurtosis_of(influence, used, matrix)
         return self.of(influence(means), variance, kurtosis=kurtosis, are_outputs=variance.shape == means.shape)
 
     def of(

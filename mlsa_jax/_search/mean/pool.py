@@ -103,16 +103,19 @@ class Pool:
         sizes = (self.variance / np.maximum(self.variance.sum(axis=0), TINY)).sum(axis=1)
         return np.outer(sizes / max(np.sum(sizes / self.count), TINY), norms(image(rows)) ** 2)
 
-    def kurtosis_of(self, image: Rows, used: np.ndarray) -> np.ndarray | None:
+    def kurtosis_of(self, image: Rows, used: np.ndarray, matrix: np.ndarray | None = None) -> np.ndarray | None:
         """Return a kurtosis by level and component of a linear image: the outputs', averaged by their part in it.
 
-        It is None if the outputs that are `used` are too many to go through.
+        It is None if the outputs that are `used` are too many to go through. Any `matrix` is that of the image.
         """
         outputs = np.flatnonzero(used)
         if len(outputs) * used.size > TABLE:
             return None
-        unit_errors = 1.0 * (outputs[:, None] == np.arange(used.size))
-        squares = image(unit_errors) ** 2
+        if matrix is None:
+            unit_errors = 1.0 * (outputs[:, None] == np.arange(used.size))
+            squares = image(unit_errors) ** 2
+        else:
+            squares = matrix.T[outputs] ** 2
         variance = self.variance[:, outputs]
         return (variance * self.kurtosis[:, outputs]) @ squares / positive(variance @ squares)
 
