@@ -109,6 +109,8 @@ def _check_variances(rows: OutputRows, variances: Array, is_used: Array, *, is_i
 def _check_covariances(rows: OutputRows, covariance: Array, is_used: Array, is_random: Array) -> None:
     """Refuse an entry between two used targets that is not finite, or that is not 0 beside a variance of 0."""
     xp = namespace(covariance, is_used)
+    if xp is np and is_random.all() and np.isfinite(covariance).all():  # this spares passes over a large matrix
+        return
     are_used = xp.outer(is_used, is_used)
     remedy = "Mend that entry, or leave its target out."
     rows.refuse(are_used & ~xp.isfinite(covariance), covariance, _NAME, remedy)
@@ -125,7 +127,10 @@ def _correlation_of(covariance: Array, divisors: Array, is_random: Array) -> Arr
     if is_traced(is_random) or not is_random.all():
         identity = xp.eye(len(covariance), dtype=covariance.dtype)
         covariance = xp.where(xp.outer(is_random, is_random), covariance, identity)
-    return covariance / xp.outer(divisors, divisors)
+    products = xp.outer(divisors, divisors)
+    if xp is np:  # this spares a copy of a large matrix
+        return np.divide(covariance, products, out=products)
+    return covariance / products
 
 
 def _symmetrised(matrix: Array) -> Array:

@@ -163,8 +163,8 @@ class Fit(Descent):
         return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
 
     def descend(self, model: Pilot, at: Point, scale: np.ndarray) -> Located:
-        """Return Newton's answer, from SciPy's if that can take the model and its SVD of each Jacobian is cheap."""
-        if self.size <= DENSE and suits_least_squares(model):
+        """Return Newton's answer, from SciPy's if that can take the model."""
+        if suits_least_squares(model):
             at = least_squares(self, model, at, scale)
         return newton(self, model, at, scale)
 

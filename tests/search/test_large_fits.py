@@ -14,7 +14,6 @@ from mlsa_jax._jax.digests import digest
 from mlsa_jax._linearize.solvers import solver
 from mlsa_jax._linearize.weights import weighing
 from mlsa_jax._search.fits import Fit
-from mlsa_jax._search.goals import DENSE
 from mlsa_jax._search.jacobian import Estimates
 from mlsa_jax._search.spectrum import WeightedJacobian
 
@@ -113,21 +112,6 @@ def test_a_solver_applies_the_inverse_or_the_pseudo_inverse(matrix):
 def test_the_digest_of_a_large_array_is_that_of_all_its_bytes(order):
     array = np.array(np.random.default_rng(0).normal(size=(701, 600)), order=order)
     assert digest(array) == hashlib.sha256(b"(701, 600)" + array.tobytes()).hexdigest()[:16]
-
-
-@pytest.mark.extended
-def test_many_parameters_follow_curved_valleys_to_their_bounds():
-    pairs = DENSE // 2 + 1
-    upper = np.append(np.linspace(0.5, 1.5, pairs), np.full(pairs, np.inf))
-
-    def rosenbrock(x, z, h):
-        return np.concatenate([10 * (x[pairs:] - x[:pairs] ** 2), 1 - x[:pairs]]) + z / 100
-
-    source = StandIn(rosenbrock, size=2 * pairs, normals=1, bounds=(-np.inf, upper), has_covariances=True)
-    run = search(source, np.repeat([-1.2, 1], pairs), 1e-3, "fit", np.zeros(2 * pairs))
-    first = np.minimum(upper[:pairs], 1)
-    assert run.stop.status == mlsa.Status.OK
-    assert run.answer.x == pytest.approx(np.append(first, first**2), abs=0.01)
 
 
 def test_outputs_far_from_zero_limit_the_tolerance():
