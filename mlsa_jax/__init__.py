@@ -3,7 +3,8 @@
 from . import levels, models, plot
 from ._api.calibrate import calibrate
 from ._api.diagnose import diagnose
-from ._api.estimate import estimate, estimator
+from ._api.estimate import estimate
+from ._api.estimator import estimator
 from ._api.manual import init, step
 from ._api.sensitivity import sensitivity
 from ._api.solve import minimize, solve

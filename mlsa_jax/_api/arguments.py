@@ -1,9 +1,12 @@
-"""The checks that every entry point makes at the door."""
+"""The checks of arguments that the entry points share, and the wrapper that each call goes through."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 from .._derivatives.choices import Implicit, Unrolled
 from .._domains.constraints import check_start, flat_projection, with_fixed
@@ -11,32 +14,49 @@ from .._hardware.devices import WHOLE, as_devices, sharding
 from .._hardware.hardware import Hardware
 from .._hardware.hosts import hosts_of
 from .._jax import meshes
-from .._jax.trees import Array, PyTree, detach, is_traced
+from .._jax.trees import Array, PyTree, detach, is_staging, is_traced
 from .._problem import checks
 from .._problem.editions import OtherDraws, former_schemes
 from .._problem.layout import Layout
 from .._problem.problem import Problem, check_problem
 from .._runs.checkpoint import Checkpoint, heeding_sigterm
-from .._runs.session import Options
+from .._runs.options import Options
+from .._runs.shared_search import NO_TOLERANCE
 from .._sampling import keys
+from .._sampling.sampler import Sampler
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_PURE_WAYS = {
+    "solve": "For a pure solve, call tuned = tune(problem, theta0, tol=, key=) first, and then solve(problem, "
+    "tuned.theta0, tuned.method, steps=tuned.steps, key=).",
+    "minimize": "For a pure run, call tuned = tune(problem, theta0, tol=, key=, minimize=True) first, and then "
+    "minimize(problem, tuned.theta0, tuned.method, steps=tuned.steps, key=).",
+    "calibrate": "For a pure fit, call tuned = tune(problem, theta0, target=, tol=, key=) first, and then "
+    "calibrate(problem, target, tuned.theta0, tuned.method, steps=tuned.steps, key=).",
+    "estimate": "For a pure estimate of f, use estimator.",
+}
+
 
 def outside_meshes(function: Callable[..., T], devices: Any, /, *arguments: Any, **options: Any) -> T:
-    """The call gives what it would with no mesh of the caller's, wherever its arrays lie."""
+    """Return what a call would give with no mesh of the caller's, wherever its arrays lie."""
     return meshes.call_without_sharding(function, devices and sharding(devices, WHOLE), arguments, options)
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """The hosts that share its `devices` make the call together."""
+    """Wrap a public function, so that the hosts that share its `devices` make the call together, outside any mesh.
+
+    If a stored run's draws are not the sampler's, the call is made again with the former schemes of any ready model.
+    """
 
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        devices = as_devices(options.get("devices"))  # type: ignore[arg-type]
-        with heeding_sigterm(options.get("checkpoint"), hosts := hosts_of(devices)), hosts.together():
-            derivative = options.get("derivative") or Implicit()
+        given: dict[str, Any] = options
+        devices = as_devices(given.get("devices"))
+        hosts = hosts_of(devices)
+        with heeding_sigterm(given.get("checkpoint"), hosts), hosts.together():
+            derivative = given.get("derivative") or Implicit()
             hosts.agree(lambda: {"call": function.__name__, "derivative": repr(derivative)})
             try:
                 return outside_meshes(function, devices, *arguments, **options)
@@ -50,16 +70,21 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def point_of(problem: Problem, theta: PyTree, key: Any, name: str = "theta0") -> tuple[Layout, Array, Array]:
-    """The layout of theta, its flat vector, and the key's words."""
+    """Return the layout of theta, its flat vector with any fixed values put in, and the key's words.
+
+    Theta must lie in the problem's domain. An error calls it by `name`.
+    """
     check_problem(problem)
     layout, x = Layout.of(theta, name)
     domain = flat_projection(problem.domain, layout)
-    check_start(detach(domain), layout, detach(x := with_fixed(domain, x)), name)
+    x = with_fixed(domain, x)
+    check_start(detach(domain), layout, detach(x), name)
     return layout, x, keys.seed_of(key)
 
 
 def options_of(
     budget: Any = None,
+    *,
     history: Any = False,
     devices: Any = None,
     resume: Any = None,
@@ -70,35 +95,68 @@ def options_of(
     rarest: Any = None,
     memory_limit: Any = None,
 ) -> Options:
+    """Return the options that the user gave under these names, checked."""
     budget = math.inf if budget is None else checks.positive(budget, "budget")
-    top_level = None if top_level is None else checks.whole(top_level, "top_level")
-    if rarest is not None and not (rarest := checks.positive(rarest, "rarest")) < 1:
-        raise ValueError(f"rarest is a probability, such as 1e-6, so it must be below 1, not {rarest:g}.")
+    if top_level is not None:
+        top_level = checks.whole(top_level, "top_level")
+    if rarest is not None:
+        rarest = checks.positive(rarest, "rarest")
+        if not rarest < 1:
+            raise ValueError(f"rarest is a probability, such as 1e-6, so it must be below 1, not {rarest:g}.")
     hardware = Hardware.of(devices, memory_limit)
-    history = any(hardware.hosts.each(lambda: bool(history)))  # the hosts of a cluster must run the same code
-    file = Checkpoint(checkpoint, checkpoint_every, hardware.hosts)
-    return Options(budget, history, hardware, resume, progress, file, top_level, rarest)
+    return Options(
+        budget=budget,
+        history=any(hardware.hosts.each(lambda: bool(history))),  # the hosts of a cluster must run the same code
+        hardware=hardware,
+        resume=resume,
+        progress=progress,
+        checkpoint=Checkpoint(checkpoint, checkpoint_every, hardware.hosts),
+        top_level=top_level,
+        rarest=rarest,
+    )
 
 
-def derivative_of(derivative: Any, stepped: bool = False) -> Any:
+def implicit_derivative(derivative: Any) -> Implicit:
+    """Return the user's `derivative` for a run that has no steps of a method to unroll."""
+    chosen = derivative_of(derivative)
+    if isinstance(chosen, Unrolled):
+        raise ValueError(
+            "Unrolled() differentiates the steps of a method. Give a method and steps=, or use Implicit()."
+        )
+    return chosen
+
+
+def derivative_of(derivative: Any) -> Implicit | Unrolled:
+    """Return the user's `derivative`, or the default."""
     if derivative is None:
         return Implicit()
     if not isinstance(derivative, Implicit | Unrolled):
         raise TypeError(f"derivative must be Implicit() or Unrolled(), not {derivative!r}.")
-    if isinstance(derivative, Unrolled) and not stepped:
-        raise ValueError(
-            "Unrolled() differentiates the steps of a method. Give a method and steps=, or use Implicit()."
-        )
     return derivative
 
 
+def tolerances(tol: PyTree, layout: Layout) -> np.ndarray:
+    """Return a tolerance for each number of a layout, in float64. With no `tol` they are zeros."""
+    if tol is None:
+        return np.zeros(layout.size)
+    if is_traced(tol):
+        raise TypeError("tol is traced, but the host plans with it. Give plain numbers.")
+    in_float64 = dataclasses.replace(layout, dtype=np.dtype(np.float64))
+    flat = np.asarray(in_float64.spread(tol, "tol"))
+    if not (flat > 0).all() or np.isinf(flat).all():
+        raise ValueError(f"tol must be positive and finite, not {tol}.")
+    return np.minimum(flat, NO_TOLERANCE)
+
+
 def require_target(tol: Any, budget: Any) -> None:
+    """Refuse a run that has nothing to stop it."""
     if tol is None and budget is None:
         raise ValueError("Say when to stop: give tol=, budget= or both.")
 
 
-def hints(problem: Problem) -> tuple[str, ...]:
-    """What the problem itself can say about a root that is missing."""
-    args = detach(problem.args)
-    said = None if problem.hint is None or is_traced(args) else problem.hint(*args)
-    return (said,) if said else ()
+def require_eager(solver: str, sampler: Sampler, *inputs: Any) -> None:
+    """Refuse a call of this solver if `jit` or `vmap` traces its sampler or other inputs. Name its pure counterpart."""
+    if is_staging() or is_traced(detach((sampler.field(orders=0), inputs))):
+        name = f"{solver} with tol or budget" if solver in _PURE_WAYS else solver
+        remedy = _PURE_WAYS.get(solver, "Call it outside.")
+        raise TypeError(f"{name} decides on the host how long to run, so it cannot be under jit or vmap. {remedy}")

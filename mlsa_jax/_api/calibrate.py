@@ -6,17 +6,21 @@ from typing import Any
 
 import jax
 
+from .._derivatives.answers import differentiable_fit
 from .._derivatives.choices import Implicit
-from .._fitting.calibration import Calibration
-from .._fitting.searched_fit import FitSearch
+from .._fitting.calibration import Calibration, Fitted
+from .._fitting.searched_fit import FitJob, fitted
 from .._fitting.targets import Fitting
-from .._fitting.tuned_fit import tuned_fit
+from .._fitting.tuned_fit import TunedFitJob
 from .._jax.trees import PyTree
-from .._problem import alerts, checks
+from .._problem import checks
 from .._problem.problem import Problem
-from .._runs.solution import State
-from .._schemes.methods import Method, check_method
-from .arguments import derivative_of, entry_point, options_of, require_target
+from .._runs.driver import Driver
+from .._runs.state import State
+from .._sampling.flat_sampler import OutputKind
+from .._sampling.sampler import Sampler
+from .._schemes.methods import Method, TunedFit, check_method
+from .arguments import entry_point, implicit_derivative, options_of, point_of, require_eager, require_target
 from .starts import starts_of
 
 
@@ -73,25 +77,48 @@ def calibrate(
     >>> round(fit.inference.stderr[1].item(), 2), round(fit.inference.p_value.item(), 2)
     (0.5, 0.25)
     """
-    if method is None and steps is not None:
-        raise ValueError("steps= needs the method of tune(..., target=). Without one, give tol= instead.")
-    if method is None:
-        require_target(tol, budget)
-    else:
-        check_method(method)
-        if steps is None or tol is not None or starts is not None:
-            raise ValueError("A tuned method fixes every step. Give steps=tuned.steps with it, and no tol or starts.")
-    flat_tol, chosen = 0.0 if tol is None else checks.positive(tol, "tol"), derivative_of(derivative)
-    given = Fitting.of(problem, theta0, key, target, weights, target_covariance, getattr(method, "weighting", None))
+    _check_stopping(method, steps=steps, tol=tol, budget=budget, starts=starts)
+    checked_tol = 0.0 if tol is None else checks.positive(tol, "tol")
+    chosen = implicit_derivative(derivative)
+    layout, x, seed = point_of(problem, theta0, key)
+    sampler = Sampler(problem, layout, OutputKind.ANY)
+    tuned_weighting = method.weighting if isinstance(method, TunedFit) else None
+    given = Fitting.of(sampler, x, seed, target, weights, target_covariance, tuned_weighting)
     options = options_of(
-        budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
+        budget,
+        history=history,
+        devices=devices,
+        resume=resume,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        top_level=top_level,
+        rarest=rarest,
+        memory_limit=memory_limit,
     )
-    if method is not None:
-        given = given.drawn_with(getattr(method, "shares", None))
-        return tuned_fit(given, method, checks.whole(steps, "steps"), options, chosen)
-    starts = starts_of(starts, given.sampler.domain, given.sampler.layout, given.x, given.seed)
-    search = FitSearch("calibrate", given, flat_tol, options, starts)
-    fit = search.run(search.calibration)
-    if fit.ok and len(fit._directions):
-        alerts.warn(fit._notes[-1])
-    return search.with_derivative(fit, chosen)
+
+    job: FitJob[Fitted] | TunedFitJob
+    if method is None:
+        further_starts = starts_of(starts, sampler.domain, layout, x, seed)
+        require_eager("calibrate", sampler, x, seed, given.target, given.weighting)
+        job = FitJob("calibrate", given, checked_tol, options, conclude=fitted, starts=further_starts)
+    else:
+        shares = method.shares if isinstance(method, TunedFit) else None
+        job = TunedFitJob(given.drawn_with(shares), method, checks.whole(steps, "steps"), options)
+
+    def present(conclusion: Fitted) -> Calibration:
+        return Calibration.of_fit(differentiable_fit(conclusion, job, chosen, job.given), job.given)
+
+    return Driver("calibrate", options).run(job, present)
+
+
+def _check_stopping(method: Method | None, *, steps: Any, tol: Any, budget: Any, starts: Any) -> None:
+    """Refuse arguments that make neither a search nor a tuned fit."""
+    if method is None:
+        if steps is not None:
+            raise ValueError("steps= needs the method of tune(..., target=). Without one, give tol= instead.")
+        require_target(tol, budget)
+        return
+    check_method(method)
+    if steps is None or tol is not None or starts is not None:
+        raise ValueError("A tuned method fixes every step. Give steps=tuned.steps with it, and no tol or starts.")

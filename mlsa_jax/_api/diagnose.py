@@ -16,14 +16,13 @@ from .._problem import checks
 from .._problem.data import as_array
 from .._problem.problem import Problem
 from .._runs.progress import Progress
-from .._runs.searching import require_eager
 from .._sampling import keys
 from .._sampling.sampler import Sampler
 from .._sampling.source import Source
 from .._search.batches import Batch, Stage, diagonals
 from .._search.draws import DrawLedger
 from .._search.stops import NotFinite
-from .arguments import entry_point, point_of
+from .arguments import entry_point, point_of, require_eager
 
 _DRAWS = 1 << 16
 _FULL_UP_TO = 256  # levels that cost more than this many draws of level 1 get fewer draws
@@ -188,7 +187,7 @@ def diagnose(
     layout, x, seed = point_of(problem, theta, key, "theta")
     sampler = Sampler(problem, layout, "any", halves=True)
     field = sampler.field(orders=0)
-    require_eager("diagnose", x, field, seed)
+    require_eager("diagnose", sampler, x, seed)
     costs, points = field.hierarchy.point_costs, field.hierarchy.points
     if levels is None:
         levels = len(draws) if np.ndim(draws) else max(5, min(8, 1 + int(np.searchsorted(costs, 64 * costs[0]))))  # type: ignore[arg-type]

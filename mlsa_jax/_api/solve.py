@@ -1,91 +1,39 @@
-"""`solve` and `minimize`."""
+"""`solve` and `minimize`: a root of f, where for a minimum f is minus the gradient of the loss."""
 
-import dataclasses
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 
+from .._derivatives.answers import differentiable_theta
 from .._derivatives.choices import Implicit, Unrolled
-from .._derivatives.implicit import answer_with_derivative
 from .._jax.trees import PyTree, detach, is_staging, is_traced
-from .._linearize.linearization import Linearization
-from .._linearize.optimality import Zero
 from .._problem import checks
 from .._problem.problem import Problem
-from .._problem.status import Status
-from .._runs.searching import Searching, tolerances
-from .._runs.session import Options
-from .._runs.solution import Solution, State
-from .._runs.stepping import Stepping
-from .._sampling.sampler import Sampler
+from .._runs.driver import Driver
+from .._runs.options import Options
+from .._runs.record import Solved
+from .._runs.search_endings import solved_theta
+from .._runs.search_job import SearchJob
+from .._runs.solution import Solution
+from .._runs.state import State
+from .._runs.stepping import StepJob
 from .._schemes.methods import Method, check_method
 from .._schemes.scheme import Scheme, drift_sampler, require_continuous_loss
 from .._search.minima import Minimum
 from .._search.roots import Root
-from .arguments import derivative_of, entry_point, options_of, point_of
+from .arguments import (
+    derivative_of,
+    entry_point,
+    implicit_derivative,
+    options_of,
+    point_of,
+    require_eager,
+    tolerances,
+)
 from .starts import starts_of
-
-
-def _continuous_at(solution: Solution, sampler: Sampler, options: Options) -> Solution:
-    """A loss may jump near its minimum though it did not near the start."""
-    if sampler.loss is not None and not is_staging() and not is_traced(x := detach(solution._x)) and solution.ok:
-        require_continuous_loss(sampler.loss, x, options.hardware)
-    return solution
-
-
-def _run(
-    descend: bool,
-    problem: Problem,
-    theta0: PyTree,
-    method: Any,
-    key: Any,
-    steps: Any,
-    tol: Any,
-    derivative: Any,
-    options: Options,
-    starts: Any = None,
-) -> Solution:
-    layout, x, seed = point_of(problem, theta0, key)
-    derivative, unlimited = derivative_of(derivative, method is not None), options.budget == float("inf")
-    if method is not None:
-        check_method(method)
-        if starts is not None:
-            raise ValueError(
-                "A method runs from one start. Give starts= with tol=, or jax.vmap the run over its starts."
-            )
-        if tol is not None:
-            raise ValueError("A method fixes every step, so tol cannot apply. Give steps= with it, or tol= without it.")
-        if options.rarest is not None:
-            raise ValueError("A method fixes every draw, so rarest cannot apply. Give it with tol=, and no method.")
-        if steps is None and unlimited:
-            raise ValueError("A method needs steps= or budget=.")
-        steps = None if steps is None else checks.whole(steps, "steps")
-        limits: dict[str, Any] = {"budget": options.budget, "top_level": options.top_level}
-        scheme = Scheme(problem, layout, x, method, steps, options.hardware, descend=descend, **limits)
-        stepping = Stepping(problem, scheme, seed, options, descend, isinstance(derivative, Unrolled))
-        return _continuous_at(stepping.run(derivative), scheme.sampler, options)
-
-    if steps is not None:
-        raise ValueError("steps= needs a method, such as RobbinsMonro(...). Without one, give tol= instead.")
-    if tol is None and unlimited:
-        raise ValueError("Say when to stop: give tol= or budget=, or a method and steps=.")
-    name, goal = ("minimize", Minimum) if descend else ("solve", Root)
-    flat_tol, sampler = tolerances(tol, layout), drift_sampler(problem, layout, x, descend, options.hardware)[0]
-    starts = starts_of(starts, sampler.domain, layout, x, seed)
-    search = Searching(name, sampler, x, seed, options, lambda draws: goal(draws, flat_tol, layout.size), (), starts)
-    solution = _continuous_at(search.run(search.solution), sampler, options)
-    if not search.is_traced():
-        return solution
-    field, supply = search.for_derivative(derivative)
-    linear = dataclasses.replace(
-        Linearization.without_errors(Zero(), solution._x, layout.size),
-        multiplier=solution._force,
-        value=0 * solution._x,
-    )
-    x, _ = answer_with_derivative(linear, field, solution.status == Status.OK, supply, dtype=layout.dtype)
-    return dataclasses.replace(solution, _x=x)
 
 
 @entry_point
@@ -138,9 +86,18 @@ def solve(
     (True, 2.0)
     """
     options = options_of(
-        budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
+        budget,
+        history=history,
+        devices=devices,
+        resume=resume,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        top_level=top_level,
+        rarest=rarest,
+        memory_limit=memory_limit,
     )
-    return _run(False, problem, theta0, method, key, steps, tol, derivative, options)
+    return _run(problem, theta0, method, options, descend=False, key=key, steps=steps, tol=tol, derivative=derivative)
 
 
 @entry_point
@@ -181,6 +138,99 @@ def minimize(
     ('theta[1] is at its upper bound 1',)
     """
     options = options_of(
-        budget, history, devices, resume, progress, checkpoint, checkpoint_every, top_level, rarest, memory_limit
+        budget,
+        history=history,
+        devices=devices,
+        resume=resume,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        top_level=top_level,
+        rarest=rarest,
+        memory_limit=memory_limit,
     )
-    return _run(True, problem, theta0, method, key, steps, tol, derivative, options, starts)
+    return _run(problem, theta0, method, options, descend=True, key=key, steps=steps, tol=tol, derivative=derivative, starts=starts)
+
+
+def _run(
+    problem: Problem,
+    theta0: PyTree,
+    method: Method | None,
+    options: Options,
+    *,
+    descend: bool,
+    key: jax.Array,
+    steps: int | None,
+    tol: PyTree,
+    derivative: Implicit | Unrolled | None,
+    starts: Any = None,
+) -> Solution:
+    """Return the result of `minimize` if the run is to `descend`, and otherwise that of `solve`."""
+    name = "minimize" if descend else "solve"
+    layout, x, seed = point_of(problem, theta0, key)
+    chosen = implicit_derivative(derivative) if method is None else derivative_of(derivative)
+    job: SearchJob[Solved] | StepJob
+    if method is None:
+        _check_search(steps, tol, options)
+        flat_tol = tolerances(tol, layout)
+        sampler, _ = drift_sampler(problem, layout, x, descend, options.hardware)
+        further_starts = starts_of(starts, sampler.domain, layout, x, seed)
+        require_eager(name, sampler, x, seed)
+        goal = Minimum if descend else Root
+        job = SearchJob(
+            name,
+            sampler,
+            x,
+            seed,
+            options,
+            make_goal=lambda draws: goal(draws, flat_tol, layout.size),
+            conclude=solved_theta,
+            starts=further_starts,
+        )
+    else:
+        _check_steps(method, steps, tol, starts, options)
+        scheme = Scheme(
+            problem,
+            layout,
+            x,
+            method,
+            None if steps is None else checks.whole(steps, "steps"),
+            options.hardware,
+            descend=descend,
+            budget=options.budget,
+            top_level=options.top_level,
+        )
+        job = StepJob(scheme, seed, options, unrolled=isinstance(chosen, Unrolled))
+
+    def present(solved: Solved) -> Solution:
+        return Solution.of(differentiable_theta(solved, job, chosen), job.sampler)
+
+    solution = Driver(name, options).run(job, present)
+
+    # A loss may jump near its minimum, though it did not near the start.
+    if job.sampler.loss is not None and not is_staging():
+        minimum = detach(solution._x)
+        if not is_traced(minimum) and solution.ok:
+            require_continuous_loss(job.sampler.loss, minimum, options.hardware)
+    return solution
+
+
+def _check_search(steps: int | None, tol: PyTree, options: Options) -> None:
+    """Refuse arguments that do not make a run to a tolerance or a budget."""
+    if steps is not None:
+        raise ValueError("steps= needs a method, such as RobbinsMonro(...). Without one, give tol= instead.")
+    if tol is None and options.budget == math.inf:
+        raise ValueError("Say when to stop: give tol= or budget=, or a method and steps=.")
+
+
+def _check_steps(method: Method, steps: int | None, tol: PyTree, starts: Any, options: Options) -> None:
+    """Refuse arguments that do not make a run of a method."""
+    check_method(method)
+    if starts is not None:
+        raise ValueError("A method runs from one start. Give starts= with tol=, or jax.vmap the run over its starts.")
+    if tol is not None:
+        raise ValueError("A method fixes every step, so tol cannot apply. Give steps= with it, or tol= without it.")
+    if options.rarest is not None:
+        raise ValueError("A method fixes every draw, so rarest cannot apply. Give it with tol=, and no method.")
+    if steps is None and options.budget == math.inf:
+        raise ValueError("A method needs steps= or budget=.")

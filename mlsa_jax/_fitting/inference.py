@@ -22,10 +22,13 @@ import scipy.special
 from jax.typing import DTypeLike
 
 from .._jax.trees import Array, PyTree, is_traced, matmul, namespace, pytree, static
+from .._domains.projections import Projection
 from .._linearize.faces import Face
+from .._linearize.linearization import Linearization
+from .._linearize.optimality import LeastSquares
 from .._linearize.weights import counted, rank, weighed
 from .._problem.layout import Layout
-from .._runs.solution import check_level, is_concrete
+from .._runs.solution import check_level, is_concrete, number_lines
 from .targets import Weighting
 
 _SINGULAR_ROUNDINGS = 16  # a singular value within so many roundings of the largest is no different from 0
@@ -144,24 +147,20 @@ class Inference:
         if np.ndim(self._x) != 1:
             return "Inference(a batch)"
         test = f"j_statistic={float(self.j_statistic):.4g}, p_value={float(self.p_value):.3g}"
-        return f"Inference(stderr={np.asarray(self._stderr)}, {test})"
+        table = number_lines(self._layout, "theta", {"value": self._x, "stderr": self._stderr})
+        return "\n".join([f"Inference({test})", *table])
 
 
-class Evidence(NamedTuple):
-    """The linear model of a fit at its answer.
+class Undetermined(NamedTuple):
+    """The directions of theta along which the fit does not measurably change. Only a search finds any."""
 
-    Each table of errors has rows whose outer products add up to the simulation's covariance, and then one last row,
-    which is the simulation's bias.
-    """
+    directions: np.ndarray  # as rows
+    is_moved: np.ndarray  # for each parameter, whether they move it
 
-    x: Array  # the answer, as a flat vector
-    jacobian: Array  # of f, by output and parameter
-    residual: Array  # f(x) - target
-    face: Face  # the constraints that hold x
-    theta_errors: Array
-    output_errors: Array
-    directions: Array  # of theta that the targets leave undetermined, as rows
-    loose: Array  # for each parameter, whether those directions move it
+    @classmethod
+    def none(cls, size: int) -> "Undetermined":
+        """Return those of a fit that determines all of so many parameters."""
+        return cls(np.zeros((0, size)), np.zeros(size, bool))
 
 
 class _LeastSquares(NamedTuple):
@@ -259,7 +258,7 @@ def _from_data(
     fit = _LeastSquares.of(weighting.weights, derivatives, free)
     if weighting.from_residuals:
         return _with_estimated_variance(fit, weighting.weights, residual, free)
-    if weighting.whitener is None:  # the weights are the efficient ones
+    if weighting.is_efficient:
         statistic, freedom = _j_test(fit, weighting.weights, residual, output_errors)
     else:
         efficient = _LeastSquares.of(weighting.whitener, derivatives, free)
@@ -296,29 +295,31 @@ def _correlation(covariance: Array, is_free: Array) -> Array:
     return xp.clip(covariance / xp.outer(deviations, deviations), -1, 1)
 
 
-def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
-    """Return the inference from a fit's linear model, for a weighting that has a covariance.
+def infer(
+    linear: Linearization, weighting: Weighting, layout: Layout, domain: Projection, undetermined: Undetermined
+) -> Inference:
+    """Return the inference from a fit's linearization, for a weighting that has a covariance.
 
-    This is the only function that reads the fields of `found`.
+    The rows of its errors must give the simulation's covariances. Its curvature plays no part, as in Gauss-Newton.
     """
-    face = found.face
+    assert isinstance(linear.optimality, LeastSquares) and linear.value_errors is not None
+    face = dataclasses.replace(linear, curvature=None).face(domain, layout.dtype)
     unit = face.unit
-    xp = namespace(found.x, found.jacobian, found.residual, face.slope, weighting)
+    xp = namespace(linear.x, linear.jacobian, linear.value, face.slope, weighting)
     tangents = face.tangents()[0]
     data = _from_data(
         weighting,
-        derivatives=found.jacobian.T * unit[:, None],
-        free=_determined(tangents, found.directions / unit[None]),
-        residual=found.residual,
-        output_errors=found.output_errors,
+        derivatives=linear.jacobian.T * unit[:, None],
+        free=_determined(tangents, undetermined.directions / unit[None]),
+        residual=linear.value - linear.optimality.target,
+        output_errors=xp.concatenate([linear.value_errors.rows, linear.value_errors.bias[None]]),
     )
     freedom = xp.round(xp.nan_to_num(data.freedom))
-    sampling_errors = found.theta_errors[:-1] / unit[None]
-    bias = found.theta_errors[-1]
+    sampling_errors = linear.theta_errors.rows / unit[None]
     covariance = data.covariance + matmul(sampling_errors.T, sampling_errors)
 
     lower, upper = (xp.broadcast_to(side, layout.size) for side in face.domain.bounds or (-np.inf, np.inf))
-    marks = _marks(face, tangents, has_equal_bounds=lower == upper, is_undetermined=found.loose, dtype=layout.dtype)
+    marks = _marks(face, tangents, has_equal_bounds=lower == upper, is_undetermined=undetermined.is_moved, dtype=layout.dtype)
     is_free = marks == Mark.FREE
     data_stderr = unit * xp.sqrt(xp.abs(xp.diagonal(data.covariance)))
     simulation_stderr = unit * xp.linalg.norm(sampling_errors, axis=0)
@@ -328,10 +329,10 @@ def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
         return xp.asarray(values, layout.dtype)
 
     return Inference(
-        _x=floats(found.x),
+        _x=floats(linear.x),
         _data=floats(xp.where(is_free, data_stderr, marked_stderr)),
         _simulation=floats(xp.where(is_free, simulation_stderr, 0)),
-        _bias=floats(xp.where(is_free, xp.abs(bias), 0)),
+        _bias=floats(xp.where(is_free, xp.abs(linear.theta_errors.bias), 0)),
         _correlation=floats(_correlation(covariance, is_free)),
         _marks=xp.asarray(marks, np.int32),
         _bounds=floats(xp.stack([lower, upper])),
@@ -344,7 +345,7 @@ def infer(found: Evidence, weighting: Weighting, layout: Layout) -> Inference:
     )
 
 
-def unless(failed: Array, inference: Inference) -> Inference:
+def blanked_if(failed: Array, inference: Inference) -> Inference:
     """Return the inference as it is, or if the fit has `failed`, with NaN for all that it cannot tell and no marks."""
     xp = namespace(failed, inference)
 

@@ -3,7 +3,7 @@
 Without a covariance of the targets there is no inference, and the report has only the simulation's errors.
 """
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +11,16 @@ from .._linearize.weights import counted, used
 from .inference import Inference, Mark
 from .reports import Summary, Table, number_of, rounded
 
-if TYPE_CHECKING:
-    from .calibration import Calibration
-
 _WHOLE_MATRIX = 10  # the most parameters whose correlations are all shown: a wider matrix would not fit a line
 _STRONGEST = 10  # correlations that are shown of more parameters, in about the same room
 _REJECTED = 0.01  # the p-value below which the report says that the model does not fit
 
 
-def summary(fit: "Calibration", level: float, residuals: int) -> Summary:
+Reported = Any
+"""One `Calibration`. That class makes its report with this module, which therefore cannot import it."""
+
+
+def summary(fit: Reported, level: float, residuals: int) -> Summary:
     """Return the report of one fit, with intervals at this confidence `level` and so many of its `residuals`."""
     inference = fit._inference
     parts: list[Table | str] = [_headline(fit)]
@@ -44,14 +45,14 @@ def summary(fit: "Calibration", level: float, residuals: int) -> Summary:
     return Summary.of([*parts, closing])
 
 
-def _headline(fit: "Calibration") -> str:
+def _headline(fit: Reported) -> str:
     """Return the sentence that says what was fitted, how it ended and what it cost."""
     parameters = number_of(fit._x.size, "parameter")
     targets = number_of(int(counted(np.asarray(fit._weighting.weights)).sum()), "target")
     return f"Calibration of {parameters} to {targets}: {fit.status}, at a cost of {float(fit.cost):.3g}."
 
 
-def _simulated_estimates(fit: "Calibration") -> Table:
+def _simulated_estimates(fit: Reported) -> Table:
     """Return the table of the parameters with the simulation's error alone: its sampling and its bias together."""
     x = np.asarray(fit._x, float)
     errors = np.hypot(fit._stderr, fit._bias)
@@ -59,7 +60,7 @@ def _simulated_estimates(fit: "Calibration") -> Table:
     return Table("Estimates", ["", "estimate", "simulation error"], rows)
 
 
-def _inferred_estimates(fit: "Calibration", inference: Inference, level: float) -> Table:
+def _inferred_estimates(fit: Reported, inference: Inference, level: float) -> Table:
     """Return the table of the parameters with their errors by source, and their intervals at this `level`."""
     x = np.asarray(fit._x, float)
     stderr = np.asarray(inference._stderr, float)
@@ -134,7 +135,7 @@ def _goodness_of_fit(inference: Inference) -> str:
     return paragraph
 
 
-def _scaled_residuals(fit: "Calibration", residuals: np.ndarray) -> tuple[np.ndarray, str]:
+def _scaled_residuals(fit: Reported, residuals: np.ndarray) -> tuple[np.ndarray, str]:
     """Return the residuals on a scale on which they can be compared, and the heading that names that scale."""
     deviations = fit._weighting.deviations
     if deviations is not None:
@@ -145,7 +146,7 @@ def _scaled_residuals(fit: "Calibration", residuals: np.ndarray) -> tuple[np.nda
     return residuals * weights, "weighted"
 
 
-def _largest_residuals(fit: "Calibration", count: int) -> Table:
+def _largest_residuals(fit: Reported, count: int) -> Table:
     """Return the table of the `count` targets that are fitted worst, among those that have a weight."""
     target = np.asarray(fit._target, float)
     fitted = np.asarray(fit._fitted, float)

@@ -14,13 +14,12 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._api.arguments import point_of
 from .._jax.trees import Array, PyTree, detach, is_traced, namespace, pytree, static
 from .._linearize.weights import rank, used, weighed
 from .._problem import alerts
 from .._problem.data import filled, has_masked
 from .._problem.labels import Labels
-from .._problem.problem import Problem
+from .._sampling.flat_sampler import OutputKind
 from .._sampling.sampler import Sampler
 from .covariance import target_errors
 from .joint import Share, with_shares
@@ -56,6 +55,11 @@ class Weighting:
         """Whether the targets' errors are given or estimated, so that inference is possible."""
         return self.from_residuals or self.deviations is not None
 
+    @property
+    def is_efficient(self) -> bool:
+        """Whether the weights are the whitener of the targets' given errors."""
+        return self.deviations is not None and self.whitener is None
+
     def cast(self, dtype: DTypeLike) -> "Weighting":
         """Return the same with all its arrays in this dtype."""
         return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
@@ -86,24 +90,22 @@ class Fitting:
     @classmethod
     def of(
         cls,
-        problem: Problem,
-        theta0: PyTree,
-        key: jax.Array,
+        sampler: Sampler,
+        x: Array,
+        seed: Array,
         target: PyTree,
         weights: PyTree,
         covariance: PyTree,
         tuned: Weighting | None = None,
     ) -> "Fitting":
         """Check and flatten what the user gave. With neither weights nor a covariance, a `tuned` weighting applies."""
-        layout, x, seed = point_of(problem, theta0, key)
-        sampler = Sampler(problem, layout, "any")
         unmasked = {
             "target": filled(target, np.nan, "target"),
             "weights": filled(weights, 0, "weights"),
             "target_covariance": covariance,
         }
         given = {name: plain_rows(values, name, sampler.size) for name, values in unmasked.items()}
-        rows = OutputRows.of(problem, sampler.output, given)
+        rows = OutputRows.of(sampler.problem, sampler.output, given)
         is_masked = _masked_rows(rows, target)
 
         has_own_weighting = weights is not None or covariance is not None
@@ -111,7 +113,7 @@ class Fitting:
             weighting = _tuned_weighting(rows, tuned, is_masked)
         else:
             weighting = _given_weighting(rows, given["weights"], given["target_covariance"], is_masked)
-            _check_enough_targets(weighting, free=detach(sampler.domain).dimension(layout.size))
+            _check_enough_targets(weighting, free=detach(sampler.domain).dimension(sampler.layout.size))
         flat_target = _read_target(rows, given["target"], weighting.weights)
         return cls(sampler=sampler, x=x, seed=seed, target=flat_target, weighting=weighting, labels=rows.labels)
 
@@ -119,7 +121,7 @@ class Fitting:
         """Return the same fit of a joint problem, with its parts drawn by these shares. None changes nothing."""
         if shares is None:
             return self
-        sampler = Sampler(with_shares(self.sampler.problem, shares), self.sampler.layout, "any")
+        sampler = Sampler(with_shares(self.sampler.problem, shares), self.sampler.layout, OutputKind.ANY)
         return dataclasses.replace(self, sampler=sampler, shares=shares)
 
 

@@ -6,6 +6,8 @@ Its last announcement is the result of its work.
 """
 
 import functools
+import io
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,7 +36,7 @@ class _Order(NamedTuple):
 class _Finished(NamedTuple):
     """The leader's last announcement."""
 
-    result: Any
+    pickled_result: bytes
 
 
 class _Abandoned(BaseException):
@@ -75,26 +77,27 @@ def lead(work: Callable[[], T], source: Source, progress: Progress) -> T:
     hosts = source.hardware.hosts
     if not hosts.are_met:
         return work()
+    known = (source.sampler.layout, source.sampler.output)  # these may hold the user's code, and so are not sent
     with hosts.together():
         if not hosts.leads:
-            return _follow(source, progress)
+            return _unpickled(_follow(source, progress), known)
         try:
             result = work()
         except _Abandoned as abandoned:
             error = abandoned.__cause__
             assert error is not None
             raise error from error.__cause__
-        hosts.decide(lambda: _Finished(result))
+        hosts.decide(lambda: _Finished(_pickled(result, known)))
         return result
 
 
-def _follow(whole: Source, progress: Progress) -> Any:
-    """Carry out the leader's orders until it has finished, and return its result."""
+def _follow(whole: Source, progress: Progress) -> bytes:
+    """Carry out the leader's orders until it has finished, and return its pickled result."""
     sources = {1: whole}
     while True:
         announced: Any = whole.hardware.hosts.decide(lambda: None)
         if isinstance(announced, _Finished):
-            return announced.result
+            return announced.pickled_result
         if announced.first not in sources:
             sources[announced.first] = whole.starting_at(announced.first)
         _carry_out(announced, sources[announced.first], progress)
@@ -110,3 +113,25 @@ def _carry_out(order: _Order, source: Source, progress: Progress) -> None:
 
     arguments = (*order.arguments, report) if order.method in _DRAWING else order.arguments
     getattr(source, order.method)(*arguments)
+
+
+def _pickled(result: Any, known: tuple[Any, ...]) -> bytes:
+    """Return a result pickled, with a number in place of each `known` object, of which every host has its own."""
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            return next((place for place, each in enumerate(known) if each is value), None)
+
+    stream = io.BytesIO()
+    Pickler(stream).dump(result)
+    return stream.getvalue()
+
+
+def _unpickled(pickled: bytes, known: tuple[Any, ...]) -> Any:
+    """Return the result that `_pickled` made, with this host's `known` objects in it."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return known[place]
+
+    return Unpickler(io.BytesIO(pickled)).load()

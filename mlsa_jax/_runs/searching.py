@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._api.arguments import hints
+from .record import hints_of as hints
 from .._derivatives.choices import Implicit
 from .._derivatives.supply import Supply
 from .._jax.digests import digest

@@ -30,6 +30,8 @@ from .recognition import SamplerRecord, fingerprint_of, is_same_sampler
 
 T = TypeVar("T")
 
+NO_TOLERANCE = 1e30  # stands for an infinite one, which could meet a 0 and give NaN
+
 # The endings after which the latest answer's error bars still hold.
 HAS_ERRORS = (
     Status.OK,

@@ -1,151 +1,87 @@
-"""What the solvers return."""
+"""What the solvers return.
+
+A `Result` is some numbers with their errors, and how the run that found them ended. For a `Solution` the numbers are
+theta, and for an `Estimate` they are f. Each is built by its `of`, from the `Solved` that a job ends in.
+
+Results are pytrees, so `jit` and `vmap` can return them. Their fields may therefore be tracers, or have further axes in
+front, and what only makes sense for one concrete result says so.
+"""
 
 import dataclasses
-import os
-from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.special
 
-from .._domains.projections import Projection
 from .._jax.trees import Array, PyTree, detach, is_traced, namespace, pytree, static
+from .._linearize.linearization import Errors
 from .._problem import alerts
 from .._problem.layout import Layout
 from .._problem.status import Status
-from .._sampling import counts
+from .._sampling.sampler import Sampler
 from .._search.mean.rare_events import EVENTS
+from .constraints import Constraints
+from .record import Ending, History, RunRecord, Solved, Tally
+from .remedies import RESULT_NOT_FINITE, remedy
 from .state import State
 
-_SHOWN = 12
-_REMEDIES = {
-    Status.OK: "",
-    Status.NOT_FINITE: "{what} was not finite{when}. theta is the last good point: try problem.level(k) there, and "
-    "guard the sampler or narrow the domain.",
-    Status.BUDGET_SPENT: "The budget was spent first.{needed} Raise the budget, or ask for less; "
-    "resume= keeps the work.",
-    Status.TOO_COSTLY: "The run would cost more than is spent without a budget.{needed} Loosen tol, or give budget=; "
-    "resume= keeps the work.",
-    Status.NO_ROOT: "No root was found in the domain. Widen it if theta is on its edge, check the target, or start "
-    "elsewhere. The paper's schemes also end on the edge if f rises.",
-    Status.DIVERGED: "The iterates diverged{when}. There may be no root or minimum: check the sign. The paper's "
-    "schemes also need an f that points towards its root, and steps that are small enough. A domain helps.",
-    Status.SINGULAR: "The Jacobian of f cannot be told from a singular one, f jumps at its root, or theta is at a "
-    "saddle. Check that every parameter matters and that there is a root, or start elsewhere.",
-    Status.LEVELS_DIVERGE: "The levels do not converge: their means or variances fail to fall. Run diagnose, and check "
-    "that a level is fine minus coarse from one key. If the last level is the target, give max_level.",
-    Status.TOP_LEVEL: "The bias is still too large at the deepest level allowed{level}. Raise top_level or ask for "
-    "less. If that level is the target, give max_level.",
-    Status.PRECISION: "tol is below the spacing of the floats that hold the answer. Use float64, or loosen tol.",
-    Status.INTERRUPTED: "The run was interrupted. Pass resume=solution.state to go on.",
-    Status.HEAVY_TAILS: "The variance of the draws{of_level} does not settle: ever larger ones keep coming, so no "
-    "error bar holds. Bound or transform the output, use a quantile, or integrate the tail out.",
-    Status.HOSTS_DIFFER: "The hosts that share this run were given different keys, starts, problems or limits. "
-    "Give all the same, or leave out devices= for independent runs.",
-    Status.LEVELS_INCONSISTENT: "A coarse half{up_to_level} does not have the mean of the fine half before it, so "
-    "the levels do not add up to f. Give both the same scheme and law, and level 1 no coarse half. In levels.sde, "
-    "transition must be exact: put an approximate step in increment. diagnose shows each level.",
-    Status.NEEDS_TUNING: "The steps did not reach the minimum, which rests on other constraints than the one that the "
-    "method was tuned for. Call tune again with this problem.",
-}
-_RESULT_NOT_FINITE = (
-    "The result is not finite, though the draws were. It may be past the range of its floats: rescale the problem, or "
-    "use float64."
-)
+_SHOWN = 12  # numbers in a printed result, and constraints in its message: with more it would not fit a screen
 
 
 def check_level(level: float) -> float:
+    """Return a confidence level, which must lie strictly between 0 and 1."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
     return level
 
 
 def is_concrete(array: Any) -> bool:
-    """JAX also fills pytrees with tracers, and with placeholders that are no arrays."""
+    """Say whether a leaf has numbers. JAX also fills pytrees with tracers, and with placeholders that are no arrays."""
     return hasattr(array, "shape") and not is_traced(array)
 
 
-@pytree
-@dataclasses.dataclass(frozen=True, eq=False)
-class Tally:
-    """Draws by level, kept whole so that the cost is exact even where floats have 32 bits."""
-
-    draws: Array
-    costs: tuple[float, ...] = static()
-    overhead: float = static(default=0.0)  # the cost of any other draws, such as those that balance a joint fit
-
-    @property
-    def cost(self) -> Array:
-        if is_traced(self.draws):
-            dtype = jax.dtypes.canonicalize_dtype(float)
-            draws = counts.to_number(self.draws, dtype)
-            return (draws * np.broadcast_to(np.array(self.costs, dtype), draws.shape)).sum(axis=-1) + self.overhead
-        return counts.to_number(np.asarray(self.draws)) @ np.array(self.costs) + self.overhead
+def result_fields(numbers: Array, errors: Errors, layout: Layout, record: RunRecord) -> dict[str, Any]:
+    """Return the fields that every result has, for a flat vector of numbers with this layout."""
+    return {
+        "_x": numbers.astype(layout.dtype),
+        "_stderr": errors.stderr.astype(layout.dtype),
+        "_bias": abs(errors.bias).astype(layout.dtype),
+        "_ending": record.ending,
+        "_tally": record.tally,
+        "state": record.state,
+        "_layout": layout,
+        "_notes": record.notes,
+        "_warnings": record.warnings,
+    }
 
 
-@pytree
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class History:
-    """Row n - 1 is the result and the cost after step n, or after the n-th round of a run to a tolerance."""
+def number_lines(layout: Layout, name: str, columns: dict[str, Array]) -> list[str]:
+    """Return the lines of a table with a row for each of the first few numbers of a layout.
 
-    _x: Array
-    _tally: Tally
-    _layout: Layout = static()
-
-    @property
-    def theta(self) -> PyTree:
-        """With a first axis for the step."""
-        return self._layout.parameters(self._x)
-
-    @property
-    def cost(self) -> Array:
-        """Up to each step."""
-        return self._tally.cost
+    `columns` has flat vectors under their headings. The first holds the numbers, and any others their errors.
+    """
+    numbers, *errors = (np.asarray(column) for column in columns.values())
+    rows = [["", *columns]]
+    for i in range(min(numbers.size, _SHOWN)):
+        rows.append([layout.label(i, name), f"{numbers[i]:.7g}", *(f"{error[i]:.2g}" for error in errors)])
+    label_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ["  ".join(["", label.ljust(label_width), *map(str.rjust, cells, widths)]) for label, *cells in rows]
+    if numbers.size > _SHOWN:
+        lines.append(f"  ... and {numbers.size - _SHOWN} more")
+    return lines
 
 
-@pytree
-@dataclasses.dataclass(frozen=True, eq=False)
-class Ending:
-    status: Array
-    step: Array  # at which the run failed; 0 if it has no steps to speak of
-    level: Array
-    needed: Array  # the cost that tol would take
-    points: Array  # of the first level, that the result rests on
-
-
-@pytree
-@dataclasses.dataclass(frozen=True, eq=False)
-class Constraints:
-    """As much of a domain as it takes to name what holds a solution."""
-
-    tight: Array  # which rows of the polytopes are equalities there
-    blocks: tuple[tuple[tuple[int, ...], int], ...] = static()  # the components of each, and its number of such rows
-    fixed: tuple[int, ...] = static()
-
-    @classmethod
-    def of(cls, domain: Projection, edge: Array) -> "Constraints":
-        places = np.arange(edge.size)
-        blocks = tuple((tuple(places[where].tolist()), part.rows) for where, part in domain.blocks)
-        return cls(domain.tight_rows(edge), blocks, tuple(domain.fixed.tolist()))
-
-    def holding(self, layout: Layout, force: np.ndarray, edge: np.ndarray) -> Iterator[str]:
-        coupled, first = {i for block, _ in self.blocks for i in block}, 0
-        for i in sorted(set(np.flatnonzero(force).tolist()) - coupled - set(self.fixed)):
-            yield f"{layout.label(i)} is at its {'upper' if force[i] > 0 else 'lower'} bound {edge[i]:.7g}"
-        for block, rows in self.blocks:
-            tight, first = np.flatnonzero(np.asarray(self.tight)[first : first + rows]), first + rows
-            name = os.path.commonprefix([layout.label(i) + "[" for i in block]).rpartition("[")[0] or "theta"
-            if force[list(block)].any():
-                yield from (f"{name} is at the limit of row {row} of its Polytope" for row in tight)
-                yield from [f"{name} is on the edge of its domain"] * (not rows)
+def statuses_in(codes: Array) -> str:
+    """Return how many runs of a batch have each status."""
+    distinct, counts = np.unique(codes, return_counts=True)
+    return ", ".join(f"{count} {Status(int(code))}" for code, count in zip(distinct, counts, strict=True))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """Some numbers with their errors, and how the run that found them ended."""
 
-    _x: Array
+    _x: Array  # the numbers, as a flat vector
     _stderr: Array
     _bias: Array
     _ending: Ending
@@ -153,12 +89,13 @@ class Result:
     state: State
     _layout: Layout = static()
     _notes: tuple[str, ...] = static()
+    _warnings: tuple[str, ...] = static(default=())
 
-    _name = "theta"
+    _name = "theta"  # of the numbers, where they are printed
 
     @property
     def stderr(self) -> PyTree:
-        """The standard error that sampling causes. NaN where it cannot be estimated."""
+        """The standard error that sampling causes. It is NaN where it cannot be estimated."""
         return self._layout.parameters(self._stderr)
 
     @property
@@ -167,15 +104,17 @@ class Result:
         return self._layout.parameters(self._bias)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """A confidence interval (lower, upper) for each component, which allows for the bias."""
+        """Return a confidence interval (lower, upper) for each component, which allows for the bias."""
         xp = namespace(self._x)
         two_sided, one_sided = scipy.special.ndtri([(1 + check_level(level)) / 2, level]).tolist()
-        half = xp.maximum(two_sided * xp.hypot(self._stderr, self._bias), self._bias + one_sided * self._stderr)
-        return self._layout.parameters(self._x - half), self._layout.parameters(self._x + half)
+        if_bias_is_noise = two_sided * xp.hypot(self._stderr, self._bias)
+        if_bias_is_a_shift = self._bias + one_sided * self._stderr
+        half_width = xp.maximum(if_bias_is_noise, if_bias_is_a_shift)
+        return self._layout.parameters(self._x - half_width), self._layout.parameters(self._x + half_width)
 
     @property
     def cost(self) -> Array:
-        """Of all draws, in the units of the problem's `cost`."""
+        """The cost of all draws, in the units of the problem's `cost`."""
         return self._tally.cost
 
     @property
@@ -194,10 +133,10 @@ class Result:
 
     @property
     def status(self) -> Any:
-        """A `Status`; an array of their codes under `jit` or from `vmap`."""
+        """A `Status`, or an array of their codes under `jit` or from `vmap`."""
         code = self._ending.status
         numbers = detach(self._x)
-        if is_traced(code) or not is_traced(numbers):
+        if is_traced(code) or not is_traced(numbers):  # a status that is known must not become traced
             xp = namespace(code, numbers)
             is_broken = (code == Status.OK) & ~xp.isfinite(xp.asarray(numbers)).all(axis=-1)
             code = xp.where(is_broken, np.int32(Status.NOT_FINITE), code)
@@ -208,39 +147,38 @@ class Result:
         """Whether `status` is `OK`."""
         return self.status == Status.OK
 
-    def _is_single(self) -> bool:
-        return not is_traced(self._ending.status) and np.ndim(self._ending.status) == 0
-
-    def _remarks(self) -> list[str]:
-        return list(self._notes)
-
     @property
     def message(self) -> str:
         """What went wrong and what to do about it, and anything else that deserves notice."""
-        if is_traced(self._ending.status):
+        ending = self._ending
+        if is_traced(ending.status):
             return "The status is traced."
         if not self._is_single():
-            found = zip(*np.unique(self.status, return_counts=True), strict=True)
-            return ", ".join(f"{count} {Status(int(code))}" for code, count in found)
-        step, level, needed = int(self._ending.step), int(self._ending.level), float(self._ending.needed)
-        if self.status != self._ending.status:
-            return " ".join([_RESULT_NOT_FINITE, *self._notes])
-        remedy = _REMEDIES[self.status].format(
-            up_to_level=f" of level {level} or before" if level else "",
-            what=f"A draw of level {level}" if level else "noise_bound or bias_bound was not positive, or",
-            of_level=f" of level {level}" if level else "",
-            when=f" at step {step}" if step else "",
-            level=f" (level {level} is not enough, or is missing)" if level else "",
-            needed=f" tol would take a cost of about {needed:.2g}." if needed > 0 else "",
-        )
-        return " ".join(filter(None, [remedy, *self._remarks()]))
+            return statuses_in(self.status)
+        if self.status != ending.status:
+            return " ".join([RESULT_NOT_FINITE, *self._notes])
+        advice = remedy(self.status, step=int(ending.step), level=int(ending.level), needed=float(ending.needed))
+        return " ".join(filter(None, [advice, *self._remarks()]))
+
+    def _is_single(self) -> bool:
+        """Say whether this is the result of one run, whose status is known."""
+        return not is_traced(self._ending.status) and np.ndim(self._ending.status) == 0
+
+    def _remarks(self) -> list[str]:
+        """Return the sentences of the message that follow the remedy."""
+        return list(self._notes)
 
     def _warn(self) -> None:
+        """Warn of a failure, or else of what a successful run has found that the user must not overlook."""
         self._warn_if_failed()
+        if self._warnings and self._is_single() and self.ok:
+            for warning in self._warnings:
+                alerts.warn(warning)
 
     def _warn_if_failed(self) -> None:
+        """Warn of a failure, if the status is known."""
         if self._is_single() and not self.ok:
-            alerts.warn(f"{self.status}: {self.message}")
+            alerts.warn(f"{self.status}: {detach(self).message}")
 
     def __repr__(self) -> str:
         title = type(self).__name__
@@ -248,15 +186,11 @@ class Result:
             return f"{title}(traced)"
         if not self._is_single():
             return f"{title}: a batch of shape {np.shape(self._ending.status)}: {self.message}"
-        rows = [("", "value", "stderr", "bias")]
-        for i, (x, stderr, bias) in enumerate(np.stack([self._x, self._stderr, self._bias], axis=1)[:_SHOWN]):
-            rows.append((self._layout.label(i, self._name), f"{x:.7g}", f"{stderr:.2g}", f"{bias:.2g}"))
-        widths = [max(len(row[j]) for row in rows) for j in range(4)]
-        rare = f", events rarer than {float(self.rarest):.1g} may be missed" * bool(self.rarest < 1)
-        lines = [f"{title}: {self.status}, cost {float(self.cost):.3g}{rare}"]
-        lines += ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-        lines += [f"  ... and {self._x.size - _SHOWN} more"] * (self._x.size > _SHOWN)
-        return "\n".join(filter(None, [*lines, self.message]))
+        headline = f"{title}: {self.status}, cost {float(self.cost):.3g}"
+        if self.rarest < 1:
+            headline += f", events rarer than {float(self.rarest):.1g} may be missed"
+        table = number_lines(self._layout, self._name, {"value": self._x, "stderr": self._stderr, "bias": self._bias})
+        return "\n".join(filter(None, [headline, *table, self.message]))
 
 
 @pytree
@@ -268,9 +202,16 @@ class Estimate(Result):
 
     _name = "f"
 
+    @classmethod
+    def of(cls, solved: Solved, sampler: Sampler) -> "Estimate":
+        """Return the result of a job that has estimated the mean of this sampler."""
+        linear = solved.linear
+        assert linear.value_errors is not None
+        return cls(**result_fields(linear.value, linear.value_errors, sampler.output, solved.record), _point=sampler.layout)
+
     @property
     def value(self) -> PyTree:
-        """The estimate."""
+        """The estimate, in a pytree like the sampler's output."""
         return self._layout.unravel(self._x)
 
 
@@ -283,10 +224,25 @@ class Solution(Result):
     """
 
     history: History | None
-    _force: Array
+    _force: Array  # the linearization's `multiplier`
     _edge: Array
     _constraints: Constraints
     _rivals: Array = None
+
+    @classmethod
+    def of(cls, solved: Solved, sampler: Sampler) -> "Solution":
+        """Return the result of a job that has looked for theta with this sampler."""
+        linear, record, _ = solved
+        layout = sampler.layout
+        edge = linear.edge.astype(layout.dtype)
+        return Solution(
+            **result_fields(linear.x, linear.theta_errors, layout, record),
+            history=record.history,
+            _force=linear.multiplier.astype(layout.dtype),
+            _edge=edge,
+            _constraints=Constraints.of(detach(sampler.domain), edge),
+            _rivals=record.rivals,
+        )
 
     @property
     def theta(self) -> PyTree:
@@ -300,8 +256,7 @@ class Solution(Result):
             raise TypeError(
                 "active describes one solution. Take one from a batch with jax.tree.map(lambda a: a[i], ...)."
             )
-        force, edge = np.asarray(self._force), np.asarray(self._edge)
-        return tuple(self._constraints.holding(self._layout, force, edge))
+        return tuple(self._constraints.holding(self._layout, np.asarray(self._force), np.asarray(self._edge)))
 
     @property
     def rivals(self) -> tuple[PyTree, ...]:
@@ -309,7 +264,10 @@ class Solution(Result):
         return () if self._rivals is None else tuple(map(self._layout.unravel, self._rivals))
 
     def _remarks(self) -> list[str]:
-        remarks = ["; ".join(self.active[:_SHOWN]) + "."] * bool(self.active) + list(self._notes)
+        """Return the active constraints, the notes, and the reason for any missing error bars."""
+        active = self.active
+        remarks = ["; ".join(active[:_SHOWN]) + "."] if active else []
+        remarks.extend(self._notes)
         if self.ok and np.isnan(self._stderr).any():
             remarks.append(
                 "There are no error bars: with steps= they need a plain step, at most 64 parameters, more than a few "

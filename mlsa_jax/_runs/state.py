@@ -18,7 +18,7 @@ pytree(Batch)
 class State:
     """All that a run needs to go on: pass it as `resume=`."""
 
-    _run: Any  # the scan's `Carry` or the search's state; the identity's "solver" says which
+    _run: Any  # one of the kinds of state that `schema.py` can store; the identity's "solver" says which
     _start: Array  # the first theta, as a flat vector
     _identity: tuple[tuple[str, str], ...] = static()  # named strings, which a run that resumes must match
     _fingerprint: str | None = static(default=None)  # of the sampler's code, in a run that has a checkpoint

@@ -12,6 +12,9 @@ from toys import key
 import mlsa_jax as mlsa
 from mlsa_jax._fitting import covariance as covariance_module
 from mlsa_jax._fitting.targets import Fitting
+from mlsa_jax._api.arguments import point_of
+from mlsa_jax._sampling.flat_sampler import OutputKind
+from mlsa_jax._sampling.sampler import Sampler
 from mlsa_jax._linearize.conditioning import is_well_conditioned
 from mlsa_jax._linearize.weights import rank, weighed
 
@@ -268,7 +271,9 @@ def test_columns_that_were_made_from_arrays_or_looked_up_elsewhere_need_their_or
 def weighting(covariance, weights=None):
     """Return what `calibrate` makes of a covariance, before it draws."""
     size = len(covariance)
-    return Fitting.of(problem(np.ones((size, 3))), np.ones(3), key(0), np.zeros(size), weights, covariance).weighting
+    linear = problem(np.ones((size, 3)))
+    layout, x, seed = point_of(linear, np.ones(3), key(0))
+    return Fitting.of(Sampler(linear, layout, OutputKind.ANY), x, seed, np.zeros(size), weights, covariance).weighting
 
 
 def random_covariance(size):

@@ -19,7 +19,9 @@ from mlsa_jax import levels, models
 from mlsa_jax._api.starts import starts_of
 from mlsa_jax._fitting.targets import Fitting
 from mlsa_jax._problem.data import real_array
-from mlsa_jax._runs.searching import tolerances
+from mlsa_jax._api.arguments import point_of, tolerances
+from mlsa_jax._sampling.flat_sampler import OutputKind
+from mlsa_jax._sampling.sampler import Sampler
 
 
 def shifted(theta, key, level, *shifts):
@@ -32,7 +34,8 @@ PAIR = mlsa.Problem(shifted, max_level=1)
 def fitting(problem=PAIR, theta=(0.0, 0.0), target=(1.0, 2.0), weights=None, covariance=None):
     """What `calibrate` makes of its arguments, before it draws."""
     theta = np.array(theta) if isinstance(theta, tuple) else theta
-    return Fitting.of(problem, theta, key(0), target, weights, covariance)
+    layout, x, seed = point_of(problem, theta, key(0))
+    return Fitting.of(Sampler(problem, layout, OutputKind.ANY), x, seed, target, weights, covariance)
 
 
 def first_draw(x0=0.0, times=1.0):
