@@ -1,6 +1,6 @@
 """`init` and `step`: the loop of `solve`, for callers who own theirs.
 
-A `Run` holds the scan's loop, its carry and the whole plan. `step` applies the scan's body to the next row of that plan.
+A `Run` holds the scan's loop, its carry and the whole plan. `step` applies the scan's body to the plan's next row.
 """
 
 import dataclasses
@@ -22,8 +22,8 @@ from .._problem.status import Status
 from .._runs.record import Tally
 from .._runs.remedies import remedy
 from .._runs.solution import is_concrete, number_lines, statuses_in
-from .._sampling.flat_sampler import OutputKind
 from .._sampling.field import Kernel
+from .._sampling.flat_sampler import OutputKind
 from .._sampling.sampler import Sampler
 from .._schemes import loop as core
 from .._schemes.methods import Method, Tuned

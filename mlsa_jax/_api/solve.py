@@ -149,7 +149,18 @@ def minimize(
         rarest=rarest,
         memory_limit=memory_limit,
     )
-    return _run(problem, theta0, method, options, descend=True, key=key, steps=steps, tol=tol, derivative=derivative, starts=starts)
+    return _run(
+        problem,
+        theta0,
+        method,
+        options,
+        descend=True,
+        key=key,
+        steps=steps,
+        tol=tol,
+        derivative=derivative,
+        starts=starts,
+    )
 
 
 def _run(

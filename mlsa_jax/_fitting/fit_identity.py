@@ -40,6 +40,6 @@ def full_digests(target: np.ndarray, weighting: Weighting) -> Iterator[str]:
 
 
 def _checksums(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sums of the bits of each column and of each row, as integers that wrap. They are exact, and copy nothing."""
+    """Return the exact sums of the bits of each column and of each row, as integers that wrap. Nothing is copied."""
     bits = matrix.view(np.uint64)
     return bits.sum(axis=0), bits.sum(axis=1)

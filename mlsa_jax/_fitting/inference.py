@@ -21,8 +21,8 @@ import numpy as np
 import scipy.special
 from jax.typing import DTypeLike
 
-from .._jax.trees import Array, PyTree, is_traced, matmul, namespace, pytree, static
 from .._domains.projections import Projection
+from .._jax.trees import Array, PyTree, is_traced, matmul, namespace, pytree, static
 from .._linearize.faces import Face
 from .._linearize.linearization import Linearization
 from .._linearize.optimality import LeastSquares
@@ -319,7 +319,9 @@ def infer(
     covariance = data.covariance + matmul(sampling_errors.T, sampling_errors)
 
     lower, upper = (xp.broadcast_to(side, layout.size) for side in face.domain.bounds or (-np.inf, np.inf))
-    marks = _marks(face, tangents, has_equal_bounds=lower == upper, is_undetermined=undetermined.is_moved, dtype=layout.dtype)
+    marks = _marks(
+        face, tangents, has_equal_bounds=lower == upper, is_undetermined=undetermined.is_moved, dtype=layout.dtype
+    )
     is_free = marks == Mark.FREE
     data_stderr = unit * xp.sqrt(xp.abs(xp.diagonal(data.covariance)))
     simulation_stderr = unit * xp.linalg.norm(sampling_errors, axis=0)

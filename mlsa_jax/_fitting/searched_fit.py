@@ -196,7 +196,7 @@ def fitted(job: FitJob[Fitted], stop: Stop) -> Fitted:
 def _with_undetermined(
     job: FitJob[Fitted], linear: Linearization, record: RunRecord, undetermined: Undetermined
 ) -> tuple[Linearization, RunRecord]:
-    """Return the linearization with infinite errors where theta is undetermined, and the record with a warning of it."""
+    """Return the linearization with infinite errors where theta is undetermined, and the record with a warning."""
     warning = (
         f"The targets leave {number_of(len(undetermined.directions), 'direction')} of theta undetermined, moving "
         f"{job.names_of(undetermined.is_moved)}. Add targets, fix parameters or tighten tol; `undetermined` holds the "

@@ -153,7 +153,8 @@ def _check(method: TunedFit, given: Fitting, steps: int, options: Options) -> No
     for name, is_given in are_given.items():
         if is_given:
             raise ValueError(
-                f"A tuned fit is one short run of given draws, so {name} cannot apply. Give it with tol=, and no method."
+                f"A tuned fit is one short run of given draws, so {name} cannot apply. "
+                "Give it with tol=, and no method."
             )
 
 

@@ -99,7 +99,7 @@ def _multiplier(search: ThetaSearch, answer: ThetaAnswer, stop: Stop) -> np.ndar
 def basis_of(
     job: SearchJob[Any], stop: Stop, numbers: np.ndarray, *, are_others_traced: bool = False
 ) -> ImplicitBasis | None:
-    """Return what a derivative of these numbers rests on, or None if neither the sampler nor other inputs are traced."""
+    """Return what a derivative of these numbers rests on, or None if the sampler and other inputs are not traced."""
     if stop.status == Status.INTERRUPTED or not (job.sampler.is_traced or are_others_traced):
         return None
     shared = job.shared

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .record import hints_of as hints
 from .._derivatives.choices import Implicit
 from .._derivatives.supply import Supply
 from .._jax.digests import digest
@@ -36,6 +35,7 @@ from .driver import Driver
 from .identity import Identity
 from .progress import Progress
 from .recognition import SamplerRecord, fingerprint_of, is_same_sampler
+from .record import hints_of as hints
 from .session import Options, hand_over, problem_digest, shape_of
 from .shared_search import HAS_ERRORS
 from .solution import Constraints, Ending, History, Result, Solution, State, Tally

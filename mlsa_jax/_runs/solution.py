@@ -207,7 +207,9 @@ class Estimate(Result):
         """Return the result of a job that has estimated the mean of this sampler."""
         linear = solved.linear
         assert linear.value_errors is not None
-        return cls(**result_fields(linear.value, linear.value_errors, sampler.output, solved.record), _point=sampler.layout)
+        return cls(
+            **result_fields(linear.value, linear.value_errors, sampler.output, solved.record), _point=sampler.layout
+        )
 
     @property
     def value(self) -> PyTree:

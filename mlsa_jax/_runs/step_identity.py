@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.trees import Array, PyTree, detach, is_key
 from .._jax.digests import digest
+from .._jax.trees import Array, PyTree, detach, is_key
 from .._problem.editions import OtherDraws
 from .._problem.layout import Layout
 from .._sampling import compiling, keys

@@ -279,7 +279,7 @@ class StepJob:
         return Solved(linear.with_known_errors(has_errors), self._record(status, notes), self._basis(status))
 
     def _endings(self, appraisal: Appraisal) -> list[tuple[Array, Array]]:
-        """Return the ways in which a run can fail, as pairs of a condition and a status. The first that holds counts."""
+        """Return the ways that a run can fail, as pairs of a condition and a status. The first that holds counts."""
         scan_status = self._carry.status
         seeks_root = not self.scheme.descends
         is_held = namespace(self._carry, appraisal).any(appraisal.linear.multiplier != 0)

@@ -152,7 +152,7 @@ class Scheme:
             raise ValueError(f"The plan needs level {last}, but the deepest is {self.deepest}. Allow more bias.")
 
     def _check_schedules(self, problem: Problem) -> None:
-        """Refuse a bad step size or weight at any step, and warn of schedules that the paper's theorems do not cover."""
+        """Refuse a bad step size or weight at any step, and warn of schedules that the paper's theorems leave out."""
         for _ in self.rows(_CHECKED_AT_ONCE):  # to evaluate a schedule is to check it
             pass
         if isinstance(self.method, Measured):
@@ -206,7 +206,9 @@ class Scheme:
         """Return the carry before the first step, for the key with these words."""
         size = self.layout.size
         stream = keys.stream(seed, keys.Purpose.STEPS)
-        return Carry.start(stream, self.start, loop.buckets.top, size, has_error_bars(loop, size), self._optimizer_state)
+        return Carry.start(
+            stream, self.start, loop.buckets.top, size, has_error_bars(loop, size), self._optimizer_state
+        )
 
     def rows(self, size: int, top: int | None = None, after: int = 0) -> Iterator[Row]:
         """Yield the plan in tables of `size` rows, from the table that has the step `after` + 1.

@@ -26,7 +26,7 @@ _ROUNDINGS = 64  # units in the last place, that a projection may be off by
 def across_face(newton_gain: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Return the orthogonal projector on the directions in which constraints hold theta, so that the gain is zero.
 
-    They are found with each component in units of its `scale`. Otherwise a free one in a small unit would pass for held.
+    They are found with each component in units of its `scale`. Otherwise a small unit could pass for a constraint.
     """
     _, sizes, directions = np.linalg.svd(newton_gain / np.outer(scale, scale))
     normals = directions[sizes <= _NORMAL * sizes[0]] / scale

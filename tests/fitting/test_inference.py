@@ -10,13 +10,13 @@ import scipy.stats
 from toys import key
 
 import mlsa_jax as mlsa
+from mlsa_jax._api.arguments import point_of
 from mlsa_jax._fitting import covariance as covariance_module
 from mlsa_jax._fitting.targets import Fitting
-from mlsa_jax._api.arguments import point_of
-from mlsa_jax._sampling.flat_sampler import OutputKind
-from mlsa_jax._sampling.sampler import Sampler
 from mlsa_jax._linearize.conditioning import is_well_conditioned
 from mlsa_jax._linearize.weights import rank, weighed
+from mlsa_jax._sampling.flat_sampler import OutputKind
+from mlsa_jax._sampling.sampler import Sampler
 
 X = np.array([[1.0, 0, 0], [1, 1, 1], [1, 2, 4], [1, 3, 9], [1, 4, 16], [1, 5, 25]])
 Y = np.array([0.9, 2.4, 2.6, 4.5, 4.7, 6.6])
