@@ -60,7 +60,7 @@ class History:
         return self._tally.cost
 
     def __repr__(self) -> str:
-        shape = getattr(self._x, "shape", ())
+        shape: tuple[int, ...] = getattr(self._x, "shape", ())
         return f"History(theta and cost after each of {shape[-2]} steps)" if len(shape) > 1 else "History()"
 
 
