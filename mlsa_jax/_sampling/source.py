@@ -250,10 +250,14 @@ class Source:
             place = (slice(task.replicate, task.replicate + len(part.means)), task.row)
             is_first = not drawn[place].any()
             drawn[place] += part.draws
-            if is_first:  # and often the only one, so that a large Jacobian needs no temporary copies
-                means[place] = part.means
+            # A large Jacobian has millions of numbers, so the running mean takes few passes and no temporary copies.
+            so_far = means[place]
+            if is_first:
+                so_far[:] = part.means
             else:
-                means[place] += (part.means - means[place]) * (part.draws / drawn[place])
+                change = np.subtract(part.means, so_far, out=part.means)
+                change *= part.draws / drawn[place]
+                so_far += change
         return means
 
     def _tables(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:

@@ -268,7 +268,8 @@ class MatrixJacobian(Jacobian):
                 table = np.moveaxis(by_parameter, 0, -1)
             else:
                 changes, moves = products._slopes(np.eye(x.size), replicates)
-                table = changes.swapaxes(2, 3) / moves.diagonal()
+                changes /= moves.diagonal()[:, None]
+                table = changes.swapaxes(2, 3)
         except NotFinite:
             table = np.zeros((replicates, len(count), draws.size, x.size))
         return cls(draws, x, count, n, spacing, scale, table=table)
