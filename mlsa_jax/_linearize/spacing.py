@@ -34,7 +34,7 @@ _CLEAR = 3  # standard errors by which a second difference must exceed that
 _CLEAR_GAP = 2  # and a change of slope, whose standard error is overstated since the rungs share their draws
 _FELT = 256  # units in the last place of a draw: a smaller change may be rounding that the sampler has built up
 _ROUNDINGS = 4  # units in the last place of a draw or an input, that a difference may be off by
-_ACCURATE = 0.75  # the ladder climbs past its usual top until rounding is below this power of eps
+_ACCURATE = 1 / 16  # the ladder climbs past its usual top until rounding is below this part of the root of eps
 _QUIETER = 64  # or below the ladder's own noise by this factor
 
 
@@ -87,6 +87,7 @@ class _Climb(NamedTuple):
     rung: Array  # its number, where the reach has 0
     top: Array  # the number of the last that is wanted
     below: Response  # at the rung before; its length is 0 unless that was felt
+    narrowest: Array  # the size of the outputs' changes at the first rung that was felt
     found: Linearity
     is_done: Array
 
@@ -124,6 +125,7 @@ class Ladder(NamedTuple):
             rung=zeros - _RUNGS_BELOW,
             top=zeros + (_HIGHEST if to_the_end else 1),
             below=Response(zeros, table, table, table, table),
+            narrowest=table,
             found=Linearity(zeros, never, zeros, zeros, zeros),
             is_done=never,
         )
@@ -149,6 +151,16 @@ class Ladder(NamedTuple):
         """Which inputs f is not linear in even over the shortest step that their floats can make."""
         found = self.climb.found
         return self.is_felt & ~found.is_found & (found.range <= RUNG * self.reach.least)
+
+    @property
+    def is_linear_throughout(self) -> Array:
+        """Which inputs f is linear in past their reach."""
+        return self.climb.found.is_found & (self.climb.found.range > 2 * self.reach.step)
+
+    @property
+    def narrowest_changes(self) -> Array:
+        """The root mean square changes over the shortest step that was felt, by input and output."""
+        return self.climb.narrowest
 
     @property
     def linearity(self) -> Linearity:
@@ -193,14 +205,16 @@ def _climbed(climb: _Climb, x: Array, response: Response, baseline: Baseline, po
     # A sampler whose own rounding makes a staircase is linear only over many stairs. So the climb goes on until some
     # rung has been linear.
     has_passed_range = climb.found.is_found & ~is_linear
-    negligible = _ROUNDINGS * baseline.eps**_ACCURATE * xp.abs(response.first) + response.first_error / _QUIETER
+    negligible = _ACCURATE * baseline.eps**0.5 * xp.abs(response.first) + response.first_error / _QUIETER
     is_accurate = rung.rounding <= _norm(negligible, unit, changes)
     is_high_enough = is_linear & (climb.rung >= climb.top) & is_accurate & xp.any(baseline.is_noisy)
     is_out_of_rungs = climb.rung >= _MOST_RUNGS - _RUNGS_BELOW
     is_done = has_passed_range | is_high_enough | is_out_of_rungs | ~is_finite | (is_felt & ~has_grown)
 
     below = response._replace(length=xp.where(is_felt, response.length, 0))
-    return _Climb(xp.where(is_done, climb.step, RUNG * climb.step), climb.rung + 1, climb.top, below, found, is_done)
+    step = xp.where(is_done, climb.step, RUNG * climb.step)
+    narrowest = chosen(is_narrowest, changes, climb.narrowest)
+    return _Climb(step, climb.rung + 1, climb.top, below, narrowest, found, is_done)
 
 
 def _norm(table: Array, unit: Array, changes: Array) -> Array:

@@ -23,7 +23,6 @@ from .mean.errors import ErrorModel, Errors
 from .mean.gain import rotating_gain, scaling_gain
 from .mean.goals import Goal
 from .mean.points import Point
-from .mean.pool import Pool
 from .pilot import Pilot
 from .steps import Located, Step
 
@@ -160,13 +159,6 @@ class ThetaGoal(Goal, abc.ABC):
     def errors(self, model: ErrorModel, means: np.ndarray, of_theta: Errors) -> Errors:
         """Return the errors of the quantities, given the levels' means at the answer and the errors of theta."""
         return of_theta
-
-    def kurtosis(self, pool: Pool, step: Step) -> np.ndarray:
-        """Return the first level's kurtosis for each component of theta: that of the outputs its error comes from."""
-        if not self.jacobian_type.is_matrix:  # each output would take a solve
-            return pool.kurtosis[0].max()
-        shares = step.gain(np.diag(np.sqrt(pool.variance[0]))) ** 2
-        return pool.kurtosis[0] @ shares / positive(shares.sum(axis=0))
 
     def stage_gain(self, at: Point, step: Step) -> np.ndarray | None:
         """Return what draws near this point are multiplied by before their moments are taken.

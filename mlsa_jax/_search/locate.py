@@ -26,7 +26,7 @@ from .trust_region import ITERATIONS, NOISE_PARTS
 
 DISCONTINUITY = "f jumps across zero here, as it does at a discrete quantile, so it has no root. theta is at the jump."
 _DESCENTS = 3  # local iterations on one pilot, each but the first from a bracket
-_NEAREST = 1 / 64  # of the scale: the first point along a direction, and the widest spacing after a bracket
+_NEAREST = 1 / 64  # of the scale: the first point along a direction
 _STRIDE = 4  # times as far is each point as the one before
 
 
@@ -34,7 +34,6 @@ class _Bracket(NamedTuple):
     """A better start."""
 
     at: Point
-    width: np.ndarray  # of the interval that it was found in, for each component
     is_at_discontinuity: bool = False
 
 
@@ -62,8 +61,6 @@ def locate(goal: ThetaGoal, model: Pilot, x: np.ndarray, scale: np.ndarray) -> t
         at = bracket.at
         was_at_discontinuity = bracket.is_at_discontinuity
         scale = scale_of(goal, np.maximum(scale, np.abs(at.x - found.at.x)))
-        if model.uses_differences:
-            model.spacing = np.where(bracket.width > 0, np.minimum(bracket.width, _NEAREST * scale), model.spacing)
     return goal.best_of(tried), None
 
 
@@ -75,13 +72,12 @@ def _bracket(goal: ThetaGoal, model: Pilot, at: Point, escape: Escape) -> _Brack
     if pair is None:
         return None
     near, far = pair
-    whole_width = np.abs(escape.moves).max(axis=0)
     if not escape.bisects:
-        return _Bracket(far, whole_width)
+        return _Bracket(far)
     for _ in range(ITERATIONS):
         for end in far, near:
             if abs(escape.remaining(end)) < escape.enough or goal.is_zero(end):
-                return _Bracket(end, np.abs(far.x - near.x))
+                return _Bracket(end)
         middle = model.at(model.draws.point((near.x + far.x) / 2))
         if (middle.x == near.x).all() or (middle.x == far.x).all():
             break
@@ -89,7 +85,7 @@ def _bracket(goal: ThetaGoal, model: Pilot, at: Point, escape: Escape) -> _Brack
             near = middle
         else:
             far = middle
-    return _Bracket(far, whole_width, is_at_discontinuity=True)
+    return _Bracket(far, is_at_discontinuity=True)
 
 
 def _ray(model: Pilot, at: Point, move: np.ndarray) -> Iterator[tuple[Point, Point]]:
@@ -119,7 +115,7 @@ def along_axes(goal: ThetaGoal, found: Located, weigh: Rows) -> np.ndarray:
         changes = norms(weigh(jacobian(np.diag(jacobian.scale))).T)
         negligible = np.linalg.norm(weigh(at.errors)) / NOISE_PARTS + goal.draws.eps * np.linalg.norm(weigh(at.value))
         axes = axes[changes <= negligible]
-    return np.kron(axes * np.maximum(jacobian.scale, np.abs(at.x)), [[1], [-1]])
+    return np.kron(axes * jacobian.scale, [[1], [-1]])
 
 
 def least_residual(goal: ThetaGoal, tried: list[Located]) -> Located:

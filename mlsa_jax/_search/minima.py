@@ -17,7 +17,7 @@ from .goals import Escape, matrix_error, product_error
 from .jacobian import FAR, Jacobian, MatrixJacobian
 from .mean.points import Point
 from .pilot import Pilot
-from .scale import scale_of, usable
+from .scale import usable
 from .steps import Located, Step
 from .trust_region import newton
 
@@ -103,7 +103,7 @@ class Minimum(Descent):
     def escape(self, found: Located, scale: np.ndarray) -> Escape:
         """Return the steepest descent within the domain, until the derivative has halved, as in Wolfe's condition."""
         at = found.at
-        scale = scale_of(self, np.maximum(usable(self, scale), np.abs(at.x)))
+        scale = np.maximum(usable(self, scale), found.jacobian.scale)
         downhill = self.draws.domain.along(scale * at.value)
         move = self.draws.point(at.x + scale * downhill / max(np.abs(downhill).max(), TINY)) - at.x
         moves = move[None] if at.value @ move > 0 else np.zeros((0, self.size))

@@ -28,6 +28,7 @@ class Pilot:
         self.count = count
         self.n = n
         self.spacing = spacing
+        self.spaced_at: np.ndarray | None = None  # the point where that was measured
         self._seen: dict[bytes, tuple[np.ndarray, Point]] = {}  # the one last asked for comes last
         self._last_jacobian: Jacobian | None = None
 

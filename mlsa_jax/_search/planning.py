@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from .._linearize.spacing import narrowed
 from .._problem.arrays import positive
 from .answer import ThetaAnswer
 from .batches import last_level, padded, whole_replicates
-from .differences import wanted_spacing
 from .draws import CLEAR, TINY
 from .goals import ThetaGoal
 from .jacobian import USABLE, MatrixJacobian
@@ -39,13 +39,6 @@ _BALANCE = 3  # times the draws at which its cost equals that of the draws of f 
 _BUDGET_PARTS = 2  # it may take one in so many of what the next stage leaves of the budget
 _WORTH_MORE_DRAWS = 1.2  # the least growth of its draws, for which it is measured again
 _WORTH_NARROWING = 1.5  # or the least narrowing of its spacing
-
-# Its spacing, in multiples of `wanted_spacing`, which is four standard errors.
-_COMING_ERRORS = 3  # so a dozen of the standard errors that the next stage will give
-_LINEAR_PARTS = 12  # f is linear over a spacing of sqrt(the events that carry the variance) / 12, half of their range
-_NARROWING_POWER = (
-    1 / 5
-)  # of the growth of the cost: so a difference's bias, h**2, keeps up with its noise, (N h)**-0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +134,7 @@ def next_jacobian(
     coming_cost = draws.cost(padded(answer.pool.count, len(new)) + new)
     growth = coming_cost / draws.cost(answer.pool.count)
     worst_error = goal.worst_relative_error(answer.jacobian, answer.step)
-    spacing = _next_spacing(goal, state, answer, growth)
+    spacing = narrowed(state.spacing, growth)
     narrowing = np.max(state.spacing / positive(spacing), initial=1)  # the variance of a difference grows by as much
 
     # All of these are draws of the first level. Each comes with `proportions` of the others, at this price.
@@ -163,13 +156,3 @@ def next_jacobian(
     if chosen > _WORTH_MORE_DRAWS * present or narrowing > _WORTH_NARROWING:
         return JacobianDraws(whole_replicates(chosen * proportions), spacing)
     return None
-
-
-def _next_spacing(goal: ThetaGoal, state: SearchState, answer: ThetaAnswer, growth: float) -> np.ndarray:
-    """Return the spacing for a pool that is to grow by this factor. It only narrows, and zeros stay zeros.
-
-    It is as wide as f allows, since the narrower it is, the fewer discontinuous draws change within it.
-    """
-    events = answer.pool.count[0] / np.maximum(goal.kurtosis(answer.pool, answer.step), 1)
-    multiple = np.maximum(_COMING_ERRORS / growth**0.5, np.sqrt(events) / _LINEAR_PARTS)
-    return np.minimum(wanted_spacing(goal, answer.located) * multiple, state.spacing / growth**_NARROWING_POWER)

@@ -15,7 +15,7 @@ import numpy as np
 from .._problem.status import Status
 from .answer import ThetaAnswer
 from .batches import whole_replicates
-from .differences import by_differences
+from .differences import measured_spacing
 from .draws import CLEAR
 from .goals import ThetaGoal
 from .jacobian import USABLE, Jacobian, MatrixJacobian
@@ -24,7 +24,6 @@ from .mean import deep_levels
 from .mean.first_level import cheapest_first_level, first_level_by_outputs
 from .mean.review import GROWTH, Check, Review, Reviewed
 from .planning import NO_ROOT_BIASES, ThetaPlan, jacobian_levels, next_jacobian, plan_with_jacobian
-from .scale import first_scale
 from .state import SearchState, Setback
 from .stops import Stop
 from .verification import NARROWER, Verification
@@ -217,7 +216,7 @@ class ThetaReview(Review):
         is_singular = self.answer.jacobian_error == math.inf
         differences = is_singular and (not may_have_run_away or self._may_be_blind())
         if may_have_run_away and goal.returns_to_start(differences or state.uses_differences):
-            state = replace(state, x=state.start, scale=first_scale(goal, state.start))
+            state = replace(state, x=state.start, scale=0 * state.scale)
         return self.search.retry(state, Setback.UNLOCATED, self.trouble, top=top, differences=differences)
 
     def _may_be_blind(self) -> bool:
@@ -230,7 +229,7 @@ class ThetaReview(Review):
         jacobian = self.search.jacobian(state)
         if state.uses_differences or not isinstance(jacobian, MatrixJacobian):
             return True
-        spacing = by_differences(self.goal, state).spacing
+        spacing = measured_spacing(self.goal, jacobian.x, jacobian.count, jacobian.n, state.scale)
         changes = np.abs(jacobian.remeasured(spacing=spacing).matrix) * spacing
         spread_at_start = draws.table(state.start, 1, jacobian.count[0]).std(axis=0)
         negligible = draws.eps**0.5 * self.answer.at.spread + draws.eps * spread_at_start

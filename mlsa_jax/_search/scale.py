@@ -1,46 +1,125 @@
 """The scale of theta: a size for each component, in which steps are measured. 0 means that nothing has told it yet.
 
-A component's size is that of its start, limited by the domain's width, or the way that it has come. For a start of 0 it
-is that width, or else the change that would alter f by its residual, or else its tolerance.
+The size of the start itself is no guide, since it depends on the origin. So the scale comes from how f responds. At the
+start it is several times the range over which f is linear, or the move that changes f by all that is wrong. It
+then grows with the way that theta has come. At the answer it is the move that changes f by about the spread of a draw.
 """
-
-import dataclasses
 
 import numpy as np
 
-from .._problem.arrays import norms, positive
+from .._linearize.spacing import Ladder
+from .._problem.arrays import norms, positive, signs
+from .._sampling.reach import least_step
 from .goals import ThetaGoal
 from .mean.points import Point
 from .pilot import Pilot
+from .response import neighbourhood
+from .state import SearchState
 from .steps import Located
 
+FEW_AXES = 32
+"""The most parameters that each get a ladder for their scale. That takes about twenty calls of the sampler apiece."""
 
-def first_scale(goal: ThetaGoal, x: np.ndarray) -> np.ndarray:
-    """Return the scale of a start: its own size, but no less than its tolerance unless it is 0."""
-    tol = goal.theta_tol
-    sizes = np.maximum(np.abs(x), tol * (x != 0))
-    if goal.jacobian_type.is_matrix:
-        return scale_of(goal, sizes)
-    # Only a scale that is even keeps GMRES fast.
-    if tol.any():
-        return scale_of(goal, tol * (np.max(sizes / tol) or 1))
-    return scale_of(goal, np.full(x.size, sizes.max() or 1))
+UNRESOLVED = "f changes too much between neighbouring floats of theta. Move its origin nearer, or use float64."
+
+# Linear ranges in a first scale. With 4 or fewer, NIST's MGH10 spends its linear factor first and is lost in a valley.
+_RANGES = 12
+_LADDER_POINTS = 64  # of the first level, which show a smooth f's response well enough
+_PILOT_PARTS = 4  # or a pilot's points over this, where the budget has made those few
 
 
 def scale_of(goal: ThetaGoal, sizes: np.ndarray) -> np.ndarray:
-    """Return these sizes as a scale. The domain's widths limit them, and stand in for any that are 0."""
-    width = positive(goal.extent[1] - goal.extent[0], np.inf)
-    return goal.shared_sizes(positive(np.minimum(sizes, width), np.where(width < np.inf, width, 0)))
+    """Return these sizes as a scale: within the domain's widths, and alike in each block that needs one unit."""
+    return goal.shared_sizes(np.minimum(sizes, _widths(goal)))
+
+
+def _widths(goal: ThetaGoal) -> np.ndarray:
+    """Return the domain's width along each component, or infinity if it has no ends there or no room."""
+    return positive(goal.extent[1] - goal.extent[0], np.inf)
 
 
 def usable(goal: ThetaGoal, scale: np.ndarray) -> np.ndarray:
-    """Return a scale with no zeros. A component's tolerance serves to take a derivative, and failing that 1."""
-    return positive(scale_of(goal, positive(scale, goal.theta_tol)))
+    """Return a scale with no zeros. In their place comes the domain's width, or else the component's tolerance.
+
+    With neither, f has not responded to that component at all, and any size serves.
+    """
+    widths = _widths(goal)
+    stand_ins = np.where(widths < np.inf, widths, positive(goal.theta_tol, goal.draws.domain.natural_unit(goal.size)))
+    return scale_of(goal, positive(scale, stand_ins))
 
 
 def travelled(goal: ThetaGoal, scale: np.ndarray, way: np.ndarray) -> np.ndarray:
     """Return the scale once theta has come this way, which is a size too, unless the scale must stay even."""
     return scale_of(goal, np.maximum(scale, np.abs(way)) if goal.jacobian_type.is_matrix else scale)
+
+
+class Axes:
+    """The directions that a goal's ladders go along.
+
+    These are the axes of theta, if the Jacobian is a matrix. Otherwise only a scale that is even keeps GMRES fast, so
+    there is one direction, which moves every component by its tolerance.
+    """
+
+    def __init__(self, goal: ThetaGoal) -> None:
+        self.goal = goal
+        self.are_separate = goal.jacobian_type.is_matrix
+        if self.are_separate:
+            self.directions = np.eye(goal.size)
+        else:
+            self.directions = signs(1, goal.size) * goal.shared_sizes(positive(goal.theta_tol))
+
+    def climb(self, x: np.ndarray, count: np.ndarray, n: int, scale: np.ndarray, *, on_residual: bool) -> Ladder:
+        """Return the ladder at x on these draws, begun from a scale or the tolerance.
+
+        Changes count against f's whole distance from its target if `on_residual`, and otherwise against its spread.
+        """
+        goal = self.goal
+        around = neighbourhood(goal.draws, x, count, n)
+        unit = around.baseline.unit
+        if on_residual:
+            unit = np.maximum(unit * around.baseline.is_noisy, np.abs(around.baseline.value - goal.target))
+        guess = positive(scale, np.minimum(goal.theta_tol, _widths(goal)))
+        if not self.are_separate:
+            guess = np.max(guess / np.abs(self.directions), axis=1)
+        return around.climb(self.directions, guess=guess, unit=np.where(goal.used, unit, np.inf))
+
+    def by_component(self, steps: np.ndarray) -> np.ndarray:
+        """Return how far each component moves for these steps along the directions."""
+        return steps @ np.abs(self.directions)
+
+    def linear_range(self, ladder: Ladder) -> np.ndarray:
+        """Return a ladder's linear range for each component, with 0 for those that f did not respond to."""
+        return self.by_component(ladder.linearity.range * ladder.is_felt)
+
+
+def smooth_ladder(goal: ThetaGoal, state: SearchState, *, on_residual: bool) -> Ladder:
+    """Return the ladder at a state's point, on fresh draws that are a part of a pilot's."""
+    draws = goal.draws
+    count = draws.counts(min(state.pilot_points / _PILOT_PARTS, _LADDER_POINTS), state.model_levels, 2)
+    n = draws.fresh()
+    guess = positive(state.scale, goal.theta_tol)
+    if not guess.all() and goal.jacobian_type.is_matrix and not state.uses_differences:
+        guess = _guess_from_jacobian(goal, goal.pilot(count, n, state.spacing), state.x)
+    return Axes(goal).climb(state.x, count, n, guess, on_residual=on_residual)
+
+
+def _guess_from_jacobian(goal: ThetaGoal, model: Pilot, x: np.ndarray) -> np.ndarray:
+    """Return the least move of each component that would change some output by as much as is wrong with it, or 0."""
+    at = model.at(x)
+    wrong = np.hypot(at.value - goal.target, at.spread)
+    slopes = np.abs(model.jacobian(x, usable(goal, 0 * x)).as_matrix().matrix)
+    steepest = (slopes / positive(wrong * goal.used, np.inf)[:, None]).max(axis=0)
+    return scale_of(goal, 1 / positive(steepest, np.inf))
+
+
+def first_scale(goal: ThetaGoal, state: SearchState) -> np.ndarray:
+    """Return the scale at a state's point. With many axes it is left at 0, for `sized` to take from the Jacobian."""
+    axes = Axes(goal)
+    if len(axes.directions) > FEW_AXES:
+        return np.zeros(goal.size)
+    ladder = smooth_ladder(goal, state, on_residual=True)
+    ranges = np.where(ladder.is_linear_throughout, 1, _RANGES)
+    return scale_of(goal, axes.by_component(ranges * ladder.linearity.range * ladder.is_felt))
 
 
 def sized(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> np.ndarray:
@@ -54,13 +133,14 @@ def sized(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> np.nda
     return scale_of(goal, positive(scale, wrong / positive(column_lengths, np.inf)))
 
 
-def resized(goal: ThetaGoal, model: Pilot, found: Located, start: np.ndarray, given: np.ndarray) -> Located:
-    """Return the answer with the sizes that were not `given` guessed again there, if that makes them smaller.
+def settled_scale(goal: ThetaGoal, model: Pilot, found: Located) -> np.ndarray:
+    """Return the scale at an answer, which forgets a far start, and a slight derivative there.
 
-    A slight derivative at the start makes them far too large: see test_a_slight_slope_at_the_start_sets_no_unit.
+    See test_a_slight_slope_at_the_start_sets_no_unit.
     """
-    if given.all() or not (goal.jacobian_type.is_matrix and goal.theta_tol.any()):
-        return found
-    sizes = np.max([np.abs(found.at.x - start), sized(goal, model, found.at, given), goal.theta_tol], axis=0)
-    scale = np.minimum(found.jacobian.scale, scale_of(goal, sizes))
-    return found._replace(jacobian=dataclasses.replace(found.jacobian, scale=scale))
+    scale = found.jacobian.scale
+    if not (found.solved and goal.jacobian_type.is_matrix):
+        return scale
+    own = sized(goal, model, found.at, np.zeros(goal.size))
+    floor = np.max([goal.theta_tol, model.spacing, least_step(found.at.x, goal.draws.eps)], axis=0)
+    return np.minimum(scale, scale_of(goal, np.maximum(positive(own, scale), floor)))

@@ -4,15 +4,18 @@ Its pilot is solved, to locate theta, and a Jacobian is then measured there. Aft
 with a pilot four times as large: retrospective approximation.
 """
 
+import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from .._problem.status import Status
+from .._sampling.reach import least_step
 from .answer import ThetaAnswer
 from .assessment import assess
 from .batches import Stage
-from .differences import by_differences, wanted_spacing
+from .differences import by_differences
 from .goals import ThetaGoal
 from .jacobian import USABLE, Jacobian
 from .locate import locate
@@ -20,10 +23,10 @@ from .mean.review import GROWTH
 from .mean.search import PILOT_POINTS, SETBACKS, StagedSearch, with_fingerprint
 from .pilot import Pilot
 from .review import FlatJacobian, ThetaReview
-from .scale import first_scale, resized, usable
+from .scale import FEW_AXES, UNRESOLVED, first_scale, settled_scale, smooth_ladder, usable
 from .state import SearchState, Setback
 from .steps import Located
-from .stops import Stop
+from .stops import NotFinite, Stop
 from .verification import ThetaVerification, Verification
 
 _ITERATIONS = 200  # on a pilot, that the budget should have room for
@@ -38,10 +41,6 @@ class ThetaSearch(StagedSearch):
     goal: ThetaGoal
     answer: ThetaAnswer | None
     _jacobian: Jacobian | None = None  # the last one that was measured
-
-    def begin(self, x: np.ndarray, *, first: int = 1, pilot_points: float = 0.0) -> SearchState:
-        """Return the state of a search that starts at x, with the scale that x gives."""
-        return replace(super().begin(x, first=first, pilot_points=pilot_points), scale=first_scale(self.goal, x))
 
     def assess(self, state: SearchState) -> ThetaAnswer:
         """Return theta with its errors, and keep it as the latest answer."""
@@ -72,11 +71,6 @@ class ThetaSearch(StagedSearch):
         """Return fresh draws at an answer, with the tests that it must pass on them."""
         return ThetaVerification(self.goal, state, answer)
 
-    def restart(self, state: SearchState, top: int = 0, first: int = 1) -> SearchState:
-        """Return the state from which theta is located again. Any differences begin with their first spacing."""
-        state = super().restart(state, top, first)
-        return by_differences(self.goal, state) if state.uses_differences else state
-
     def retry(
         self, state: SearchState, kind: Setback, stop: Stop, *, top: int, differences: bool = False
     ) -> SearchState:
@@ -96,9 +90,12 @@ class ThetaSearch(StagedSearch):
         return min(affordable / evaluations, PILOT_POINTS * _FEW_PARAMETERS / self.goal.size)
 
     def _take_up(self, state: SearchState) -> None:
-        """Make a state the present one. A polytope's nearest point is then that in the sizes of its start."""
+        """Make a state the present one. A polytope's nearest point is that in its own widths, or the tolerances."""
         super()._take_up(state)
-        self.draws.metric = self.draws.domain.in_units(usable(self.goal, first_scale(self.goal, state.start)))
+        self.draws.metric = self.draws.domain.in_units(usable(self.goal, 0 * state.x))
+        if state.stage is not None and not state.batches:  # its first Jacobian has been paid for
+            with self.draws.unbilled(), np.errstate(all="ignore"):
+                self.jacobian(state)
 
     def _tries(self, state: SearchState, stop: Stop) -> float:
         """Return the number of setbacks of one kind at which the search ends with this `stop`.
@@ -120,8 +117,7 @@ class ThetaSearch(StagedSearch):
         before = self._prepared(before)
         pilot = self._pilot(before)
         found, stop = locate(goal, pilot, before.x, before.scale)
-        found = resized(goal, pilot, found, before.x, before.scale)
-        state = replace(before, x=found.at.x, scale=found.jacobian.scale, spacing=pilot.spacing)
+        state = self._at(before, pilot, found)
         if self._needs_differences(state):
             return by_differences(goal, state if found.solved else before)
         if stop is None:
@@ -134,27 +130,48 @@ class ThetaSearch(StagedSearch):
             return replace(again, x=before.x, scale=before.scale)
 
         error = goal.relative_error(found.jacobian, found.step) if found.solved else 0
-        if state.uses_differences and error < 1:  # a component that f is linear in has had no call to widen
-            state = replace(state, spacing=np.maximum(state.spacing, wanted_spacing(goal, found) / 2))
         state = with_fingerprint(state, found.at, pilot.means(state.x), pilot.count, pilot.n)
         state = self.with_model(state, state.model_draws.count * _sharpening(error))
         stage = Stage(state.x, first_stage, self.draws.fresh(), goal.stage_gain(found.at, found.step))
         return replace(state, stage=stage)
 
     def _prepared(self, state: SearchState) -> SearchState:
-        """Return the state with differences if it needs them, once the source has been told what a pilot will draw."""
+        """Return the state with a scale, and with differences if it needs them. The source starts to compile."""
         source = self.draws.source
         levels = range(1, state.model_levels + 1)
+        directions = self.goal.jacobian_type.directions_at_once(self.goal.size)
         source.prepare(levels)
-        if self._needs_differences(state):
+        if self._needs_differences(replace(state, scale=0 * state.x)):  # as the sampler's code alone shows
             state = by_differences(self.goal, state)
-        source.prepare(levels, self.goal.jacobian_type.directions_at_once(self.goal.size), state.uses_differences)
+        source.prepare(levels, directions, state.uses_differences)
         self._require_pure_callbacks(state.x)
-        return state
+        state = replace(state, scale=first_scale(self.goal, state))
+        return by_differences(self.goal, state) if self._needs_differences(state) else state
 
     def _needs_differences(self, state: SearchState) -> bool:
-        """Say whether autodiff is in use, and cannot be trusted near the state's point."""
-        return not state.uses_differences and not self.draws.source.is_smooth(state.x, usable(self.goal, state.scale))
+        """Say whether autodiff is in use, and cannot be trusted within the state's scale of its point."""
+        return not state.uses_differences and not self.draws.source.is_smooth(state.x, state.scale)
+
+    def _at(self, state: SearchState, pilot: Pilot, found: Located) -> SearchState:
+        """Return the state at the point that a pilot has found, with the scale and the spacing there."""
+        return replace(state, x=found.at.x, scale=settled_scale(self.goal, pilot, found), spacing=pilot.spacing)
+
+    def _ending(self, stop: Stop) -> Stop:
+        """Return how the search ends. What seems a jump or a flat f may be floats that are too coarse for theta."""
+        if stop.status in (Status.SINGULAR, Status.NO_ROOT) and self._is_unresolved():
+            return Stop(Status.PRECISION, note=UNRESOLVED)
+        return super()._ending(stop)
+
+    def _is_unresolved(self) -> bool:
+        """Say whether f changes too fast for the floats at the last point, in a component that tol asks more of."""
+        x = self.state.x if self.answer is None else self.answer.x
+        is_asked_too_much = self.goal.theta_tol < least_step(x, self.draws.eps)
+        if self.goal.size > FEW_AXES or not (is_asked_too_much & (x != 0)).any():
+            return False
+        with self.draws.unbilled(), contextlib.suppress(NotFinite):
+            ladder = smooth_ladder(self.goal, replace(self.state, x=x), on_residual=False)
+            return bool((ladder.is_unresolved & is_asked_too_much).any())
+        return False
 
     def _pilot(self, state: SearchState) -> Pilot:
         """Return a pilot for a state, with fresh keys."""

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.optimize
 
 from .._problem.arrays import norms
-from .differences import wanted_spacing, widen
+from .differences import respace
 from .draws import TINY
 from .goals import ThetaGoal
 from .jacobian import Jacobian
@@ -29,7 +29,7 @@ from .stops import NotFinite
 ITERATIONS = 100  # of Newton's method
 NOISE_PARTS = 10  # a change is negligible if it is the noise over this
 RESOLUTIONS = 4  # times what rounding could hide: a smaller change is not told from none
-_FIRST_RADIUS = 0.9  # with 1, a step could end on 0 exactly, where many models are flat
+_FIRST_RADIUS = 0.9  # with 1, a step could end exactly on the domain's far edge, where many models are flat
 _TRIALS = 25  # of one step. Each quarters the radius, so that the last is within float64's rounding of the first
 _POOR = 1 / 4  # these three ratios of the actual to the predicted fall are Nocedal and Wright's
 _GOOD = 3 / 4
@@ -40,9 +40,8 @@ _OUTLYING = 1e3  # times its limit: no quantity counts for more in the mean that
 # With differences.
 _NEAR = 4  # over less than the spacing divided by this, a pilot shows only noise
 _ROUGHNESS = 20  # times as much may f miss its linear model over the last step, as draws are discontinuous
-_NARROWING = 4  # the most by which the spacing narrows at once
-_WORTH_NARROWING = 2  # and the least by which some component must want to
-_RADIUS_AFTER_NARROWING = 1 / 16  # at least, since the noise of wider differences may have shrunk it
+_WORTH_RESPACING = 2  # the factor by which some spacing must have changed, for the iteration to go on
+_RADIUS_AFTER_RESPACING = 1 / 16  # at least, since the noise of other differences may have shrunk it
 
 # SciPy's method.
 _FAR_BOUND = 1e3  # times the scale: a farther bound would distort its region, and is left to the projection
@@ -53,16 +52,13 @@ _LEAST_FALL = 1e-10  # of the sum of squares, so small that the test of noise ne
 def newton(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> Located:
     """Return where Newton's method comes to rest on a model, from this point.
 
-    Differences widen while they show no derivative, and narrow as theta closes in, but then never widen again.
+    The spacing of any differences is measured at the start, and again where the steps come to rest.
     """
     start = at.x
     radius = _FIRST_RADIUS
-    adapts = model.adapts and model.uses_differences
-    may_widen = adapts
+    respace(goal, model, at.x, scale)
     for _ in range(ITERATIONS):
-        if may_widen:
-            scale = widen(goal, model, at, scale)
-        scale = sized(goal, model, at, scale)
+        scale = np.maximum(sized(goal, model, at, scale), model.spacing)
         jacobian = model.jacobian(at.x, usable(goal, scale))
         step = goal.step(at, jacobian)
         converged = _has_converged(goal, at, jacobian, step)
@@ -76,12 +72,12 @@ def newton(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> Locat
             at = new
             scale = travelled(goal, scale, at.x - start)
             radius = min(radius, jacobian.largest_radius)
-        elif adapts and _narrow(goal, model, Located(at, jacobian, step, converged)):
-            radius = max(radius, _RADIUS_AFTER_NARROWING)
-            may_widen = False
+        elif respace(goal, model, at.x, scale) > _WORTH_RESPACING:
+            radius = max(radius, _RADIUS_AFTER_RESPACING)
         else:
             break
 
+    model.spacing = jacobian.spacing
     step = goal.step(at, jacobian)
     stalled = new is None
     converged = converged or (stalled and _is_rounding(goal, at, jacobian))
@@ -122,15 +118,6 @@ def _next_radius(radius: float, length: float, ratio: float) -> float:
     if ratio >= _POOR:
         return radius
     return length / _SHRINKING
-
-
-def _narrow(goal: ThetaGoal, model: Pilot, found: Located) -> bool:
-    """Narrow a pilot's differences if they are too wide for its noise and still show a Jacobian. Say whether it did."""
-    wanted = wanted_spacing(goal, found)
-    if not (wanted < model.spacing / _WORTH_NARROWING).any() or goal.relative_error(found.jacobian, found.step) > 1:
-        return False
-    model.spacing = wanted.clip(model.spacing / _NARROWING, model.spacing)
-    return True
 
 
 def _last_step(goal: ThetaGoal, model: Pilot, at: Point, jacobian: Jacobian, step: Step) -> Point:

@@ -11,21 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.arrays import norms
+from .._linearize.spacing import narrowed
+from .._problem.arrays import norms, positive
+from .._problem.status import Status
 from .answer import ThetaAnswer
 from .descent import ConvexModel
-from .differences import FIRST_SPACING, wanted_spacing
+from .differences import measured_spacing
 from .draws import TABLE
 from .fits import Fit
 from .jacobian import ROUNDINGS, Jacobian
 from .mean.points import Point, summary
 from .mean.review import GROWTH
 from .pilot import Pilot
-from .scale import scale_of
+from .scale import FEW_AXES, UNRESOLVED, Axes, scale_of, smooth_ladder, travelled
 from .search import ThetaSearch
 from .state import SearchState
 from .steps import Located
-from .stops import NotFinite
+from .stops import NotFinite, Stop
 from .trust_region import advance
 from .verification import FitVerification, Verification
 
@@ -50,7 +52,6 @@ _DOUBT = 3  # standard errors of a residual's length
 _SETTLING = 2  # of a pilot's own, by which its answer may be worse than its start
 _QUIETER = 2  # times less variance, for which the Jacobian is taken from fewer levels, or from differences
 _WILD = 3  # times f's noise: if the Jacobian's is more over the scale, differences are tried
-_STANDARD_ERRORS = 4  # in a `wanted_spacing`, which here is cut to one
 
 
 class Valley(NamedTuple):
@@ -71,10 +72,26 @@ class ValleySearch(ThetaSearch):
         return FitVerification(self.goal, state, answer)
 
     def _improved(self, state: SearchState, pilot: Pilot, found: Located) -> tuple[SearchState, Pilot, Located]:
-        """Return them at the end of any valley, with a new pilot of all the levels, a size smaller than the last."""
+        """Return them at the end of any valley, with the scale that a fit's second derivatives need."""
         valley = follow_valleys(self.goal, pilot, found)
-        if valley is None:
-            return state, pilot, found
+        if valley is not None:
+            state, pilot, found = self._after_valley(state, valley)
+        return self._with_linear_range(state), pilot, found
+
+    def _with_linear_range(self, state: SearchState) -> SearchState:
+        """Return the state with the range over which f is linear as its scale, or end if the floats are too coarse."""
+        goal = self.goal
+        if goal.size > FEW_AXES:
+            return state
+        ladder = smooth_ladder(goal, state, on_residual=False)
+        changes = ladder.narrowest_changes[ladder.is_unresolved]
+        if (goal.pooled(goal.weigh(changes) ** 2) > goal.tol**2).any():
+            raise Stop(Status.PRECISION, note=UNRESOLVED)
+        scale = scale_of(goal, positive(Axes(goal).linear_range(ladder), state.scale))
+        return dataclasses.replace(state, scale=np.maximum(scale, state.spacing))
+
+    def _after_valley(self, state: SearchState, valley: Valley) -> tuple[SearchState, Pilot, Located]:
+        """Return them at the end of a valley, with a new pilot of all the levels, a size smaller than the last."""
         points = max(state.pilot_points, valley.points / GROWTH)
         state = dataclasses.replace(
             state,
@@ -132,7 +149,9 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
             noise = _length(goal, found.at.errors)
             if not noise > tolerated > 0:
                 break
-            points = min(points * np.clip(_SPARE * (noise / tolerated) ** 2, _LEAST_GROWTH, GROWTH), largest)
+            more_points = min(points * np.clip(_SPARE * (noise / tolerated) ** 2, _LEAST_GROWTH, GROWTH), largest)
+            spacing = narrowed(spacing, more_points / points)
+            points = more_points
             count = draws.counts(points, len(pilot.count))
             if 2 * goal.size * _STEPS * draws.cost(count[:levels]) > draws.left / _BUDGET_PARTS:
                 break
@@ -146,10 +165,7 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
                 return None
 
             scale = found.jacobian.scale
-            widest = np.maximum(wanted_spacing(goal, found) / _STANDARD_ERRORS, FIRST_SPACING * scale)
-            model = _Shallow(
-                goal, count[:levels], draws.fresh(), np.minimum(spacing, widest), means[levels:].sum(axis=0)
-            )
+            model = _Shallow(goal, count[:levels], draws.fresh(), spacing, means[levels:].sum(axis=0))
             model.spacing = spacing = _quieter(goal, model, model.at(x), scale)
             found = _descend(goal, model, model.at(x), scale)
             valley = Valley(found, spacing, float(points))
@@ -187,16 +203,17 @@ def _quieter(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> np.ndarra
     noise = _noise(goal, own)
     if pilot.uses_differences or noise < _WILD * _length(goal, at.errors):
         return pilot.spacing
-    other = own.remeasured(spacing=FIRST_SPACING * scale)
+    other = own.remeasured(spacing=measured_spacing(goal, at.x, pilot.count, pilot.n, scale))
     return other.spacing if _QUIETER * _noise(goal, other) ** 2 < noise**2 else pilot.spacing
 
 
 def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> Located:
     """Return the point where steps stop gaining more than the pilot's noise would give them."""
     radius = _FIRST_RADIUS
+    start = at.x
     idle_steps = 0
     for _ in range(_STEPS):
-        scale = scale_of(goal, np.maximum(scale, np.abs(at.x)))
+        scale = travelled(goal, scale, at.x - start)
         jacobian = pilot.jacobian(at.x, scale)
         step = goal.step(at, jacobian)
         new, radius = advance(goal, pilot, at, jacobian, step, min(radius, _LARGEST_RADIUS))

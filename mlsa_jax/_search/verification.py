@@ -22,7 +22,6 @@ import numpy as np
 from .._problem.arrays import norms, positive, signs
 from .answer import ThetaAnswer
 from .batches import last_level
-from .differences import wanted_spacing
 from .draws import CLEAR, TABLE, TINY
 from .goals import ThetaGoal
 from .mean.allocation import LEAST
@@ -145,9 +144,10 @@ class Verification(abc.ABC):
         state = self.state
         answer = self.answer
         points = _PILOTS * state.pilot_points
-        if state.uses_differences:  # the Jacobian's error tells how many of its draws changed over its spacing
-            narrowing = np.max(state.spacing / positive(answer.theta_stderr, np.inf))
-            for_events = state.model_draws.count[0] * _EVENTS * answer.jacobian_error**2 * narrowing
+        if state.uses_differences:
+            # Draws that jump do so by about sqrt(kurtosis) spreads, and two standard errors move f by 2 / sqrt(count).
+            chance = 2 / np.sqrt(answer.pool.count[0] * max(answer.pool.kurtosis[0].max(), 1))
+            for_events = _EVENTS / chance
             points = max(points, min(for_events, answer.pool.count[0] / _POOL_PARTS) * draws.points[0])
         proportions = answer.proportions(draws)
         affordable = draws.left / draws.cost(proportions) / (2 * len(state.batches) + _EVALUATIONS)
@@ -197,8 +197,9 @@ class FitVerification(Verification):
 
     def _moves(self) -> list[np.ndarray]:
         """Return one move at random, of the components that no constraint holds."""
-        two_errors = signs(1, self.goal.size)[0] * wanted_spacing(self.goal, self.answer.located) / 2
-        return [two_errors * (self.answer.step.overshoot == 0)]
+        at, jacobian, step, _ = self.answer.located
+        two_errors = np.minimum(2 * self.goal.theta_noise(at, jacobian, step), jacobian.scale)
+        return [signs(1, self.goal.size)[0] * two_errors * (step.overshoot == 0)]
 
 
 class ThetaVerification(Verification):

@@ -1,0 +1,90 @@
+"""The ladder and the stencil, on NumPy functions whose derivatives are known."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import norm
+
+from mlsa_jax._linearize.curvature import second_derivatives, stencil_within
+from mlsa_jax._linearize.stencil import Stencil
+from mlsa_jax._linearize.tables import Neighbourhood
+
+NOISE = np.random.default_rng(0).normal(size=(1 << 16, 1))
+
+# A draw, a point, and the slope of the mean there.
+CASES = {
+    "a quantile": (lambda x, z: 0.9 - (z <= x), 1.28, -norm.pdf(1.28)),
+    "a median, where f has no second derivative": (lambda x, z: 0.5 - (z <= x), 0.0, -norm.pdf(0)),
+    "noise far larger than f's linear range": (lambda x, z: np.exp(x) + 300 * z, 0.0, 1),
+    "a response that levels off far below the noise": (
+        lambda x, z: 1e-3 * np.tanh(x) + z,
+        0.3,
+        1e-3 / np.cosh(0.3) ** 2,
+    ),
+    "noise that grows with x": (lambda x, z: np.exp(x * z), 0.5, 0.5 * np.exp(0.125)),
+    "little noise": (lambda x, z: np.sin(x) + 1e-2 * z, 0.5, np.cos(0.5)),
+    "no noise, and a period": (lambda x, z: np.sin(x) + 100 + 0 * z, 0.5, np.cos(0.5)),
+    "draws that end nearby": (lambda x, z: np.sqrt(x) + z, 1e-3, 0.5 / 1e-3**0.5),
+}
+NOISY = [name for name in CASES if "no noise" not in name]
+
+
+def around(draw, x, points=512, origin=0.0, unit=1.0, dtype=np.float64):
+    """Return the draws about origin + unit * x, of a sampler that has its origin and its unit there."""
+
+    def sample(point):
+        with np.errstate(invalid="ignore"):
+            table = draw((point.astype(dtype) - dtype(origin)) / dtype(unit), NOISE[:points].astype(dtype))
+        return [table.astype(float)] if np.isfinite(table).all() else None
+
+    def rounded(rows):
+        return rows.astype(dtype).astype(float)
+
+    start = rounded(np.array([origin + unit * x]))
+    return Neighbourhood(sample, start, sample(start), rounded, points, float(np.finfo(dtype).eps))
+
+
+def spacing(draw, x, **placing):
+    return around(draw, x, **placing).climb(np.eye(1)).linearity.spacing(len(NOISE))[0]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", CASES)
+def test_a_difference_at_the_chosen_spacing_gives_the_slope(name, dtype):
+    draw, x, slope = CASES[name]
+    response = around(draw, x, len(NOISE), dtype=dtype).response(np.ones(1), spacing(draw, x, dtype=dtype))
+    assert response.first_error[0] < 0.03 * abs(response.first[0])
+    assert response.first[0] / response.length == pytest.approx(slope, rel=0.06)
+
+
+@given(st.sampled_from(NOISY), st.floats(-12, 12), st.floats(-1e4, 1e4))
+def test_the_spacing_follows_the_unit_and_ignores_the_origin(name, log_unit, shift):
+    draw, x, _ = CASES[name]
+    unit = 10**log_unit
+    assert spacing(draw, x, origin=shift * unit, unit=unit) / unit == pytest.approx(spacing(draw, x), rel=1e-3)
+
+
+def test_an_input_that_changes_nothing_is_not_felt():
+    assert not around(lambda x, z: z + 0 * np.tanh(x), 1.0).climb(np.eye(1)).is_felt
+
+
+@pytest.mark.parametrize("origin, is_unresolved", [(1e3, False), (1e9, True)])
+def test_floats_that_are_coarser_than_f_are_found_out(origin, is_unresolved):
+    bump = around(lambda x, z: np.exp(-(x**2)) + 0.1 * z, 0.4, origin=origin, dtype=np.float32)
+    assert bump.climb(np.eye(1)).is_unresolved[0] == is_unresolved
+
+
+def test_a_stencil_that_a_bound_cuts_gives_the_gradient_and_no_second_difference_of_a_plane():
+    gradient = np.array([2.0, -3e6])
+    stencil = Stencil.on_axes(np.array([0.1, 5e-7]), np.array([0.3, 1e-6]), lambda rows: rows.clip(0))
+    changes = (stencil.ends - stencil.x) @ gradient
+    np.testing.assert_allclose(stencil.gradient_of(changes), gradient)
+    np.testing.assert_allclose((stencil.second_difference_weights() * changes.reshape(2, 2)).sum(axis=0), 0, atol=1e-12)
+
+
+def test_second_derivatives_along_turned_axes_of_very_different_lengths():
+    hessian = np.array([[2.0, 3e4], [3e4, -5e8]])
+    directions = np.array([[1, 1e-4], [1e-3, -1e-7]])
+    stencil = stencil_within(np.array([1.0, 2e-4]), directions, np.array([0.1, 1e-8]), lambda rows: rows)
+    np.testing.assert_allclose(second_derivatives(stencil, (stencil.ends @ hessian)[..., None])[..., 0], hessian)
