@@ -10,13 +10,14 @@ f is the sum over the levels k of E[Y_k], where a draw Y_k has the variance V_k 
 
    `jacobian.py`, `steps.py`, `pilot.py`      J, a Newton step, and f with its keys fixed
    `goals.py`                                 what every goal for theta must answer
-   `scale.py`, `differences.py`               the size of each component, and the spacing of differences
+   `response.py`                              the ladder of `_linearize/spacing.py`, on a search's draws
+   `scale.py`, `differences.py`               the size of each component, and when differences are spaced
    `trust_region.py`, `locate.py`             solving a pilot
    `corrected.py`, `assessment.py`            from the draws in hand to the record in `answer.py`
    `planning.py`, `verification.py`           the Jacobian's next draws, and the tests of theta on fresh ones
    `review.py`, `search.py`                   the verdict, and the steps of the search
    `roots.py`, `minima.py`, `fits.py`         the goals; the last two share `descent.py`
-   `valleys.py`, `sharpening.py`              what only a fit needs
+   `valleys.py`, `sharpening.py`              what only a fit needs, with `spectrum.py` and `second_order.py`
    `starts.py`                                the race of several starts
 
 `spacing.py` finds a first spacing for a sensitivity.

@@ -18,7 +18,6 @@ from .._problem.arrays import norms
 from .._sampling.replicates import REPLICATES
 from .answer import ThetaAnswer
 from .corrected import Corrected
-from .fits import Fit
 from .goals import ThetaGoal
 from .jacobian import Jacobian
 from .mean.bias import level_weights
@@ -66,7 +65,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
 
     forecasts = forecasts_of(goal, model, errors)
     other_bias = np.vstack([transport, *goal.further_bias(at, jacobian, step)])
-    sizes = goal.sizes(at, jacobian) if isinstance(goal, Fit) else np.abs(at.x)
+    sizes = goal.sizes(at, jacobian)
     half_a_float = draws.eps / 2 * at.x
     return ThetaAnswer(
         at=at,

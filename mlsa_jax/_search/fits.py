@@ -31,7 +31,6 @@ from .mean.errors import ErrorModel, Errors
 from .mean.gain import mixing_gain, scaling_gain
 from .mean.goals import Examined
 from .mean.points import Point
-from .mean.pool import Pool
 from .pilot import Pilot
 from .spectrum import Spectrum, WeightedJacobian
 from .steps import Located, Step
@@ -233,10 +232,6 @@ class Fit(Descent):
         if self._has_full_weights:
             return model.of_mixtures(means, self.weigh, self.used, matrix=self.weights)
         return model.of(self.weigh(means), self.weigh(np.sqrt(model.pool.variance)) ** 2, are_outputs=True)
-
-    def kurtosis(self, pool: Pool, step: Step) -> np.ndarray:
-        """Return that of the most peaked output, for all components."""
-        return pool.kurtosis[0].max()
 
     def stage_gain(self, at: Point, step: Step) -> np.ndarray | None:
         """Return a gain that scales the outputs, and turns them too if the weights mix them."""

@@ -148,6 +148,10 @@ class ThetaGoal(Goal, abc.ABC):
         """Return the move of each component of theta that would change the quantities by their standard error."""
         return self.noise(at, step)
 
+    def sizes(self, at: Point, jacobian: Jacobian) -> np.ndarray:
+        """Return the size of the quantities, for each tolerance, which the rounding of their floats is relative to."""
+        return np.abs(at.x)
+
     def resolution(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
         """Return the change in the quantities, for each tolerance, that rounding in theta or in a draw could hide."""
         rows = jacobian.rounding_rows

@@ -18,7 +18,7 @@ import scipy.optimize
 from .._problem.arrays import norms
 from .differences import respace
 from .draws import TINY
-from .goals import ThetaGoal
+from .goals import DENSE, ThetaGoal
 from .jacobian import Jacobian
 from .mean.points import Point
 from .pilot import Pilot
@@ -183,6 +183,7 @@ def least_squares(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -
             jac=squares.jacobian,
             bounds=squares.bounds,
             method="trf",
+            tr_solver="exact" if len(squares.axes) <= DENSE else "lsmr",  # a large SVD costs more than the draws
             ftol=_LEAST_FALL,
             xtol=goal.draws.eps,
             gtol=None,
@@ -204,7 +205,7 @@ class _Squares:
         self.start = at.x
         self.best = at  # the last point that SciPy accepted
         self.scale = usable(goal, scale)
-        free = np.flatnonzero((scale > 0) & goal.is_free)
+        self.free = free = np.flatnonzero((scale > 0) & goal.is_free)
         self.axes = np.diag(scale)[free]
         bounds = _FIRST_RADIUS + (goal.bounds - at.x)[:, free] / scale[free]
         self.bounds = np.where(np.abs(bounds) < _FAR_BOUND, bounds, [[-np.inf], [np.inf]])
@@ -224,7 +225,8 @@ class _Squares:
         jacobian = self.model.jacobian(at.x, self.scale)
         if _has_converged(self.goal, at, jacobian, self.goal.step(at, jacobian)):
             raise StopIteration
-        return self.weigh(jacobian(self.axes)).T / self.size
+        along_axes = (jacobian.as_matrix().matrix * self.scale).T[self.free]
+        return self.weigh(along_axes).T / self.size
 
     def _point(self, z: np.ndarray) -> Point:
         """Return the model's estimate of f at these variables."""

@@ -135,6 +135,8 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
 
     Pilots grow until no direction is, or until their noise is within the tolerance.
     """
+    if not _is_blurred(fit, found):
+        return None
     draws = fit.draws
     goal = _Averaged(draws, fit.tol, fit.size, fit.target, fit.weights)
     levels = _useful_levels(goal, found.jacobian)
