@@ -1,11 +1,13 @@
 """The errors and the error bars of `sensitivity`, over many seeds.
 
-    python benchmarks/sensitivities.py [NAME ...] [--seeds 100]
+    python benchmarks/sensitivities.py [NAME ...] [--seeds 100] [--agreement]
 
-Each seed finds the result anew, to a loose tolerance, and then its derivative.
+Each seed finds the result anew, to a loose tolerance, and then its derivative. With --agreement, the derivatives
+that `jax.jacfwd` gives are compared with `sensitivity`'s, in float64, also with theta in another origin and unit.
 """
 
 import argparse
+import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -36,7 +38,7 @@ class Case(NamedTuple):
     """A derivative to take, and its true value."""
 
     problem: mlsa.Problem
-    find: Callable[..., Any]  # gives the result that is differentiated, from `key=`
+    find: functools.partial  # an entry point with its arguments. Given `key=`, it returns the result to differentiate
     wrt: str
     tol: PyTree
     exact: PyTree  # like tol, with NaN for the entries that are not checked
@@ -185,14 +187,99 @@ def report(name: str, seeds: int) -> None:
     print(f"  coverage {coverage.round(2)}", flush=True)
 
 
+class Frame(NamedTuple):
+    """Another origin and unit for all of theta: the sampler gets (theta - origin) / unit."""
+
+    origin: float
+    unit: float
+
+
+FRAMES = {"plain": Frame(0.0, 1.0), "shifted and scaled": Frame(-50.0, 1e-3)}
+
+
+def in_frame(case: Case, frame: Frame) -> Case:
+    """Return the same case with theta in another frame. Its `exact` is left as it was."""
+    origin, unit = frame
+    inner = case.problem.sampler
+
+    def sampler(theta: jax.Array, key: jax.Array, level: int, *args: Any) -> Any:
+        """Return the case's own draw."""
+        return inner((theta - origin) / unit, key, level, *args)
+
+    sampler.traced_from = traits_of(inner).traced_from
+    sampler.cost = traits_of(inner).cost
+    box = case.problem.domain
+    domain = None if box is None else mlsa.Box(origin + unit * box.lower, origin + unit * box.upper)
+    problem = dataclasses.replace(case.problem, sampler=sampler, domain=domain)
+    _, *target, start = case.find.args
+    result_tol = case.find.keywords["tol"] * (1.0 if case.wrt == "theta" else unit)
+    find = functools.partial(case.find.func, problem, *target, origin + unit * start, tol=result_tol)
+    tol = jax.tree.map(lambda own: own * _derivative_unit(case, frame), case.tol)
+    return case._replace(problem=problem, find=find, tol=tol)
+
+
+def _derivative_unit(case: Case, frame: Frame) -> float:
+    """Return what a frame multiplies a case's derivative by."""
+    return 1 / frame.unit if case.wrt == "theta" else frame.unit
+
+
+def by_autodiff(case: Case, key: jax.Array) -> np.ndarray:
+    """Return the derivative that `jax.jacfwd` gives of a case's result, at a quarter of its usual tolerance."""
+    problem, *rest = case.find.args
+    find = functools.partial(case.find.func, tol=case.find.keywords["tol"] / 4, key=key)
+    if case.wrt == "theta":
+        return flat(jax.jacfwd(lambda theta: find(problem, theta).value)(*rest))
+    if case.wrt == "target":
+        target, start = rest
+        return flat(jax.jacfwd(lambda quotes: find(problem, quotes, start).theta)(target))
+    args = jax.tree.map(float, problem.args)
+    return flat(jax.jacfwd(lambda args: find(dataclasses.replace(problem, args=args), *rest).theta)(args))
+
+
+class Agreement(NamedTuple):
+    """Two derivatives of one case, in its plain units, with an entry for each number that has an exact value."""
+
+    sensitivity: np.ndarray
+    autodiff: np.ndarray  # the mean over the seeds
+    scatter: np.ndarray  # the standard deviation of one of those
+    gaps: np.ndarray  # between the two, over the error that the mean and the sensitivity have together
+
+
+def agreement(name: str, frame: Frame, seeds: int, looser: float = 2.0) -> Agreement:
+    """Compare one sensitivity, at so many times the case's tolerance, with autodiff's derivatives from these seeds."""
+    case = in_frame(CASES[name](), frame)
+    is_known = np.isfinite(flat(case.exact))
+    unit = _derivative_unit(case, frame)
+    *keys, result_key, derivative_key = jax.random.split(jax.random.key(0), seeds + 2)
+    tol = jax.tree.map(lambda own: looser * own, case.tol)
+    found = mlsa.sensitivity(case.problem, case.find(key=result_key), wrt=case.wrt, tol=tol, key=derivative_key)
+    value, stderr, bias = (flat(each)[is_known] / unit for each in (found.value, found.stderr, found.bias))
+    slopes = np.array([by_autodiff(case, key)[is_known] / unit for key in keys])
+    mean = slopes.mean(axis=0)
+    scatter = slopes.std(axis=0, ddof=1)
+    return Agreement(value, mean, scatter, np.abs(mean - value) / np.sqrt(scatter**2 / seeds + stderr**2 + bias**2))
+
+
+def report_agreement(name: str, seeds: int) -> None:
+    """Print how well the two derivatives of one case agree, in each frame."""
+    for label, frame in FRAMES.items():
+        with jax.enable_x64(), np.printoptions(precision=4, linewidth=200):
+            found = agreement(name, frame, seeds)
+            print(f"{name}, {label}: the largest gap is {found.gaps.max():.1f} standard errors")
+            print(f"  sensitivity {found.sensitivity}\n  jax.jacfwd  {found.autodiff}")
+            print(f"  scatter     {found.scatter}", flush=True)
+
+
 def main() -> None:
     """Report the cases that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--agreement", action="store_true", help="compare with jax.jacfwd, and not with the truth")
     options = parser.parse_args()
+    show = report_agreement if options.agreement else report
     for name in options.names:
-        report(name, options.seeds)
+        show(name, options.seeds)
 
 
 if __name__ == "__main__":

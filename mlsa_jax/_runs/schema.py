@@ -19,6 +19,7 @@ from .._sampling.moments import Moments
 from .._schemes.loop import Carry
 from .._search.batches import Batch, Stage
 from .._search.state import SearchState
+from .sensitivity_state import SensitivityState
 
 VERSION = 3
 
@@ -207,16 +208,51 @@ SEARCH = RecordForm(
     ),
 )
 
+SENSITIVITY = RecordForm(
+    SensitivityState,
+    (
+        Entry("stream", field="stream", form=ARRAY),
+        Entry("tol", field="tol", form=ARRAY),
+        Entry("first", field="first", form=NUMBER),
+        Entry("taken", field="taken", form=ARRAY),
+        Entry("rounds", field="rounds", form=NUMBER),
+        Entry("rounds_left", field="rounds_left", form=NUMBER),
+        Entry("x", field="x", form=ARRAY),
+        Entry("multiplier", field="multiplier", form=ARRAY),
+        Entry("theta_tol", field="theta_tol", form=ARRAY),
+        Entry("ranges", field="ranges", form=ARRAY),
+        Entry("spacing", field="spacing", form=ARRAY),
+        Entry("by_autodiff", field="by_autodiff", form=NUMBER),
+        Entry("may_turn_to_autodiff", field="may_turn_to_autodiff", form=NUMBER),
+        Entry("is_autodiff_checked", field="is_autodiff_checked", form=NUMBER),
+        Entry("is_loose", field="is_loose", form=NUMBER),
+        Entry("known_points", field="known_points", form=NUMBER),
+        Entry("slope_points", field="slope_points", form=NUMBER),
+        Entry("retries_left", field="retries_left", form=NUMBER),
+        Entry("doubts_left", field="doubts_left", form=NUMBER),
+        Entry("other_squares", field="other_squares", form=ARRAY),
+        Entry("fallback", field="fallback", form=ARRAY),
+        Entry("search", field="search", form=SEARCH),
+        Entry("stack_slopes", field="stack_slopes", form=ARRAY),
+    ),
+)
 
-def entries_of(run: Carry | SearchState) -> Entries:
-    """Return the entries that hold a scan's carry, under `carry`, or a search's state, under `search`."""
+Run = Carry | SearchState | SensitivityState
+
+
+def entries_of(run: Run) -> Entries:
+    """Return the entries that hold a run's state: under `carry` for a scan, and otherwise `search` or `sensitivity`."""
+    if isinstance(run, SensitivityState):
+        return {"sensitivity": SENSITIVITY.stored(run)}
     if isinstance(run, Carry):
         return {"carry": CARRY.stored(run)}
     return {"search": SEARCH.stored(run)}
 
 
-def run_from(entries: Entries) -> Carry | SearchState:
-    """Return the carry or the search's state that the entries of a file of the present version hold."""
+def run_from(entries: Entries) -> Run:
+    """Return the state that the entries of a file of the present version hold."""
+    if "sensitivity" in entries:
+        return SENSITIVITY.restored(entries["sensitivity"])
     if "search" in entries:
         return SEARCH.restored(entries["search"])
     return CARRY.restored(entries["carry"])

@@ -19,6 +19,4 @@ f is the sum over the levels k of E[Y_k], where a draw Y_k has the variance V_k 
    `roots.py`, `minima.py`, `fits.py`         the goals; the last two share `descent.py`
    `valleys.py`, `sharpening.py`              what only a fit needs, with `spectrum.py` and `second_order.py`
    `starts.py`                                the race of several starts
-
-`spacing.py` finds a first spacing for a sensitivity.
 """

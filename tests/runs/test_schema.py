@@ -23,7 +23,7 @@ def test_each_field_of_a_stored_dataclass_has_one_entry(name):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("version-[23]-*.npz")), ids=lambda path: path.stem)
 def test_a_stored_run_is_written_back_as_it_was_read(path):
     with np.load(path) as file:
-        stored = {name: file[name] for name in file if name.startswith(("search.", "carry."))}
+        stored = {name: file[name] for name in file if name.startswith(("search.", "carry.", "sensitivity."))}
     written = dict(schema.flattened(schema.entries_of(schema.run_from(schema.nested(stored)))))
     for name, array in stored.items():
         np.testing.assert_array_equal(written[name], array, strict=True)
