@@ -15,6 +15,7 @@ from ..._search.draws import CLEAR, TABLE, DrawLedger
 from ..._search.mean.rare_events import CHEAP
 from ..._search.response import neighbourhood
 from ..._search.stops import Stop
+from .stacks import WIDER
 
 _STEP = 1  # the step number of the draws
 _POINTS = 4096  # of the first level, unless events are rare or the budget is small
@@ -25,6 +26,8 @@ _TABLES = 4  # that are held at once: the draws at x, those at two ends, and the
 _PILOTS = 1000  # for each input, that the budget should have room for. A ladder draws about 60
 _CHEAP_PILOTS = 16  # that together are as costly as a test for rare events may be
 _FROM_ABOVE = 4096  # times a doubtful range: the reach grows with the draws that jump, from one to thousands
+_STAGGER = 0.05  # the most that a spacing is narrowed by, to set it apart from the others
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, keep far apart
 
 _COARSE = 1 / 9  # of the linear range: the step of a difference that checks autodiff, whose bias is then slight
 _MISMATCH = 1 / 3  # of such a difference, that its bias may still account for in a single output
@@ -94,6 +97,16 @@ def linear_ranges(draws: DrawLedger, x: np.ndarray, inputs: np.ndarray, levels: 
     lower, upper = draws.domain.extent(x.size)
     widths = positive(upper - lower, np.inf)  # nothing else bounds the range of an input that no draw feels
     return np.minimum(ranges, widths)
+
+
+def first_spacing(ranges: np.ndarray) -> np.ndarray:
+    """Return spacings whose wider differences span about these linear ranges.
+
+    Inputs that enter only as a sum have ranges that agree to four digits. Their differences would then part in so few
+    of the draws that jump that the ratio of their slopes would have no sound error bar. So the spacings are staggered.
+    """
+    offsets = np.arange(ranges.size) * _GOLDEN % 1
+    return ranges / WIDER * (1 - _STAGGER * offsets)
 
 
 def contradicts(

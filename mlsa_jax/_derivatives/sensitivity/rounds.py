@@ -32,7 +32,7 @@ from .design import StackDesign, by_autodiff, within_domain
 from .formulas import Equation
 from .location import Location
 from .one_round import Round, stream_of_search
-from .pilot import contradicts, linear_ranges, pilot_about
+from .pilot import contradicts, first_spacing, linear_ranges, pilot_about
 from .stacks import WIDER
 
 _THIN = (
@@ -180,7 +180,7 @@ class Rounds:
             return replace(
                 _with_draws(state, draws),
                 ranges=ranges,
-                spacing=ranges / WIDER,
+                spacing=first_spacing(ranges),
                 by_autodiff=not is_fit and draws.source.is_smooth(state.x, ranges),
                 may_turn_to_autodiff=is_fit,
             )
