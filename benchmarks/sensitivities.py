@@ -212,7 +212,7 @@ def in_frame(case: Case, frame: Frame) -> Case:
     domain = None if box is None else mlsa.Box(origin + unit * box.lower, origin + unit * box.upper)
     problem = dataclasses.replace(case.problem, sampler=sampler, domain=domain)
     _, *target, start = case.find.args
-    result_tol = case.find.keywords["tol"] * (1.0 if case.wrt == "theta" else unit)
+    result_tol = case.find.keywords["tol"] * (unit if case.find.func is mlsa.solve else 1.0)  # others are on f
     find = functools.partial(case.find.func, problem, *target, origin + unit * start, tol=result_tol)
     tol = jax.tree.map(lambda own: own * _derivative_unit(case, frame), case.tol)
     return case._replace(problem=problem, find=find, tol=tol)

@@ -156,7 +156,7 @@ def test_errors_and_coverage_over_seeds(name):
 def test_a_bound_that_the_result_could_not_tell_is_settled_or_said_to_be_a_kink(centre, slope):
     loss = lambda theta, key, level, centre: (theta - centre - jax.random.normal(key)) ** 2
     problem = mlsa.Problem(loss, args=(centre,), max_level=1, domain=mlsa.Box(-5, 0))
-    least = mlsa.minimize(problem, -1.0, tol=0.05, key=key(0))
+    least = mlsa.minimize(problem, -1.0, tol=0.05, rarest=1e-3, key=key(0))
     with pytest.warns(mlsa.MLSAWarning, match="kink") if centre == 0 else contextlib.nullcontext():
         found = mlsa.sensitivity(problem, least, wrt="args", tol=1e-3, key=key(1))
     assert not least.active and found.ok == (centre != 0)
