@@ -64,3 +64,9 @@ def test_an_answer_that_is_off_fails_the_gate(monkeypatch, capsys):
     monkeypatch.setitem(families.FAMILIES, "quantiles", misstated)
     assert families.main(["--only", "quantiles", "--problems", "1"]) == 1
     assert "FAILED: 1 of 1 runs were wrong but OK" in capsys.readouterr().out
+
+
+@pytest.mark.extended
+def test_a_jacobian_has_all_the_levels_that_explode_or_none():
+    """Levels 2 and 4 of this problem have the means 13 and -14, and a Jacobian of three levels is far too large."""
+    assert families.outcome("stiff", 3017).verdict == families.RIGHT

@@ -24,7 +24,6 @@ FOLDERS = [
     "models",
     "plot",
 ]
-NOT_YET = {"_schemes", "_runs", "_fitting", "_derivatives"}
 
 
 def name_of(path):
@@ -53,7 +52,7 @@ def test_every_folder_has_a_place():
     assert {name[0] for name in IMPORTS if len(name) > 1} == set(FOLDERS)
 
 
-@pytest.mark.parametrize("folder", [each for each in FOLDERS if each not in NOT_YET])
+@pytest.mark.parametrize("folder", FOLDERS)
 def test_imports_point_down(folder):
     allowed = FOLDERS[: FOLDERS.index(folder) + 1]
     for module, others in IMPORTS.items():
@@ -61,6 +60,5 @@ def test_imports_point_down(folder):
             assert not [other for other in others if other[0] not in allowed], module
 
 
-@pytest.mark.xfail(strict=False)
 def test_no_modules_import_each_other_in_a_circle():
     assert list(graphlib.TopologicalSorter(IMPORTS).static_order())

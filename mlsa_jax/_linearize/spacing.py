@@ -2,8 +2,9 @@
 
 1. Each input's *reach* is found: the step that changes the draws by about half of their spread (`_sampling/reach.py`).
 2. A ladder of steps climbs from well below the reach to three times it. As in Lepski's rule, it stops at the first rung
-   that is clearly not linear: its second difference is large, or its slope is not that of the rung before. The last
-   linear rung is the input's *linear range* L.
+   after a linear one that is clearly not linear: its second difference is large, or its slope is not that of the rung
+   before. The last linear rung is the input's *linear range* L. The ladder climbs higher while rounding matters, and
+   while no noisy output has felt the step, since a reach that a noise-free output has set says nothing of those.
 3. At the spacing h, a central difference has a relative bias b (h/L)**2, where b is the bias that the ladder saw at L.
    If draws jump, its noise is e (L/h)**(1/2), where e falls with the root of the number of draws. Its rounding is
    r L/h. The spacing balances the bias against the larger of those: h = L min(1, max((e/b)**(2/5), (r/b)**(1/3))).
@@ -17,18 +18,21 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jax.trees import Array, namespace
-from .._sampling.reach import Baseline, ReachSearch, chosen
+from .._sampling.reach import Baseline, ReachSearch, chosen, least_step
 
 RUNG = 3
 """The ratio of each step of the ladder to the one before."""
 
-_RUNGS_BELOW = 4  # from the first rung to the reach. Noise may so be 40 times the range over which f is linear
+_RUNGS_BELOW = 4  # from the first rung to the reach. A linear range down to a 27th of the reach is so found
 LEAST_RUNGS = _RUNGS_BELOW + 2
 """The rungs from the first to the last, unless rounding calls for wider ones."""
 
 _MOST_RUNGS = 24  # enough to climb from the last digit of float32 to the first, for a sampler with no noise
 _HIGHEST = 12  # the last rung of a climb to the end: half a million times the reach
 _MOST_TRIALS = 32  # for the reach: about 12 to cross the range of the floats, and 17 to bisect the last stride
+_ENDLESS_ROUNDINGS = 2.0**18  # least steps, which leave a difference five digits
+_PAST_REACH = 1.3  # times the response at the reach. A rung above it, that of draws which jump is 3**0.5 times as large
+_LEAP = 2  # rungs, that are climbed at once while only outputs with no noise feel the step
 _NONLINEAR = 0.2  # a second difference, or a change of slope between rungs, over the first difference
 _CLEAR = 3  # standard errors by which a second difference must exceed that
 _CLEAR_GAP = 2  # and a change of slope, whose standard error is overstated since the rungs share their draws
@@ -56,7 +60,10 @@ class Response(NamedTuple):
 
 
 class Linearity(NamedTuple):
-    """What the ladder has found of each input. The errors are those of a difference over the linear range."""
+    """What the ladder has found of each input.
+
+    The errors are those of a first difference over the linear range, in the outputs' units. Only their ratios count.
+    """
 
     range: Array  # L; or if no rung was linear, the narrowest that was felt; or 0
     is_found: Array  # whether a rung was linear
@@ -75,9 +82,9 @@ class Linearity(NamedTuple):
         return self.range * xp.where(self.is_found, share, 1)
 
 
-def narrowed(spacing: np.ndarray, growth: float) -> np.ndarray:
-    """Return the spacing that the same rule gives when the draws have grown by this factor, if they jump."""
-    return spacing / growth ** (1 / 5)
+def narrowed(spacing: np.ndarray, growth: float, x: np.ndarray, eps: float) -> np.ndarray:
+    """Return the spacing at x that the same rule gives when draws that jump have grown by this factor."""
+    return np.maximum(spacing / growth ** (1 / 5), np.minimum(spacing, _FELT * least_step(x, eps)))
 
 
 class _Climb(NamedTuple):
@@ -168,7 +175,11 @@ class Ladder(NamedTuple):
         xp = namespace(self)
         found = self.climb.found
         harmless = xp.maximum(self.reach.short, self.reach.least)
-        return found._replace(range=xp.where(self.is_felt, found.range, harmless))
+        # Where f was linear to the last rung, any step serves that is clear of rounding.
+        is_endless = found.is_found & (self.climb.rung > _MOST_RUNGS - _RUNGS_BELOW)
+        enough = xp.maximum(RUNG**_RUNGS_BELOW * self.reach.step, _ENDLESS_ROUNDINGS * self.reach.least)
+        linear_range = xp.where(is_endless, xp.minimum(found.range, enough), found.range)
+        return found._replace(range=xp.where(self.is_felt, linear_range, harmless))
 
     def after(self, response: Response, baseline: Baseline, points: Array, unit: Array = None) -> "Ladder":
         """Return the next state. The response and the baseline are of the same draws, with so many points.
@@ -182,20 +193,29 @@ class Ladder(NamedTuple):
         first_rung = xp.maximum(reach.step / RUNG**_RUNGS_BELOW, reach.least)
         waiting = self.climb._replace(step=first_rung, is_done=reach.is_unfelt)
 
-        climbed = _climbed(self.climb, self.x, response, baseline, points, unit)
+        climbed = _climbed(self.climb, self.x, response, baseline, points, unit, self.reach.target)
         climbed = chosen(self.climb.is_done, self.climb, climbed)
         climb = chosen(self.is_climbing, climbed, waiting)
         trials = self.trials - 1
         return Ladder(self.x, reach, climb, self.is_climbing | reach.is_done | (trials <= 0), trials)
 
 
-def _climbed(climb: _Climb, x: Array, response: Response, baseline: Baseline, points: Array, unit: Array) -> _Climb:
-    """Return the state after one more rung."""
+def _climbed(
+    climb: _Climb, x: Array, response: Response, baseline: Baseline, points: Array, unit: Array, target: Array
+) -> _Climb:
+    """Return the state after one more rung. `target` is the response that defined each input's reach."""
     xp = namespace(climb, response, baseline)
     changes = response.root_mean_square(points)
     is_finite = xp.all(xp.isfinite(changes), axis=1)
-    is_felt = is_finite & xp.any(changes > _FELT * baseline.eps * baseline.size[None], axis=1)
+    is_change = (changes > _FELT * baseline.eps * baseline.size[None]) & (unit < np.inf)[None]
+    is_felt = is_finite & xp.any(is_change, axis=1)
     has_grown = response.length > RUNG / 2 * climb.below.length  # otherwise the domain ends here
+
+    # Beside noisy outputs, one with no noise is measured by its own change: its value may be near 0 by chance.
+    is_noisy = baseline.is_noisy & (unit < np.inf)
+    unit = xp.where(xp.any(is_noisy) & ~is_noisy & (unit < np.inf), 0, unit)
+    in_spreads = changes / xp.where(is_noisy, unit, np.inf)[None]
+    felt_in_noise = xp.max(in_spreads, axis=1)
 
     rung = _judged(climb, x, response, baseline, points, unit)
     is_linear = is_felt & (climb.below.length > 0) & has_grown & rung.is_found
@@ -207,12 +227,14 @@ def _climbed(climb: _Climb, x: Array, response: Response, baseline: Baseline, po
     has_passed_range = climb.found.is_found & ~is_linear
     negligible = _ACCURATE * baseline.eps**0.5 * xp.abs(response.first) + response.first_error / _QUIETER
     is_accurate = rung.rounding <= _norm(negligible, unit, changes)
-    is_high_enough = is_linear & (climb.rung >= climb.top) & is_accurate & xp.any(baseline.is_noisy)
+    is_high_enough = is_linear & (climb.rung >= climb.top) & is_accurate & (felt_in_noise >= _PAST_REACH * target)
     is_out_of_rungs = climb.rung >= _MOST_RUNGS - _RUNGS_BELOW
     is_done = has_passed_range | is_high_enough | is_out_of_rungs | ~is_finite | (is_felt & ~has_grown)
 
     below = response._replace(length=xp.where(is_felt, response.length, 0))
-    step = xp.where(is_done, climb.step, RUNG * climb.step)
+    is_far_below_noise = is_linear & (climb.rung >= climb.top) & xp.any(is_noisy) & (felt_in_noise == 0)
+    rungs = xp.where(is_far_below_noise, _LEAP, 1).astype(climb.rung.dtype)
+    step = xp.where(is_done, climb.step, RUNG**rungs * climb.step)
     narrowest = chosen(is_narrowest, changes, climb.narrowest)
     return _Climb(step, climb.rung + 1, climb.top, below, narrowest, found, is_done)
 

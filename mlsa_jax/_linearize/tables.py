@@ -15,7 +15,8 @@ Tables = list[np.ndarray]
 def multilevel_mean(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     """Return the sum of the levels' means, and its standard error."""
     mean = sum(table.mean(axis=0) for table in tables)
-    variance = sum(table.var(axis=0) / max(len(table) - 1, 1) for table in tables)
+    # About the first draw, so that the rounding of a long sum gives no variance to draws that are all alike.
+    variance = sum((table - table[0]).var(axis=0) / max(len(table) - 1, 1) for table in tables)
     return np.asarray(mean), np.sqrt(variance)
 
 

@@ -7,6 +7,7 @@ directly. `norms` then gives the standard deviations.
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 Rows = Callable[[np.ndarray], np.ndarray]
 """A linear map, applied to each row of an array."""
@@ -23,5 +24,7 @@ def positive(sizes: np.ndarray, otherwise: float | np.ndarray = 1.0) -> np.ndarr
 
 
 def signs(rows: int, columns: int) -> np.ndarray:
-    """Return a matrix of random signs, which is the same on every call."""
+    """Return a fixed matrix of signs, whose columns are orthogonal if they can be, and otherwise random."""
+    if columns <= rows and rows.bit_count() == 1:
+        return scipy.linalg.hadamard(rows, float)[:, :columns]
     return 2.0 * np.random.default_rng(0).integers(2, size=(rows, columns)) - 1

@@ -78,7 +78,10 @@ def _bracket(goal: ThetaGoal, model: Pilot, at: Point, escape: Escape) -> _Brack
         for end in far, near:
             if abs(escape.remaining(end)) < escape.enough or goal.is_zero(end):
                 return _Bracket(end)
-        middle = model.at(model.draws.point((near.x + far.x) / 2))
+        try:
+            middle = model.at(model.draws.point((near.x + far.x) / 2))
+        except NotFinite:  # a pole, past which f is better
+            return _Bracket(far)
         if (middle.x == near.x).all() or (middle.x == far.x).all():
             break
         if escape.remaining(middle) > 0:

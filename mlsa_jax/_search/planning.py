@@ -107,8 +107,12 @@ def jacobian_levels(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan, top: 
     if top == answer.pool.top:
         return top
     squares = answer.pool.variance + answer.outputs.mean**2
+    squares[0] = answer.pool.variance[0]  # the first level's mean depends on f's origin
     sizes = (squares / positive(squares.max(axis=0))).sum(axis=1)
-    needed = last_level(sizes > _LARGER * sizes[top - 1], at_least=top)
+    is_larger = sizes > _LARGER * sizes[top - 1]
+    # Levels that explode are undone by later ones, so a Jacobian with only some of them would be far too large.
+    is_exploding = (sizes > _LARGER * sizes[0]) & (sizes > sizes[:top].max() / _LARGER) & (squares[0].any())
+    needed = last_level(is_larger | is_exploding, at_least=top)
     if isinstance(answer.jacobian, MatrixJacobian) and _lacks_levels(goal, answer, answer.jacobian, plan):
         return max(needed, min(top + _MORE_LEVELS, answer.pool.top))
     return needed
@@ -134,7 +138,7 @@ def next_jacobian(
     coming_cost = draws.cost(padded(answer.pool.count, len(new)) + new)
     growth = coming_cost / draws.cost(answer.pool.count)
     worst_error = goal.worst_relative_error(answer.jacobian, answer.step)
-    spacing = narrowed(state.spacing, growth)
+    spacing = narrowed(state.spacing, growth, answer.x, draws.eps)
     narrowing = np.max(state.spacing / positive(spacing), initial=1)  # the variance of a difference grows by as much
 
     # All of these are draws of the first level. Each comes with `proportions` of the others, at this price.

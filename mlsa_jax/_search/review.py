@@ -254,7 +254,8 @@ class ThetaReview(Review):
         if test.is_flat():
             return search.retry(state, Setback.REFUTED, Stop(Status.SINGULAR, note=_PLATEAU), top=self.top)
 
-        stop = Stop(Status.SINGULAR, note=DISCONTINUITY if state.uses_differences else _BENT)
+        may_jump = state.uses_differences and not self.draws.source.is_smooth(answer.x, state.scale)
+        stop = Stop(Status.SINGULAR, note=DISCONTINUITY if may_jump else _BENT)
         if test.is_too_wide():
             if self.verdict:
                 state = search.setback(state, Setback.REFUTED, stop)

@@ -2,7 +2,8 @@
 
 The size of the start itself is no guide, since it depends on the origin. So the scale comes from how f responds. At the
 start it is several times the range over which f is linear, or the move that changes f by all that is wrong. It
-then grows with the way that theta has come. At the answer it is the move that changes f by about the spread of a draw.
+then grows with the way that theta has come. At the answer it is the move that changes f by about the spread of a draw,
+and for a fit the range over which f is linear there, which its second derivatives need.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._linearize.spacing import Ladder
 from .._problem.arrays import norms, positive, signs
 from .._sampling.reach import least_step
 from .goals import ThetaGoal
+from .jacobian import Jacobian
 from .mean.points import Point
 from .pilot import Pilot
 from .response import neighbourhood
@@ -41,7 +43,7 @@ def _widths(goal: ThetaGoal) -> np.ndarray:
 def usable(goal: ThetaGoal, scale: np.ndarray) -> np.ndarray:
     """Return a scale with no zeros. In their place comes the domain's width, or else the component's tolerance.
 
-    With neither, f has not responded to that component at all, and any size serves.
+    With neither, it is 1. That only keeps a slope in the range of floats, until f's response has given a size.
     """
     widths = _widths(goal)
     stand_ins = np.where(widths < np.inf, widths, positive(goal.theta_tol, goal.draws.domain.natural_unit(goal.size)))
@@ -68,7 +70,16 @@ class Axes:
         else:
             self.directions = signs(1, goal.size) * goal.shared_sizes(positive(goal.theta_tol))
 
-    def climb(self, x: np.ndarray, count: np.ndarray, n: int, scale: np.ndarray, *, on_residual: bool) -> Ladder:
+    def climb(
+        self,
+        x: np.ndarray,
+        count: np.ndarray,
+        n: int,
+        scale: np.ndarray,
+        *,
+        on_residual: bool = False,
+        to_the_end: bool = False,
+    ) -> Ladder:
         """Return the ladder at x on these draws, begun from a scale or the tolerance.
 
         Changes count against f's whole distance from its target if `on_residual`, and otherwise against its spread.
@@ -81,7 +92,7 @@ class Axes:
         guess = positive(scale, np.minimum(goal.theta_tol, _widths(goal)))
         if not self.are_separate:
             guess = np.max(guess / np.abs(self.directions), axis=1)
-        return around.climb(self.directions, guess=guess, unit=np.where(goal.used, unit, np.inf))
+        return around.climb(self.directions, guess=guess, unit=np.where(goal.used, unit, np.inf), to_the_end=to_the_end)
 
     def by_component(self, steps: np.ndarray) -> np.ndarray:
         """Return how far each component moves for these steps along the directions."""
@@ -126,11 +137,16 @@ def sized(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> np.nda
     """Return the scale, with each 0 replaced by the change that would alter f by as much as is wrong (More, 1978)."""
     if scale.all() or not goal.jacobian_type.is_matrix:
         return scale
-    jacobian = model.jacobian(at.x, usable(goal, scale)).as_matrix()
+    return scale_of(goal, positive(scale, _residual_moves(goal, at, model.jacobian(at.x, usable(goal, scale)))))
+
+
+def _residual_moves(goal: ThetaGoal, at: Point, given: Jacobian) -> np.ndarray:
+    """Return the move of each component that would change f by its residual and its spread, or 0 if none would."""
+    jacobian = given.as_matrix()
     weigh = goal.weigher(at, jacobian)
     wrong = np.linalg.norm(weigh(np.stack([at.value - goal.target, at.spread])))
     column_lengths = norms(weigh(jacobian.matrix.T).T)
-    return scale_of(goal, positive(scale, wrong / positive(column_lengths, np.inf)))
+    return wrong / positive(column_lengths, np.inf)
 
 
 def settled_scale(goal: ThetaGoal, model: Pilot, found: Located) -> np.ndarray:
@@ -141,6 +157,6 @@ def settled_scale(goal: ThetaGoal, model: Pilot, found: Located) -> np.ndarray:
     scale = found.jacobian.scale
     if not (found.solved and goal.jacobian_type.is_matrix):
         return scale
-    own = sized(goal, model, found.at, np.zeros(goal.size))
+    own = _residual_moves(goal, found.at, found.jacobian)
     floor = np.max([goal.theta_tol, model.spacing, least_step(found.at.x, goal.draws.eps)], axis=0)
     return np.minimum(scale, scale_of(goal, np.maximum(positive(own, scale), floor)))

@@ -11,7 +11,7 @@ from .._sampling.replicates import REPLICATES
 from .answer import ThetaAnswer
 from .fits import Fit
 from .jacobian import MatrixJacobian
-from .response import neighbourhood
+from .scale import Axes
 from .state import SearchState
 
 # A derivative's Jacobian has as many points of the first level as the run had, within these.
@@ -34,8 +34,8 @@ class SecondOrder(NamedTuple):
 def curvature_spacing(goal: Fit, jacobian: MatrixJacobian, x: np.ndarray, points: float) -> np.ndarray:
     """Return the spacing for differences of Jacobians at x that have so many points each."""
     draws = goal.draws
-    around = neighbourhood(draws, x, draws.counts(_LADDER_POINTS, len(jacobian.count)), draws.fresh())
-    ladder = around.climb(np.eye(x.size), guess=jacobian.scale)
+    count = draws.counts(_LADDER_POINTS, len(jacobian.count))
+    ladder = Axes(goal).climb(x, count, draws.fresh(), jacobian.scale)
     # A second difference has the noise of a first one over the spacing, so where draws jump it takes the whole range.
     spacing = ladder.linearity.range if jacobian.uses_differences else ladder.linearity.spacing(points)
     return np.where(ladder.is_felt, spacing, jacobian.scale)
@@ -60,11 +60,11 @@ def second_order(goal: Fit, answer: ThetaAnswer, state: SearchState) -> SecondOr
 def tuned_scale(goal: Fit, jacobian: MatrixJacobian, x: np.ndarray) -> np.ndarray:
     """Return how far each parameter may move in one step of a tuned fit, for all that f's curvature says.
 
-    The ladder climbs as if the draws had no noise, so it stops only where f is no longer linear.
+    The ladder climbs on past the reach, until f is clearly not linear.
     """
     draws = goal.draws
-    around = neighbourhood(draws, x, draws.counts(_LADDER_POINTS, len(jacobian.count)), draws.fresh())
-    ladder = around.climb(np.eye(x.size), guess=jacobian.scale, to_the_end=True)
+    count = draws.counts(_LADDER_POINTS, len(jacobian.count))
+    ladder = Axes(goal).climb(x, count, draws.fresh(), jacobian.scale, to_the_end=True)
     width = goal.extent[1] - goal.extent[0]
     scale = np.minimum(_STEPS_PER_RANGE * ladder.linearity.range, width)
     return np.where(ladder.is_felt & (scale > 0), scale, jacobian.scale)

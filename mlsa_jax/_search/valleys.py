@@ -152,7 +152,7 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
             if not noise > tolerated > 0:
                 break
             more_points = min(points * np.clip(_SPARE * (noise / tolerated) ** 2, _LEAST_GROWTH, GROWTH), largest)
-            spacing = narrowed(spacing, more_points / points)
+            spacing = narrowed(spacing, more_points / points, found.at.x, draws.eps)
             points = more_points
             count = draws.counts(points, len(pilot.count))
             if 2 * goal.size * _STEPS * draws.cost(count[:levels]) > draws.left / _BUDGET_PARTS:

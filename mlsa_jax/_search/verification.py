@@ -32,7 +32,7 @@ from .trust_region import RESOLUTIONS
 
 # The draws.
 _PILOTS = 4  # times a pilot's points, at least
-_EVENTS = 8  # where draws are discontinuous, so many of them should change over two standard errors,
+_EVENTS = 8  # where draws are discontinuous, so many of them should change over a standard error,
 _POOL_PARTS = 8  # if that takes no more than the pool's draws over this
 _EVALUATIONS = 12  # of f that the budget must have room for, besides two for each batch
 _FURTHER_LEVELS = 2  # past the Jacobian's, that are always drawn
@@ -145,8 +145,8 @@ class Verification(abc.ABC):
         answer = self.answer
         points = _PILOTS * state.pilot_points
         if state.uses_differences:
-            # Draws that jump do so by about sqrt(kurtosis) spreads, and two standard errors move f by 2 / sqrt(count).
-            chance = 2 / np.sqrt(answer.pool.count[0] * max(answer.pool.kurtosis[0].max(), 1))
+            # Draws that jump do so by about sqrt(kurtosis) spreads, and a standard error moves f by 1 / sqrt(count) of one.
+            chance = 1 / np.sqrt(answer.pool.count[0] * max(answer.pool.kurtosis[0].max(), 1))
             for_events = _EVENTS / chance
             points = max(points, min(for_events, answer.pool.count[0] / _POOL_PARTS) * draws.points[0])
         proportions = answer.proportions(draws)

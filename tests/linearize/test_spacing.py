@@ -65,6 +65,18 @@ def test_the_spacing_follows_the_unit_and_ignores_the_origin(name, log_unit, shi
     assert spacing(draw, x, origin=shift * unit, unit=unit) / unit == pytest.approx(spacing(draw, x), rel=1e-3)
 
 
+@pytest.mark.parametrize("value", [0, 1e-9, 1e-3])
+def test_an_output_with_no_noise_does_not_narrow_the_differences_of_one_that_jumps(value):
+    def both(x, z):
+        return np.hstack([0.9 - (z <= x), x - 1.28 + value + 0 * z])
+
+    assert 0.05 < spacing(both, 1.28) < 0.6
+
+
+def test_a_line_with_no_noise_gets_a_spacing_of_moderate_size():
+    assert 1e-3 < spacing(lambda x, z: 2 * x + 0 * z, 1.0) < 100
+
+
 def test_an_input_that_changes_nothing_is_not_felt():
     assert not around(lambda x, z: z + 0 * np.tanh(x), 1.0).climb(np.eye(1)).is_felt
 

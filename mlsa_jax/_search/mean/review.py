@@ -145,7 +145,8 @@ class Review:
             return Stop(Status.OK if self.rare_events.have_shown(answer.pool) else Status.BUDGET_SPENT)
         if self.plan.has_enough and (answer.squared_error <= self.plan.target).all():
             is_below_rounding = (answer.rounding > FINEST * self.goal.tol).any()
-            return Stop(Status.PRECISION if is_below_rounding else Status.OK)
+            was_loosened = (answer.squared_error > self.goal.tol**2).any()  # for the sake of that rounding
+            return Stop(Status.PRECISION if is_below_rounding or was_loosened else Status.OK)
         return self._giving_up()
 
     def _giving_up(self) -> Stop | None:
@@ -235,7 +236,7 @@ class Review:
         level = self.draws.first + tail.level - 1
         stop = Stop(Status.HEAVY_TAILS, level, f"Their tail index is about {tail.tail_index:.1f}.")
         more = self.answer.pool.count * np.where(np.arange(self.top) == tail.level - 1, GROWTH, 1)
-        if self.draws.cost(more) > self.allowed:
+        if self.draws.cost(more - self.answer.pool.count) > self.allowed:
             raise stop
         self.state = replace(self.search.setback(self.state, Setback.HEAVY, stop), doubted_level=level)
         self.allowed = self.draws.cost(more)

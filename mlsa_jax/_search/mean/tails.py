@@ -66,7 +66,8 @@ def heaviest(goal: Goal, answer: Answer, doubted_level: int) -> Tail:
     while _is_in_doubt(goal, noise.sum(axis=0), doubts):
         row = int(np.argmax(doubts.max(axis=1)))
         if examined.kurtosis[row].max() < _PEAKED:
-            break
+            doubts[row] = 0
+            continue
         priority = doubts if examined.priority is None else examined.priority
         column = int(np.argmax(priority[row]))
         count = max(answer.pool.count[row], _FEWEST) * (_SECOND_LOOK if is_doubted[row] else 1)
