@@ -23,7 +23,7 @@ from .._sampling.estimator import DrawNames, level_moments, total
 from .._sampling.field import Field, Hierarchy
 from .._sampling.moments import Moments
 from .._sampling.probes import differenced, probed
-from .._sampling.reach import Baseline
+from .._sampling.reach import Baseline, pooled
 from .._sampling.replicates import REPLICATES
 from .._sampling.smoothness import smoothness
 from .spacing import LEAST_RUNGS, Ladder, Response
@@ -167,7 +167,7 @@ class _Measured(NamedTuple):
     first: Array  # the means of the first differences, by level, input and output
     response: Response
     value: Array  # the mean at the point itself
-    error: Array  # its standard error
+    spread: Array  # as in `Baseline`
 
 
 def _differences(probing: Probing, n: Array, spacing: Array, draws: Array) -> _Measured:
@@ -185,9 +185,14 @@ def _differences(probing: Probing, n: Array, spacing: Array, draws: Array) -> _M
     first = slice(1, 1 + size)
     second = slice(1 + size, None)
     length = spacing * sum(stencil.sides())
-    response = Response(length, means[first], errors[first], means[second], errors[second])
+
     by_level = moments.mean.reshape(len(moments.mean), len(points), -1)
-    return _Measured(by_level[:, first], response, means[0], errors[0])
+    per_point = float(probing.field.hierarchy.points[0]) / jnp.maximum(moments.count, 1)
+    variances = (per_point[:, None] * moments.square).reshape(by_level.shape)
+    squares = variances + by_level**2
+    changes = pooled((squares[:, first] + squares[:, second]) / 2, moments.count)
+    response = Response(length, means[first], errors[first], means[second], errors[second], changes)
+    return _Measured(by_level[:, first], response, means[0], pooled(variances[:, 0], moments.count))
 
 
 def _ladder_draws(draws: Array, hierarchy: Hierarchy) -> Array:
@@ -218,7 +223,7 @@ def _after(ladder: Ladder, measured: _Measured, draws: Array, hierarchy: Hierarc
     """Return the ladder after a step with these draws."""
     points = draws[0] * float(hierarchy.points[0])
     eps = float(jnp.finfo(measured.value.dtype).eps)
-    return ladder.after(measured.response, Baseline(measured.value, measured.error * points**0.5, eps), points)
+    return ladder.after(measured.response, Baseline(measured.value, measured.spread, eps), points)
 
 
 def _eager_spacing(probing: Probing, guess: Array) -> np.ndarray:

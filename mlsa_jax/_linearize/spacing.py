@@ -50,13 +50,7 @@ class Response(NamedTuple):
     first_error: Array  # its standard error
     second: Array  # the mean of F(ahead) - 2 F(x) + F(behind), or its like for unequal sides
     second_error: Array
-
-    def root_mean_square(self, points: Array) -> Array:
-        """Return the size of one draw's changes to both sides, given that so many points were drawn."""
-        xp = namespace(self, points)
-        first = xp.hypot(self.first, points**0.5 * self.first_error)
-        second = xp.hypot(self.second, points**0.5 * self.second_error)
-        return xp.hypot(first, second) / 2**0.5
+    size: Array  # the root of the mean squares of one draw's changes to both sides, `pooled` over the levels
 
 
 class Linearity(NamedTuple):
@@ -131,7 +125,7 @@ class Ladder(NamedTuple):
             step=zeros,
             rung=zeros - _RUNGS_BELOW,
             top=zeros + (_HIGHEST if to_the_end else 1),
-            below=Response(zeros, table, table, table, table),
+            below=Response(zeros, table, table, table, table, table),
             narrowest=table,
             found=Linearity(zeros, never, zeros, zeros, zeros),
             is_done=never,
@@ -188,7 +182,7 @@ class Ladder(NamedTuple):
         """
         xp = namespace(self, response, baseline)
         unit = baseline.unit if unit is None else unit
-        reach = self.reach.after(response.root_mean_square(points), baseline, unit)
+        reach = self.reach.after(response.size, baseline, unit)
         reach = chosen(self.is_climbing, self.reach, reach)
         first_rung = xp.maximum(reach.step / RUNG**_RUNGS_BELOW, reach.least)
         waiting = self.climb._replace(step=first_rung, is_done=reach.is_unfelt)
@@ -205,9 +199,9 @@ def _climbed(
 ) -> _Climb:
     """Return the state after one more rung. `target` is the response that defined each input's reach."""
     xp = namespace(climb, response, baseline)
-    changes = response.root_mean_square(points)
+    changes = response.size
     is_finite = xp.all(xp.isfinite(changes), axis=1)
-    is_change = (changes > _FELT * baseline.eps * baseline.size[None]) & (unit < np.inf)[None]
+    is_change = (changes > baseline.beyond(_FELT * baseline.eps)[None]) & (unit < np.inf)[None]
     is_felt = is_finite & xp.any(is_change, axis=1)
     has_grown = response.length > RUNG / 2 * climb.below.length  # otherwise the domain ends here
 
@@ -249,7 +243,7 @@ def _norm(table: Array, unit: Array, changes: Array) -> Array:
 def _judged(climb: _Climb, x: Array, response: Response, baseline: Baseline, points: Array, unit: Array) -> Linearity:
     """Return the errors of this rung's differences, with `is_found` where they agree with a linear f."""
     xp = namespace(climb, response, baseline)
-    changes = response.root_mean_square(points)
+    changes = response.size
     below = climb.below
 
     def norm(table: Array) -> Array:

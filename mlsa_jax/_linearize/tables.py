@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._sampling.reach import Baseline
+from .._sampling.reach import Baseline, pooled
 from .spacing import Ladder, Response
 from .stencil import Projector, Stencil
 
@@ -43,8 +43,16 @@ class Neighbourhood:
         self.here = here
         self.project = project
         self.points = points
-        value, error = multilevel_mean(here)
-        self.baseline = Baseline(value, error * np.sqrt(points), eps)
+        self.counts = np.array([len(table) for table in here])
+        self.baseline = Baseline(multilevel_mean(here)[0], pooled(self._variances(here), self.counts), eps)
+
+    def _variances(self, tables: Tables) -> np.ndarray:
+        """Return the variance of one point, by level and output, where a draw may be the mean of a block of them."""
+        return self.points / self.counts[0] * np.array([(table - table[0]).var(axis=0) for table in tables])
+
+    def _mean_squares(self, tables: Tables) -> np.ndarray:
+        """Return the mean square of one point, by level and output."""
+        return self._variances(tables) + np.array([table.mean(axis=0) for table in tables]) ** 2
 
     def _at(self, point: np.ndarray) -> Tables | None:
         """Return the draws at a point. One that the domain has sent back to x costs nothing."""
@@ -57,12 +65,13 @@ class Neighbourhood:
         ahead = self._at(stencil.ahead[0])
         behind = None if ahead is None else self._at(stencil.behind[0])
         if ahead is None or behind is None:
-            return Response(length, *np.full((4, self.baseline.value.size), np.nan))
+            return Response(length, *np.full((5, self.baseline.value.size), np.nan))
         weight_ahead, weight_behind = stencil.second_difference_weights()[:, 0]
         sides = list(zip(ahead, behind, self.here, strict=True))
         first = [a - b for a, b, _ in sides]
         second = [weight_ahead * (a - centre) + weight_behind * (b - centre) for a, b, centre in sides]
-        return Response(length, *multilevel_mean(first), *multilevel_mean(second))
+        size = pooled((self._mean_squares(first) + self._mean_squares(second)) / 2, self.counts)
+        return Response(length, *multilevel_mean(first), *multilevel_mean(second), size)
 
     def climb(
         self,
@@ -80,7 +89,7 @@ class Neighbourhood:
         with np.errstate(all="ignore"):
             positions = np.abs(np.where(directions != 0, self.x / directions, 0)).max(axis=1)
             ladder = Ladder.start(positions, outputs, self.baseline.eps, guess, to_the_end=to_the_end)
-            nothing = Response(0.0, *np.zeros((4, outputs)))
+            nothing = Response(0.0, *np.zeros((5, outputs)))
             while not ladder.is_done.all():
                 rungs = zip(directions, ladder.steps, ladder.is_done, strict=True)
                 rows = [nothing if is_done else self.response(direction, step) for direction, step, is_done in rungs]

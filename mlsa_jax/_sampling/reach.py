@@ -20,6 +20,11 @@ _TARGET = 0.5**0.5
 _LEAST_STRIDE = 4.0  # over a shorter one, a few draws that jump could not show that the response still grows
 _MOST_STRIDE = 4096.0  # taken while nothing is felt; twelve of them cross the range of float32
 _ROUNDINGS = 8  # units in the last place of a draw, within which a change is rounding
+_PART_OF_SPREAD = 1 / 16
+_LEAST_GROWTH = 1 / 4  # a response grows as this power of the step or faster, since that of jumps grows as its root
+_LEVEL = 2  # times larger, that a response which has levelled off may still be after the longest stride
+_LOWERED = 1 / 4  # of such a response, that becomes the target
+_OVERSHOOT = 2  # times the step that a linear response calls for, so that the next one brackets the reach
 _FLOOR = 2  # units in the last place of an input, below which no step goes
 _RANGE = 2.5  # an input at 0 is tried from eps**_RANGE to eps**-_RANGE, whose squares float32 still holds
 
@@ -33,7 +38,7 @@ class Baseline(NamedTuple):
     """The draws at the point itself, with an entry for each output."""
 
     value: Array  # their mean
-    spread: Array  # their standard deviation
+    spread: Array  # their standard deviation; with several levels, that of their `pooled` squares
     eps: float  # of the floats that they are made in
 
     @property
@@ -50,7 +55,26 @@ class Baseline(NamedTuple):
     def unit(self) -> Array:
         """What changes are measured against: an output's spread, or its value if it has none. This may be 0."""
         xp = namespace(self.value, self.spread)
-        return xp.where(self.is_noisy, xp.maximum(self.spread, self.eps**0.5 * self.size), self.size)
+        return xp.where(self.is_noisy, xp.maximum(self.spread, 2 * _ROUNDINGS * self.eps * self.size), self.size)
+
+    def beyond(self, relative_rounding: float) -> Array:
+        """Return the change in each output that is surely no rounding, though the sampler may have built up so much.
+
+        Far from their origin the draws' own spread may be less than that. A good part of it is then enough.
+        """
+        xp = namespace(self.value, self.spread)
+        of_spread = xp.maximum(_PART_OF_SPREAD * self.spread, _ROUNDINGS * self.eps * self.size)
+        return xp.minimum(relative_rounding * self.size, xp.where(self.is_noisy, of_spread, np.inf))
+
+
+def pooled(squares: Array, draws: Array) -> Array:
+    """Return the root of the sum of mean squares, whose first axis is for the level, weighted by each level's draws.
+
+    One draw that jumps so counts alike on every level, however few draws that has.
+    """
+    xp = namespace(squares, draws)
+    shares = (draws / draws[0]).reshape(-1, *[1] * (squares.ndim - 1))
+    return xp.sqrt(xp.sum(shares * squares, axis=0))
 
 
 def least_step(x: Array, eps: float) -> Array:
@@ -119,15 +143,20 @@ class ReachSearch(NamedTuple):
         )
         new = new._replace(step=new._next_step(felt))
 
-        # A response that grows more slowly than that of jumps, which is the slowest, has levelled off.
-        growth_due = (self.step / xp.where(self.short > 0, self.short, self.step)) ** 0.25
-        is_clear = xp.any(changes > baseline.eps**0.5 * baseline.size[None], axis=1)
-        has_levelled = is_clear & (self.long == np.inf) & is_short & (felt < growth_due * self.felt)
-        new = chosen(has_levelled, new._with_target(xp.maximum(felt, self.felt) / 4), new)
+        # A response that fails to grow may be that of one draw which has jumped. So only the longest stride can tell.
+        stride = self.step / xp.where(self.short > 0, self.short, self.step)
+        is_clear = xp.any(changes > baseline.beyond(baseline.eps**0.5)[None], axis=1)
+        has_stalled = is_clear & (self.long == np.inf) & is_short & (felt < stride**_LEAST_GROWTH * self.felt)
+        new = new._replace(step=xp.where(has_stalled, xp.minimum(_MOST_STRIDE * self.step, self.most), new.step))
+        has_levelled = has_stalled & (stride > _MOST_STRIDE / 2) & (felt < _LEVEL * self.felt)
+        new = chosen(has_levelled, new._with_target(_LOWERED * xp.maximum(felt, self.felt)), new)
         return chosen(self.is_done, self, new)
 
     def _with_target(self, target: Array) -> "ReachSearch":
-        """Return the search begun again for a lower target, from where the steepest response would meet that."""
+        """Return the search begun again for a lower target, from where the steepest response would meet that.
+
+        Its long end is assumed, to keep the search off the plateau.
+        """
         xp = namespace(self, target)
         step = xp.clip(target / xp.where(self.steepest > 0, self.steepest, 1), self.least, self.most)
         return self._replace(step=step, short=0 * step, long=_ROUGH**2 * step, felt=0 * step, target=target)
@@ -136,8 +165,8 @@ class ReachSearch(NamedTuple):
         """Return the step to follow one that gave this response, and which the bracket has taken in."""
         xp = namespace(self, felt)
         ratio = xp.clip(felt / self.target, 1 / _MOST_STRIDE, _MOST_STRIDE)
-        longer = self.step * xp.clip(2 / ratio, _LEAST_STRIDE, _MOST_STRIDE)
-        shorter = self.step / xp.clip(2 * ratio, _LEAST_STRIDE, _MOST_STRIDE)
+        longer = self.step * xp.clip(_OVERSHOOT / ratio, _LEAST_STRIDE, _MOST_STRIDE)
+        shorter = self.step / xp.clip(_OVERSHOOT * ratio, _LEAST_STRIDE, _MOST_STRIDE)
         towards_bracket = xp.where(ratio < 1, longer, shorter)
         middle = xp.sqrt(self.short) * xp.sqrt(xp.where(self.is_bracketed, self.long, 0))
         interpolated = xp.clip(self.step / ratio, self.short, self.long)

@@ -6,7 +6,6 @@ brings it near the change of sign, and the local method starts again from there.
 floats, f is discontinuous there, and has no root.
 """
 
-import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -28,6 +27,7 @@ DISCONTINUITY = "f jumps across zero here, as it does at a discrete quantile, so
 _DESCENTS = 3  # local iterations on one pilot, each but the first from a bracket
 _NEAREST = 1 / 64  # of the scale: the first point along a direction
 _STRIDE = 4  # times as far is each point as the one before
+_HALVINGS = 16  # of the last stride of a ray, if its end is not finite
 
 
 class _Bracket(NamedTuple):
@@ -92,18 +92,37 @@ def _bracket(goal: ThetaGoal, model: Pilot, at: Point, escape: Escape) -> _Brack
 
 
 def _ray(model: Pilot, at: Point, move: np.ndarray) -> Iterator[tuple[Point, Point]]:
-    """Yield pairs of neighbouring points ever farther along a move, until the domain or the finite draws end."""
+    """Yield pairs of neighbouring points ever farther along a move, until the domain or the finite draws end.
+
+    f may change sign just before it overflows, as an exponential does, so that end is approached by bisection.
+    """
     near = at
     factor = _NEAREST
-    with contextlib.suppress(NotFinite):
-        while factor <= FAR:
-            x = model.draws.point(at.x + factor * move)
-            if factor >= 1 and (x == near.x).all():  # a shorter move may only have been rounded away
-                return
+    while factor <= FAR:
+        x = model.draws.point(at.x + factor * move)
+        if factor >= 1 and (x == near.x).all():  # a shorter move may only have been rounded away
+            return
+        try:
             far = model.at(x)
-            yield near, far
-            near = far
-            factor *= _STRIDE
+        except NotFinite:
+            yield from _towards_end(model, near, x)
+            return
+        yield near, far
+        near = far
+        factor *= _STRIDE
+
+
+def _towards_end(model: Pilot, near: Point, beyond: np.ndarray) -> Iterator[tuple[Point, Point]]:
+    """Yield such pairs between a point whose draws are finite and one whose draws are not."""
+    for _ in range(_HALVINGS):
+        middle = model.draws.point((near.x + beyond) / 2)
+        try:
+            far = model.at(middle)
+        except NotFinite:
+            beyond = middle
+            continue
+        yield near, far
+        near = far
 
 
 def along_axes(goal: ThetaGoal, found: Located, weigh: Rows) -> np.ndarray:

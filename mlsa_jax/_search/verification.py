@@ -145,7 +145,7 @@ class Verification(abc.ABC):
         answer = self.answer
         points = _PILOTS * state.pilot_points
         if state.uses_differences:
-            # Draws that jump do so by about sqrt(kurtosis) spreads, and a standard error moves f by 1 / sqrt(count) of one.
+            # A draw jumps by about sqrt(kurtosis) spreads, and a standard error moves f by 1 / sqrt(count) spreads.
             chance = 1 / np.sqrt(answer.pool.count[0] * max(answer.pool.kurtosis[0].max(), 1))
             for_events = _EVENTS / chance
             points = max(points, min(for_events, answer.pool.count[0] / _POOL_PARTS) * draws.points[0])

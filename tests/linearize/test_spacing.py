@@ -73,6 +73,21 @@ def test_an_output_with_no_noise_does_not_narrow_the_differences_of_one_that_jum
     assert 0.05 < spacing(both, 1.28) < 0.6
 
 
+def test_one_draw_that_jumps_early_does_not_set_the_reach():
+    """The draws are those of 0.9 - (z <= x), but for one that jumps a millionth away from x."""
+
+    def draw(x, z):
+        return 0.9 - (np.vstack([[1.28 + 1e-6], z[1:]]) <= x)
+
+    for origin in np.geomspace(1, 1e4, 9):
+        assert 0.1 < spacing(draw, 1.28, origin=origin) < 0.6
+
+
+@pytest.mark.parametrize("origin", [1e3, 1e4, 1e5])
+def test_jumps_of_an_output_far_from_its_origin_are_felt(origin):
+    assert 0.1 < spacing(lambda x, z: np.float32(origin) + (z > x), 1.0, dtype=np.float32) < 1
+
+
 def test_a_line_with_no_noise_gets_a_spacing_of_moderate_size():
     assert 1e-3 < spacing(lambda x, z: 2 * x + 0 * z, 1.0) < 100
 

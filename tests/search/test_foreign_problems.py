@@ -275,3 +275,10 @@ def test_levels_that_explode_to_the_edge_of_the_floats_are_skipped():
     """The first finite level has draws of 1e37, and no finite slope."""
     with jax.debug_key_reuse(False):
         assert families.outcome("stiff", 1042).verdict == families.RIGHT
+
+
+@pytest.mark.quick_cases("-100.0")
+@pytest.mark.parametrize("start", [-100.0, -200.0, -1000.0])
+def test_a_root_between_an_underflow_and_an_overflow(start):
+    found = mlsa.solve(single(lambda x, key: jnp.exp(x) * (1 + normal(key) / 2) - 2), start, tol=0.02, key=key(0))
+    assert found.ok and found.theta == pytest.approx(np.log(2), abs=0.08)
