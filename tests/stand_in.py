@@ -46,10 +46,11 @@ class StandIn:
         report(0 * count, None, False)
         return [self._table(x, row, n, each) for row, each in enumerate(count)]
 
-    def moments(self, x, count, n, gain, start, report, fine=False):
+    def moments(self, x, count, n, conditioner, start, report, fine=False):
         rows = []
         for table in (self._table(x, row, n, each, fine) for row, each in enumerate(count)):
-            table = table if gain is None else table @ gain.T if gain.ndim == 2 else table * gain
+            if conditioner is not None:
+                table = table @ conditioner.T if conditioner.ndim == 2 else table * conditioner
             centred = table - (mean := table.sum(axis=0) / max(len(table), 1))
             rows.append((mean, centred.T @ centred, np.sum((centred**2) ** 2, axis=0)))
         mean, square, fourth = map(np.array, zip(*rows, strict=True))

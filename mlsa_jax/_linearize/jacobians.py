@@ -35,6 +35,8 @@ _LADDER_LEVELS = 3  # the later ones change the linear range little, and cost mu
 _TRIALS_FROM_GUESS = 4  # for the reach, where a guess follows the input's unit. Each may be off by 4,096 times less
 _STEPS_FROM_GUESS = _TRIALS_FROM_GUESS + LEAST_RUNGS
 _LADDER_KEYS = REPLICATES  # the step number of the ladder's draws; the replicates have those before it
+_LEVEL_COST_PARTS = 8  # each level of a Jacobian gets at least the first's cost over this
+_SURE_LEVELS = 2  # the first and one difference, which a Jacobian has however thin they are
 _CLEAR = 2  # standard errors, within which a later level's slope is taken for noise
 
 
@@ -319,7 +321,7 @@ def probe_draws(draws: Array, hierarchy: Hierarchy, share: Array, least: float) 
     first = xp.maximum(share * points[0], least)
     in_proportion = points * first / xp.maximum(points[0], 1)
     at_equal_cost = first * (hierarchy.point_costs[0] / hierarchy.point_costs[:top]).astype(draws.dtype)
-    wanted = xp.maximum(in_proportion, at_equal_cost / 8)
-    is_needed = (np.arange(top) < 2) | (top == len(hierarchy.point_costs))
+    wanted = xp.maximum(in_proportion, at_equal_cost / _LEVEL_COST_PARTS)
+    is_needed = (np.arange(top) < _SURE_LEVELS) | (top == len(hierarchy.point_costs))
     is_drawn = (draws > 0) & (is_needed | (wanted >= REPLICATES))
     return xp.where(is_drawn, xp.maximum(wanted / points_in_draw, 2 * REPLICATES), 0)

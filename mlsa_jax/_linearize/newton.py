@@ -17,10 +17,12 @@ from .._jax.control import iterate
 from .._jax.trees import Array, is_staging, is_traced, matmul, namespace
 from .._problem.arrays import Rows, signs
 from .faces import Face, held_system
-from .solvers import ARITHMETIC, inverse, solver
+from .solvers import PRODUCT_ROUNDING, inverse, solver
 
-_STEPS = 30  # of Newton's method, besides two for each component, which may meet a constraint; and of a line search
-_FEW_STEPS = 6  # and as many halvings of each, where every product takes draws
+_NEWTON_STEPS = 30  # at most, besides two for each component, which may meet a constraint
+_LINE_TRIALS = 30  # of one line search, at most. So many halvings leave a billionth of the step
+_FEW_NEWTON_STEPS = 6  # these two take their places where every product with the Hessian takes draws
+_FEW_LINE_TRIALS = 6
 _POWER_STEPS = 5  # of the power method, for the norm of a Hessian that is known by its products
 _POWER_MARGIN = 1.5  # on that norm, which the method approaches from below
 _STABLE = 1.05  # times the Hessian's norm: the inverse of the gradient step, which the envelope needs to be stable
@@ -67,7 +69,7 @@ class Quadratic:
         """Apply the Hessian to each row, in the model's units."""
         return self.unit[None] * self._hessian(self.unit[None] * rows)
 
-    def response(self, free: Rows) -> Rows:
+    def inverse_on_face(self, free: Rows) -> Rows:
         """Return the inverse of the `held_system`, where `free` is the derivative of the projection."""
         if self._on_host is None:
             return inverse(held_system(free, self.product), self.x.size, self.dense, self.descent.dtype)
@@ -77,7 +79,7 @@ class Quadratic:
         return solver(system(np.eye(self.x.size, dtype=self.descent.dtype)))
 
     def if_inside(self, y: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        """Return y, unless the domain would move it by half of its distance from the other point."""
+        """Return y's projection if that is nearer to y than half of the way to `otherwise`, and else `otherwise`."""
         inside = self._project(y)
         cut = np.linalg.norm((inside - y) / self.unit)
         whole = np.linalg.norm((otherwise - y) / self.unit)
@@ -89,8 +91,8 @@ class Quadratic:
         first = self._envelope(xp.zeros_like(self.descent))
         enough = xp.sum(first.step**2) * (_CONVERGED if self.dense else _CONVERGED_BY_PRODUCTS)
         in_blocks = xp.where(self.domain.separate(self.x.size), 0, self.descent)  # whose projections round
-        enough = xp.maximum(enough, ARITHMETIC**2 * xp.sum(in_blocks**2))
-        most_steps = _STEPS + 2 * self.x.size if self.dense else _FEW_STEPS
+        enough = xp.maximum(enough, PRODUCT_ROUNDING**2 * xp.sum(in_blocks**2))
+        most_steps = _NEWTON_STEPS + 2 * self.x.size if self.dense else _FEW_NEWTON_STEPS
 
         def goes_on(state: tuple[Array, Array, _Envelope]) -> Array:
             taken, has_fallen, here = state
@@ -98,7 +100,7 @@ class Quadratic:
 
         def advance(state: tuple[Array, Array, _Envelope]) -> tuple[Array, Array, _Envelope]:
             taken, _, here = state
-            direction = self.response(self._free(here.beyond))(here.step[None])[0]
+            direction = self.inverse_on_face(self._free(here.beyond))(here.step[None])[0]
             there = self._line_search(here, direction)
             return taken + 1, there.value < here.value, there
 
@@ -131,9 +133,9 @@ class Quadratic:
     def _line_search(self, here: _Envelope, direction: Array) -> _Envelope:
         """Return a point with a lower envelope, along Newton's direction if there is one."""
         if self.is_traced:
-            return self._backtracked(here, direction, _STEPS)
+            return self._backtracked(here, direction, _LINE_TRIALS)
         if not self.dense:
-            return self._backtracked(here, direction, _FEW_STEPS)
+            return self._backtracked(here, direction, _FEW_LINE_TRIALS)
 
         # With no curvature along a face, the step is far too long. The least point along it lies just past the next
         # constraint, which so joins the face, as in the simplex method. Its end, projected, may meet many at once.
@@ -170,7 +172,7 @@ class Quadratic:
         near = 0.0
         far = length = 1.0
         trial = whole
-        for _ in range(_STEPS):
+        for _ in range(_LINE_TRIALS):
             descent = trial.step @ image
             if abs(descent) <= _WOLFE * first_descent:
                 break
@@ -209,7 +211,7 @@ def newton_step(domain: Projection, x: Array, hessian: Array, descent: Array, sc
     """Return the least point of a convex quadratic about x, and the part of the descent that constraints take up."""
     model = Quadratic(domain, x.dtype, x, hessian, descent, scale)
     if domain.is_unconstrained:  # nothing to iterate on, or to compile
-        move = model.response(lambda rows: rows)(model.descent[None])[0]
+        move = model.inverse_on_face(lambda rows: rows)(model.descent[None])[0]
         return x + model.unit * move, namespace(x).zeros_like(x)
     y, beyond = model.minimum()
     return y, model.multiplier(y, beyond)

@@ -19,7 +19,7 @@ from .._sampling.replicates import inverse_error
 FLATTEST = 1e-12
 """The curvature that a convex model has in a direction with less, as a part of its largest."""
 
-ARITHMETIC = 4e-15
+PRODUCT_ROUNDING = 4e-15
 """The relative rounding of a few products of matrices in float64."""
 
 _KRYLOV_NUMBERS = 1 << 26  # that a Krylov method may hold
@@ -88,12 +88,12 @@ def error_on_face(replicates: np.ndarray, free: np.ndarray, eps: float) -> float
     The matrices have entries of size 1 at most, and relative rounding `eps`. A face that is one point has no error.
     """
     system = free @ replicates @ free - (np.eye(len(free)) - free)
-    noise = float(inverse_error(system, ARITHMETIC))
+    noise = float(inverse_error(system, PRODUCT_ROUNDING))
     if noise == np.inf:
         return noise
     # Along a face large entries may cancel, and what is left still has their rounding.
-    gain = free @ np.linalg.inv(system.mean(axis=0)) @ free
-    rounding = 2 * eps * np.abs(gain * replicates.mean(axis=0).T).sum(axis=1).max()
+    inverted = free @ np.linalg.inv(system.mean(axis=0)) @ free
+    rounding = 2 * eps * np.abs(inverted * replicates.mean(axis=0).T).sum(axis=1).max()
     return float(np.hypot(noise, rounding))
 
 
@@ -127,15 +127,15 @@ def krylov_solve(operator: Callable[[Array], Array], right: Array) -> Array:
         product = product / length
         direction = direction / length
 
-        gain = jnp.sum(product * state.residual)
-        residual = state.residual - gain * product
+        step_length = jnp.sum(product * state.residual)
+        residual = state.residual - step_length * product
         left = jnp.linalg.norm(residual)
         slot = state.iteration % memory
         return _Krylov(
             iteration=state.iteration + 1,
-            x=state.x + gain * direction,
+            x=state.x + step_length * direction,
             residual=residual,
-            direction=jnp.where(jnp.abs(gain) > _POOR_STEP * left, residual / left, product),
+            direction=jnp.where(jnp.abs(step_length) > _POOR_STEP * left, residual / left, product),
             directions=state.directions.at[slot].set(direction),
             products=state.products.at[slot].set(product),
         )

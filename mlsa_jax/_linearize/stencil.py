@@ -17,6 +17,8 @@ from .._jax.trees import Array, matmul, namespace, pytree
 # Of the largest singular value of the moves, each of length 1. A direction with less is one that the domain does not
 # have, and that shows only through the rounding of a projection.
 _THINNEST = 1e-3
+_SHORTEST_MOVE = _THINNEST**2  # in the stencil's unit: a shorter move has been undone by the domain, and is left out
+_LEAST_WEIGHT = _THINNEST  # of an input in the moves: one with less is not scaled up, which would magnify rounding
 
 Projector = Callable[[Array], Array]
 """It takes each row of an array to the point of the domain that the sampler will see for it."""
@@ -78,10 +80,10 @@ class Stencil:
         unit = xp.where(self.unit > 0, self.unit, 1)
         spans = self.spans / unit[None]
         lengths = xp.linalg.norm(spans, axis=1)
-        lengths = xp.where(lengths > _THINNEST**2, lengths, np.inf)
+        lengths = xp.where(lengths > _SHORTEST_MOVE, lengths, np.inf)
         spans = spans / lengths[:, None]
         weights = xp.linalg.norm(spans, axis=0)  # of each input in the moves, which may differ greatly in length
-        weights = xp.where(weights > _THINNEST, weights, 1)
+        weights = xp.where(weights > _LEAST_WEIGHT, weights, 1)
         inverse = xp.linalg.pinv(spans / weights[None], rtol=_THINNEST)
         return inverse / lengths[None] / (weights * unit)[:, None]
 

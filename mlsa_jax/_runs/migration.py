@@ -89,10 +89,10 @@ def _batch_under_way(stage: Entries) -> Batch:
 
 
 def _can_be_pooled(batch: Batch, old: Entries) -> bool:
-    """Say whether the file tells where the draws of a stage under way were made, and that they had no matrix gain.
+    """Say whether the file tells where the draws of a stage under way were made, and that no matrix conditioned them.
 
     A search for theta learned both by replaying its last round. The file has the point unless that repeats the round's
-    start. A gain shows in the draws' covariance, which then differs from the pool's.
+    start. A matrix shows in the draws' covariance, which then differs from the pool's.
     """
     if "recipe" not in old:  # theta stays where it is
         return True

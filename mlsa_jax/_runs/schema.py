@@ -178,7 +178,7 @@ STAGE = RecordForm(
         Entry("x", field="x", form=ARRAY),
         Entry("count", field="count", form=ARRAY),
         Entry("n", field="n", form=NUMBER),
-        Entry("gain", field="gain", form=ARRAY),
+        Entry("gain", field="conditioner", form=ARRAY),
         Entry("partial", field="partial", form=MOMENTS),
     ),
 )

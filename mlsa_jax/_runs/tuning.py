@@ -48,7 +48,7 @@ def tuned_method(job: SearchJob[Any], tol: np.ndarray) -> Tuned:
     minimum = None
     with shared.draws.unbilled():
         gain = answer.step.gain(np.eye(tol.size)).T
-        remainder = np.sqrt(answer.forecasts[0].bias(len(totals)))
+        remainder = np.sqrt(answer.forecasts[0].squared_bias(len(totals)))
         if job.sampler.loss is not None:
             across = across_face(gain, answer.jacobian.scale)
             gain = _two_metric_gain(answer, gain, across)

@@ -70,17 +70,19 @@ def take_moments(
     devices: Devices | None,
     draws: jax.Array,
     piece: Piece,
-    gain: jax.Array | None,
-    has_gain: jax.Array,
+    conditioner: jax.Array | None,
+    has_conditioner: jax.Array,
 ) -> jax.Array:
     """Return the moments of a piece's draws, with the shape (most_replicates, devices, numbers).
 
-    The last axis holds the fields of `Moments` end to end, for the draws times `gain`. A gain that is a matrix is
-    applied only if `has_gain`, so that one kernel serves both cases. If `gain` is None, that axis holds only the mean
-    and its residue. The draws are taken `chunk` at a time.
+    The last axis holds the fields of `Moments` end to end, for the draws times `conditioner`. One that is a matrix is
+    applied only if `has_conditioner`, so that one kernel serves both cases. If it is None, that axis holds only the
+    mean and its residue. The draws are taken `chunk` at a time.
     """
 
-    def on_one_device(draws: jax.Array, piece: Piece, gain: jax.Array | None, has_gain: jax.Array) -> jax.Array:
+    def on_one_device(
+        draws: jax.Array, piece: Piece, conditioner: jax.Array | None, has_conditioner: jax.Array
+    ) -> jax.Array:
         one_level = Moments.empty(1, draws[:, 0].size, dense, draws.dtype)
         empty = jax.tree.map(lambda by_level: jnp.asarray(by_level[0]), one_level)
 
@@ -90,29 +92,29 @@ def take_moments(
 
             def add_chunk(i: jax.Array, moments: Moments) -> Moments:
                 by_direction = jax.lax.dynamic_slice_in_dim(draws, i * chunk, chunk, 1)
-                table = _times_gain(by_direction.swapaxes(0, 1).reshape(chunk, -1), gain, has_gain)
+                table = _times_conditioner(by_direction.swapaxes(0, 1).reshape(chunk, -1), conditioner, has_conditioner)
                 first_row = jnp.clip(low - i * chunk, 0, chunk)
                 stop_row = jnp.clip(high - i * chunk, 0, chunk)
-                return moments.add(table, first_row, stop_row, fourth=gain is not None)
+                return moments.add(table, first_row, stop_row, fourth=conditioner is not None)
 
             stop_chunk = jnp.where(replicate < piece.replicates[0], (high + chunk - 1) // chunk, 0)
             moments = jax.lax.fori_loop(low // chunk, stop_chunk, add_chunk, empty)
-            wanted = (moments.mean, moments.residue) if gain is None else moments.arrays()
+            wanted = (moments.mean, moments.residue) if conditioner is None else moments.arrays()
             return jnp.concatenate([array.ravel() for array in wanted])[None]
 
         return jax.lax.map(of_replicate, jnp.arange(most_replicates, dtype=jnp.int32))
 
     on_devices = on_each(devices, on_one_device, inputs=(BY_DRAW, BY_DEVICE, WHOLE, WHOLE), outputs=BY_DRAW)
-    return on_devices(draws, piece, gain, has_gain)
+    return on_devices(draws, piece, conditioner, has_conditioner)
 
 
-def _times_gain(table: jax.Array, gain: jax.Array | None, has_gain: jax.Array) -> jax.Array:
-    """Return each row of a table multiplied by the gain, which is a matrix or its diagonal."""
-    if gain is None:
+def _times_conditioner(table: jax.Array, conditioner: jax.Array | None, has_conditioner: jax.Array) -> jax.Array:
+    """Return each row of a table multiplied by the conditioner, which is a matrix or its diagonal."""
+    if conditioner is None:
         return table
-    if gain.ndim == 1:
-        return table * gain[None]
-    return jax.lax.cond(has_gain, lambda: matmul(table, gain.T), lambda: table)
+    if conditioner.ndim == 1:
+        return table * conditioner[None]
+    return jax.lax.cond(has_conditioner, lambda: matmul(table, conditioner.T), lambda: table)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -158,12 +160,12 @@ class Reader:
         self._take_moments: Compiled | None = None  # None if the host does all the work
         self.bytes_taken = self._buffer.rows * self._numbers * self._dtype.itemsize
 
-    def _compile(self, *, dense: bool, most_replicates: int, gain: np.ndarray | None) -> None:
-        """Start to compile `take_moments`, for gains like this one."""
+    def _compile(self, *, dense: bool, most_replicates: int, conditioner: np.ndarray | None) -> None:
+        """Start to compile `take_moments`, for conditioners like this one."""
         directions, size = self.shape
         shape = (directions, device_count(self._devices) * self._buffer.rows, size)
         draws = jax.ShapeDtypeStruct(shape, self._dtype, sharding=place_of(self._devices, self._home, BY_DRAW))
-        examples = (draws, Piece.blank(self._devices, most_replicates), gain, np.False_)
+        examples = (draws, Piece.blank(self._devices, most_replicates), conditioner, np.False_)
         fixed = (self._buffer.chunk, dense, most_replicates, self._devices)
         self._take_moments = Compiled(take_moments, fixed, examples, compiling.options(self._devices, little_work=True))
         for_an_output = 4 + size if dense else 4  # its mean, residue, square and fourth power, and any covariances
@@ -217,26 +219,27 @@ class Summaries(Reader):
         self._identity = np.eye(size, dtype=dtype) if dense and size > 1 else np.ones(size, dtype)
         needs_blas = dense and size > NARROW  # whose threads would take the cores from those that draw
         if needs_blas or not self._in_place:
-            self._compile(dense=dense, most_replicates=1, gain=self._identity)
+            self._compile(dense=dense, most_replicates=1, conditioner=self._identity)
 
-    def take(self, draws: jax.Array, piece: Piece, gain: np.ndarray | None) -> Taken:
-        """Take a piece, whose parts are the `Moments` in float64 of the draws times any matrix or diagonal gain."""
+    def take(self, draws: jax.Array, piece: Piece, conditioner: np.ndarray | None) -> Taken:
+        """Take a piece, whose parts are the `Moments` in float64 of the draws times any conditioner."""
         if self._take_moments is None:
-            return Taken(draws, functools.partial(self._moments_on_host, gain))
-        if gain is None:
+            return Taken(draws, functools.partial(self._moments_on_host, conditioner))
+        if conditioner is None:
             as_compiled = self._identity
-        elif gain.ndim == self._identity.ndim:
-            as_compiled = gain
+        elif conditioner.ndim == self._identity.ndim:
+            as_compiled = conditioner
         else:
-            as_compiled = np.diag(gain)
-        return Taken(self._take_moments(draws, piece, as_compiled, np.bool_(gain is not None)), self._unpacked)
+            as_compiled = np.diag(conditioner)
+        return Taken(self._take_moments(draws, piece, as_compiled, np.bool_(conditioner is not None)), self._unpacked)
 
-    def _moments_on_host(self, gain: np.ndarray | None, block: np.ndarray, low: int, high: int) -> Moments:
-        """Return the moments of a block's draws low ... high - 1, times any gain."""
+    def _moments_on_host(self, conditioner: np.ndarray | None, block: np.ndarray, low: int, high: int) -> Moments:
+        """Return the moments of a block's draws low ... high - 1, times any conditioner."""
         table = block[:, low:high]
-        if gain is not None:
-            product = "ij,pkj->pik" if gain.ndim == 2 else "i,pki->pik"  # with the draws k contiguous, for the sums
-            table = np.einsum(product, gain, table).swapaxes(1, 2)
+        if conditioner is not None:
+            # The draws k come out contiguous, for the sums.
+            product = "ij,pkj->pik" if conditioner.ndim == 2 else "i,pki->pik"
+            table = np.einsum(product, conditioner, table).swapaxes(1, 2)
         return Moments(*(np.asarray(array, np.float64) for array in Moments.of(table, self._dense).arrays()))
 
     def _unpacked(self, block: np.ndarray, low: int, high: int) -> Moments:
@@ -257,7 +260,7 @@ class Means(Reader):
     ) -> None:
         super().__init__(shape, dtype, hardware, home)
         if not self._in_place:
-            self._compile(dense=False, most_replicates=most_replicates, gain=None)
+            self._compile(dense=False, most_replicates=most_replicates, conditioner=None)
 
     def take(self, draws: jax.Array, piece: Piece) -> Taken:
         """Take a piece, whose parts are `ReplicateMeans`."""

@@ -167,16 +167,22 @@ class Source:
             self._moments_reader()
 
     def moments(
-        self, x: np.ndarray, count: np.ndarray, n: int, gain: np.ndarray | None, start: Moments | None, report: Report
+        self,
+        x: np.ndarray,
+        count: np.ndarray,
+        n: int,
+        conditioner: np.ndarray | None,
+        start: Moments | None,
+        report: Report,
     ) -> Moments:
-        """Return each level's moments in float64, of `count` draws of f at x in step n, multiplied by any `gain`.
+        """Return each level's moments in float64, of `count` draws of f at x in step n, times any `conditioner`.
 
         They stop at the first draw that is not finite. A call that is given reported moments as `start` goes on from
         there, to the same result.
         """
         sums = Moments.empty(len(count), self.size, self.has_covariances, np.float64) if start is None else start
         inputs = Inputs(x.astype(self.dtype))
-        typed_gain = None if gain is None else gain.astype(self.dtype)
+        typed_conditioner = None if conditioner is None else conditioner.astype(self.dtype)
 
         def report_sums(compiling: bool) -> None:
             report(sums.count, sums, compiling)
@@ -184,7 +190,7 @@ class Source:
         def draw_the_rest() -> Moments:
             nonlocal sums  # so that a try after running out of memory keeps what is done
             reader = self._moments_reader()
-            take = functools.partial(reader.take, gain=typed_gain)
+            take = functools.partial(reader.take, conditioner=typed_conditioner)
             request = Request(inputs, self._seeds(n, count), start=sums.count, stop=count, reader=reader, take=take)
             with contextlib.closing(self._parts(request, report_sums)) as parts:
                 for task, part in parts:
@@ -196,12 +202,18 @@ class Source:
         return self._narrowing(draw_the_rest)
 
     def fine_moments(
-        self, x: np.ndarray, count: np.ndarray, n: int, gain: np.ndarray | None, start: Moments | None, report: Report
+        self,
+        x: np.ndarray,
+        count: np.ndarray,
+        n: int,
+        conditioner: np.ndarray | None,
+        start: Moments | None,
+        report: Report,
     ) -> Moments:
         """Return the `moments` of F_k itself for each level k. The level's own kernel draws it, so nothing compiles."""
         other = copy.copy(self)
         other._draws_fine_halves = True
-        return other.moments(x, count, n, gain, start, report)
+        return other.moments(x, count, n, conditioner, start, report)
 
     def sample(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
         """Return the draws behind `moments`, as a table for each level, with contiguous columns for NumPy's sums."""

@@ -44,7 +44,7 @@ class ThetaAnswer(Answer):
 
     @property
     def is_usable(self) -> bool:
-        """Whether it does, and the Jacobian is precise enough for error bars."""
+        """Whether the point solves the goal, and the Jacobian is precise enough for error bars."""
         return self.solved and self.jacobian_error <= USABLE
 
     def widened(self, factor: float) -> "ThetaAnswer":

@@ -21,13 +21,14 @@ from .corrected import Corrected
 from .goals import ThetaGoal
 from .jacobian import Jacobian
 from .mean.bias import level_weights
-from .mean.errors import ErrorModel, Errors
+from .mean.errors import ErrorModel, PoolErrors
 from .mean.forecasts import forecasts_of, squared_bias
 from .mean.pool import Pool
 from .state import SearchState, Settings
 from .steps import Located
 
 _STUDENT = (REPLICATES - 1) / (REPLICATES - 3)  # the variance of an error over its estimate from so few replicates
+_DIFFERENCE_MARGIN = 2  # on a difference's noise, for what it misses of f's curvature within its spacing
 
 
 def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobian) -> ThetaAnswer:
@@ -75,7 +76,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
         errors=errors,
         outputs=outputs,
         forecasts=forecasts,
-        stage_gain=goal.stage_gain(at, step),
+        conditioner=goal.conditioner(at, step),
         sampling=goal.pooled(errors.sampling),
         bias=squared_bias(goal, model, errors, forecasts),
         rounding=draws.eps * sizes,
@@ -91,7 +92,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
     )
 
 
-def _with_last_step(goal: ThetaGoal, found: Located, jacobian: Jacobian, outputs: Errors) -> Located:
+def _with_last_step(goal: ThetaGoal, found: Located, jacobian: Jacobian, outputs: PoolErrors) -> Located:
     """Return the answer with its step taken again, if the Jacobian has gained second derivatives or an edge holds it.
 
     Bias, too, can lead to an edge, so it now counts among the errors that a constraint's multiplier must be clear of:
@@ -116,6 +117,6 @@ def _transport(pool: Pool, weights: np.ndarray, found: Located, pilot_error: flo
     move = at.x - pool.shares[:, 0] @ pool.xs
     nonlinear = at.value - weights @ pool.mean - jacobian(move[None])
     of_jacobian = jacobian.errors(move)
-    if jacobian.uses_differences:  # within its spacing, a difference also misses what is not linear
-        of_jacobian = 2 * of_jacobian
+    if jacobian.uses_differences:
+        of_jacobian = _DIFFERENCE_MARGIN * of_jacobian
     return np.vstack([step.end - at.x, step.gain(np.vstack([of_jacobian, pilot_error * nonlinear]))])

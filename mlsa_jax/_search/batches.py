@@ -36,7 +36,7 @@ class Stage:
     x: np.ndarray
     count: np.ndarray
     n: int
-    gain: np.ndarray | None = None  # by which they are multiplied before their moments are taken; see `mean/gain.py`
+    conditioner: np.ndarray | None = None  # it multiplies each before moments are taken; see `mean/conditioners.py`
     partial: LevelMoments | None = None  # those moments, of the draws so far
 
 
@@ -48,20 +48,20 @@ class Batch:
     count: np.ndarray
     mean: np.ndarray
     square: np.ndarray  # the sum of centred products, or its diagonal
-    kurtosis: np.ndarray  # of each output; 0 where all draws were alike
+    kurtosis: np.ndarray  # of each output, or each turned one after a matrix conditioner; 0 if all draws were alike
 
     @classmethod
-    def of(cls, x: np.ndarray, moments: LevelMoments, gain: np.ndarray | None, dtype: np.dtype) -> "Batch":
-        """Return the batch of draws that were made in `dtype` and multiplied by `gain`, which is undone here."""
+    def of(cls, x: np.ndarray, moments: LevelMoments, conditioner: np.ndarray | None, dtype: np.dtype) -> "Batch":
+        """Return the batch of draws that were made in `dtype` and multiplied by `conditioner`, which is undone here."""
         mean = moments.mean
         square = moments.square
-        if gain is not None and gain.ndim == 2:
-            inverse = np.linalg.inv(gain.astype(dtype).astype(np.float64))
+        if conditioner is not None and conditioner.ndim == 2:
+            inverse = np.linalg.inv(conditioner.astype(dtype).astype(np.float64))
             mean = mean @ inverse.T
             square = inverse @ square @ inverse.T
-        elif gain is not None:
-            mean = mean / gain
-            square = square / (np.outer(gain, gain) if square.ndim == 3 else gain**2)
+        elif conditioner is not None:
+            mean = mean / conditioner
+            square = square / (np.outer(conditioner, conditioner) if square.ndim == 3 else conditioner**2)
         return cls(x, moments.count.astype(np.float64), mean, square, _kurtosis(moments, dtype))
 
 

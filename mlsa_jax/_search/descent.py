@@ -43,7 +43,7 @@ class Score(NamedTuple):
     """An estimate of the loss at one point, by which several starts are ranked."""
 
     value: float
-    parts: np.ndarray  # its first-order response to the draws, by replicate and level
+    parts: np.ndarray  # its first-order change with the draws, by replicate and level
     excess: float = 0.0  # that their noise may have added at second order
 
 
@@ -85,16 +85,16 @@ class Descent(ThetaGoal):
             terms = terms + np.abs(hessian) @ np.abs(at.x)
         doubt = Doubt(CLEAR * unit * to_downhill(at.errors), GRADIENT_ROUNDINGS * self.draws.eps * unit * terms)
         hold = holding(model, end, beyond, doubt, scale)
-        respond = model.response(hold.free)
+        on_face = model.inverse_on_face(hold.free)
         if radius == math.inf and hold.force.any():
-            end, respond = self._on_face(at, jacobian, model, hold, end=end, respond=respond)
+            end, on_face = self._on_face(at, jacobian, model, hold, end=end, on_face=on_face)
 
-        def response(rows: np.ndarray) -> np.ndarray:
-            return unit * respond(hold.free(unit * rows))
+        def inverse(rows: np.ndarray) -> np.ndarray:
+            return unit * on_face(hold.free(unit * rows))
 
         return Step(
             end=cut_to(at.x, end, scale * radius),
-            response=response,
+            inverse=inverse,
             overshoot=unit * hold.force,
             downhill=to_downhill,
             rate=unit**2,
@@ -103,13 +103,13 @@ class Descent(ThetaGoal):
         )
 
     def _on_face(
-        self, at: Point, jacobian: Jacobian, model: Quadratic, hold: Hold, *, end: np.ndarray, respond: Rows
+        self, at: Point, jacobian: Jacobian, model: Quadratic, hold: Hold, *, end: np.ndarray, on_face: Rows
     ) -> tuple[np.ndarray, Rows]:
         """Return the end of a step that constraints hold, and the inverse Hessian on their face, in the model's units.
 
         Those that the convex model gave are right unless it differs from the loss along that face.
         """
-        return end, respond
+        return end, on_face
 
     def _free_downhill(self, x: np.ndarray, downhill: np.ndarray, scale: np.ndarray) -> Rows:
         """Return the derivative of the projection just downhill of x, in units of the scale."""
@@ -135,8 +135,9 @@ def _damped(
 ) -> np.ndarray | Rows:
     """Return H + d / scale**2, with the damping d that brings the step within the `free` directions to the radius.
 
-    In units of the scale that step is g / (h + d) along each eigenvector, so d = |g| / radius is always enough. With
-    products alone, d is the one that would bring a typical component of a gradient step to the radius.
+    The radius is here a Euclidean length. In units of the scale that step is g / (h + d) along each eigenvector, so
+    d = |g| / radius is always enough. With products alone, d is the one that would bring a typical component of a
+    gradient step to the radius.
     """
     gradient = free((downhill * scale)[None])[0]
     enough = float(np.linalg.norm(gradient)) / radius

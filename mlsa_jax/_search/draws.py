@@ -91,7 +91,7 @@ class DrawLedger:
         return self.project(x[None])[0]
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        """Return that point for each row."""
+        """Return for each row the point that the sampler will see: within the domain, and rounded."""
         return on_host(self.metric, points, self.dtype)
 
     def counts(self, points: float, top: int, multiple: int | np.ndarray = REPLICATES) -> np.ndarray:
@@ -104,7 +104,7 @@ class DrawLedger:
         return multiple * np.ceil(points * point_shares / self.points[:top] / multiple)
 
     def pilot_counts(self, points: float, top: int) -> np.ndarray:
-        """Return such counts for a smooth pilot. Where each draw is a block, fewer replicates serve its Jacobian."""
+        """Return the `counts` of a smooth pilot. Where each draw is a block, fewer replicates serve its Jacobian."""
         is_block = self.points[:top] > 1
         return self.counts(points, top, multiple=np.where(is_block, _FEWEST_BLOCKS, REPLICATES))
 
@@ -144,9 +144,9 @@ class DrawLedger:
             listen(drawn, so_far, compiling)
 
         draw = self.source.fine_moments if fine else self.source.moments
-        moments = draw(stage.x, stage.count, stage.n, stage.gain, stage.partial, report)
+        moments = draw(stage.x, stage.count, stage.n, stage.conditioner, stage.partial, report)
         self._pay(moments.count, np.hstack([moments.mean, diagonals(moments.square)]))
-        return Batch.of(stage.x, moments, stage.gain, self.dtype)
+        return Batch.of(stage.x, moments, stage.conditioner, self.dtype)
 
     def _afford(self, count: np.ndarray, work: int = 1) -> Report:
         """Stop unless the budget pays for these draws `work` times over. Return the report for their progress."""

@@ -23,15 +23,16 @@ from .answer import ThetaAnswer
 from .batches import whole_replicates
 from .descent import ConvexModel, Descent, Score
 from .draws import CLEAR, TINY, DrawLedger
-from .goals import DENSE, Escape
+from .goals import Escape
 from .jacobian import Estimates, Jacobian, MatrixJacobian
 from .locate import along_axes, least_residual
 from .mean.answer import Answer
-from .mean.errors import ErrorModel, Errors
-from .mean.gain import mixing_gain, scaling_gain
+from .mean.conditioners import mixing_conditioner, scaling_conditioner
+from .mean.errors import ErrorModel, PoolErrors
 from .mean.goals import Examined
 from .mean.points import Point
 from .pilot import Pilot
+from .scale import FEW_AXES
 from .spectrum import Spectrum, WeightedJacobian
 from .steps import Located, Step
 from .trust_region import least_squares, newton, suits_least_squares
@@ -43,7 +44,6 @@ _VOID_ROUNDINGS = 16  # so many times the Jacobian's rounding
 _DAMPING = 30  # times its error, that the singular value of an undetermined direction is taken to be
 
 # Second derivatives; see test_the_step_that_a_fit_with_large_residuals_leaves_is_in_its_error_bars.
-_MOST_SECOND_DERIVATIVES = 4 * DENSE  # so they cost no more than a few of the largest Jacobians
 _CAUTION = 2.5  # standard errors, within which one is dropped
 _LEAST_CURVATURE = 0.1  # of Gauss-Newton's, that they may leave in any direction
 _JACOBIANS = 2  # moves that may each have all the draws of a Jacobian from differences; more moves get far fewer
@@ -76,7 +76,7 @@ class Fit(Descent):
         self._weighted: weakref.WeakKeyDictionary[Estimates, WeightedJacobian] = weakref.WeakKeyDictionary()
 
     def _jacobian_type(self) -> type[Jacobian]:
-        """Return a matrix at any size, since Gauss-Newton's method needs J's transpose."""
+        """Return the class of a matrix Jacobian at any size, since Gauss-Newton's method needs J's transpose."""
         return MatrixJacobian
 
     # The weights and the spectrum.
@@ -121,11 +121,11 @@ class Fit(Descent):
     # Solving a model of f.
 
     def along(self, rows: np.ndarray) -> np.ndarray:
-        """Return the outputs that have a say."""
+        """Return rows of f with zeros for the outputs that have no weight."""
         return rows * self.used
 
     def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
-        """Return the fit's own weights."""
+        """Return the map that gives each output a unit, which for a fit multiplies by its own weights W."""
         return self.weigh
 
     def downhill(self, jacobian: Jacobian) -> Rows:
@@ -154,7 +154,7 @@ class Fit(Descent):
         return ConvexModel(root.T @ root / unit / unit[:, None], self.downhill(jacobian))
 
     def reduction_ratio(self, model: Pilot, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
-        """Return it for the weighted squares."""
+        """Return the actual over the predicted fall of the weighted squares, from one point to a new one."""
 
         def fall(change: np.ndarray) -> float:
             return -(2 * (at.value - self.target) + change) @ self.pull(change)
@@ -162,7 +162,7 @@ class Fit(Descent):
         return float(fall(new.value - at.value) / max(fall(jacobian(new.x - at.x)), TINY))
 
     def descend(self, model: Pilot, at: Point, scale: np.ndarray) -> Located:
-        """Return Newton's answer, from SciPy's if that can take the model."""
+        """Return where Newton's method comes to rest. It starts from SciPy's answer if SciPy can take the model."""
         if suits_least_squares(model):
             at = least_squares(self, model, at, scale)
         return newton(self, model, at, scale)
@@ -176,7 +176,7 @@ class Fit(Descent):
         return self.is_zero(found.at, -self.target)
 
     def escape(self, found: Located, scale: np.ndarray) -> Escape:
-        """Return the axes, along which any clear fall of the weighted squares is enough."""
+        """Return the axes as the moves to a better start. Any clear fall of the weighted squares is enough."""
         residual = self.weigh(found.at.value - self.target)
 
         def remaining(point: Point) -> float:
@@ -186,18 +186,18 @@ class Fit(Descent):
         return Escape(along_axes(self, found, self.weigh), remaining, enough=_BETTER, bisects=False)
 
     def best_of(self, tried: list[Located]) -> Located:
-        """Return the one with the least weighted squares."""
+        """Return that one of several iterations' ends which has the least weighted squares."""
         return least_residual(self, tried)
 
     def may_have_run_away(self, solved: bool) -> bool:
-        """Say no: a fit is damped along any direction that its pilot does not determine."""
+        """Say that no pilot runs away: a fit is damped along any direction that its pilot does not determine."""
         return False
 
     # The quantities, which are the weighted outputs.
 
     @property
     def theta_tol(self) -> np.ndarray:
-        """Zeros, since theta has no tolerance of its own."""
+        """The tolerance of each component of theta: zeros, since a fit's is on the outputs."""
         return np.zeros(self.size)
 
     def pooled(self, squares: np.ndarray) -> np.ndarray:
@@ -205,7 +205,7 @@ class Fit(Descent):
         return squares[..., self.counted].mean(axis=-1, keepdims=True)
 
     def influence(self, step: Step) -> Rows:
-        """Return the weights."""
+        """Return the map from errors in f to errors in the weighted outputs, which multiplies by W."""
         return self.weigh
 
     def effect(self, moves: np.ndarray, jacobian: Jacobian) -> np.ndarray:
@@ -227,18 +227,18 @@ class Fit(Descent):
         squared_effects = self.pooled(self.weighted_jacobian(jacobian).T ** 2)
         return self.noise(at, step) / np.sqrt(positive(squared_effects, TINY))[:, 0]
 
-    def errors(self, model: ErrorModel, means: np.ndarray, of_theta: Errors) -> Errors:
+    def errors(self, model: ErrorModel, means: np.ndarray, of_theta: PoolErrors) -> PoolErrors:
         """Return the errors of the weighted outputs."""
         if self._has_full_weights:
             return model.of_mixtures(means, self.weigh, self.used, matrix=self.weights)
         return model.of(self.weigh(means), self.weigh(np.sqrt(model.pool.variance)) ** 2, are_outputs=True)
 
-    def stage_gain(self, at: Point, step: Step) -> np.ndarray | None:
-        """Return a gain that scales the outputs, and turns them too if the weights mix them."""
-        return mixing_gain(self.draws, at, self.weigh) if self._has_full_weights else scaling_gain(at)
+    def conditioner(self, at: Point, step: Step) -> np.ndarray | None:
+        """Return a conditioner that scales the outputs, and turns them too if the weights mix them."""
+        return mixing_conditioner(self.draws, at, self.weigh) if self._has_full_weights else scaling_conditioner(at)
 
     def examined(self, answer: Answer) -> Examined:
-        """Return the outputs, or the weighted ones if the weights mix them."""
+        """Return the numbers whose tails are examined: the outputs, or the weighted ones if the weights mix them."""
         return Examined.quantities(answer) if self._has_full_weights else Examined.outputs(answer)
 
     # What the Jacobian adds to the errors.
@@ -259,26 +259,31 @@ class Fit(Descent):
         return (errors / values.clip(TINY))[values > _VOID_ROUNDINGS * jacobian.rounding + _VOID]
 
     def may_keep_jacobian(self) -> bool:
-        """Say no: with residuals, even a small change in the Jacobian moves the answer."""
+        """Say that no other point's Jacobian may serve: with residuals, even a small change in it moves the answer."""
         return False
 
     def scatter(self, at: Point, jacobian: Jacobian, step: Step, errors: np.ndarray | None = None) -> np.ndarray:
         """Return the moves of theta that errors in J cause, as the residuals turn them into errors in the gradient."""
         if errors is None:
             errors = jacobian.as_matrix().deviations
-        return step.response(self.pull(self.target - at.value) @ errors)
+        return step.inverse(self.pull(self.target - at.value) @ errors)
 
     def further_bias(self, at: Point, jacobian: Jacobian, step: Step) -> list[np.ndarray]:
-        """Return that of any descent, and the move that follows from the Jacobian's being that of a point nearby."""
+        """Return rows of errors in theta that the step which remains does not show.
+
+        Besides any move past an edge, there is the one that follows from the Jacobian's being that of a point nearby.
+        """
         rows = super().further_bias(at, jacobian, step)
         second_derivatives = jacobian.as_matrix().curvature
         if second_derivatives is None:
             return rows
-        return [*rows, step.response((at.x - jacobian.x)[None] @ second_derivatives)]
+        return [*rows, step.inverse((at.x - jacobian.x)[None] @ second_derivatives)]
 
     def with_curvature(self, at: Point, jacobian: Jacobian, count: np.ndarray) -> Jacobian:
         """Return the Jacobian with the residuals times f's second derivatives, if the residuals are not noise."""
-        if self.size**2 > _MOST_SECOND_DERIVATIVES:
+        # More parameters get no linear range to space the differences by. Up to there, the size**2 second derivatives
+        # cost no more than a few of the largest Jacobians that are held as matrices.
+        if self.size > FEW_AXES:
             return jacobian
         residual = at.value - self.target
         if np.linalg.norm(self.weigh(residual)) < CLEAR * np.linalg.norm(self.weigh(at.errors)):
@@ -289,6 +294,7 @@ class Fit(Descent):
             return jacobian
         if jacobian.uses_differences:  # `count` is then all of the Jacobian's draws, and each move takes two Jacobians
             count = whole_replicates(count * min(1, _JACOBIANS / len(axes)) ** 2)
+        # A fit's scale is by now the range over which f is linear (see `valleys.py`), so this is one rung inside it.
         spacing = np.maximum(jacobian.spacing, jacobian.scale / RUNG)
         stencil = stencil_within(at.x, axes, spacing, self.draws.project)
         matrix = jacobian.as_matrix()
@@ -298,7 +304,7 @@ class Fit(Descent):
     # Ranking several starts.
 
     def score_draws(self, x: np.ndarray, count: np.ndarray, n: int) -> list[np.ndarray]:
-        """Return draws of f."""
+        """Return for each level a table of draws of f at x, by which starts are ranked."""
         return self.draws.sample(x, count, n)
 
     def score(self, means: np.ndarray) -> Score:
@@ -309,5 +315,5 @@ class Fit(Descent):
         return Score(residual @ residual, parts=2 * self.weigh(means) @ residual, excess=variance)
 
     def excess_loss(self, answer: ThetaAnswer) -> float:
-        """Return the sum of the weighted outputs' squared errors."""
+        """Return about how far the answer's weighted squares exceed the least: the sum of its squared errors."""
         return float(self.counted.sum() * answer.squared_error[0])

@@ -19,8 +19,8 @@ from .._linearize.solvers import error_on_face
 from .._problem.arrays import Rows, norms, positive, signs
 from .draws import CLEAR, DrawLedger
 from .jacobian import ROUNDINGS, Jacobian, MatrixJacobian, ProductJacobian
-from .mean.errors import ErrorModel, Errors
-from .mean.gain import rotating_gain, scaling_gain
+from .mean.conditioners import rotating_conditioner, scaling_conditioner
+from .mean.errors import ErrorModel, PoolErrors
 from .mean.goals import Goal
 from .mean.points import Point
 from .pilot import Pilot
@@ -55,7 +55,7 @@ class ThetaGoal(Goal, abc.ABC):
         self.is_free = self.bounds[0] < self.bounds[1]
 
     def _jacobian_type(self) -> type[Jacobian]:
-        """Return how its Jacobians are held."""
+        """Return the class of this goal's Jacobians: a matrix, or products where theta is large."""
         return MatrixJacobian if self.size <= DENSE else ProductJacobian
 
     def pilot(self, count: np.ndarray, n: int, spacing: np.ndarray) -> Pilot:
@@ -71,7 +71,7 @@ class ThetaGoal(Goal, abc.ABC):
 
     def shared_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """Return sizes of theta's components that are alike within each block of the domain that needs one unit."""
-        return self.draws.domain.shared_sizes(sizes, False)
+        return self.draws.domain.shared_sizes(sizes, equations=False)
 
     def along(self, rows: np.ndarray) -> np.ndarray:
         """Return the part of each row of f that counts. The domain's equations take up the rest."""
@@ -80,7 +80,7 @@ class ThetaGoal(Goal, abc.ABC):
     def weigher(self, at: Point, jacobian: Jacobian) -> Rows:
         """Return the map that gives each output a unit: its change over the scale, or else its noise and value."""
         sizes = positive(jacobian.output_sizes(), np.hypot(at.spread, at.value))
-        sizes = positive(self.draws.domain.shared_sizes(sizes, True))
+        sizes = positive(self.draws.domain.shared_sizes(sizes, equations=True))
         return lambda rows: self.along(rows / sizes)
 
     # Solving a model of f.
@@ -160,20 +160,20 @@ class ThetaGoal(Goal, abc.ABC):
         of_theta = self.effect(signs(rows, at.x.size) * sizes, jacobian)
         return self.draws.eps * np.sqrt(self.squares(np.vstack([of_draws, of_theta])) / rows)
 
-    def errors(self, model: ErrorModel, means: np.ndarray, of_theta: Errors) -> Errors:
+    def errors(self, model: ErrorModel, means: np.ndarray, of_theta: PoolErrors) -> PoolErrors:
         """Return the errors of the quantities, given the levels' means at the answer and the errors of theta."""
         return of_theta
 
-    def stage_gain(self, at: Point, step: Step) -> np.ndarray | None:
+    def conditioner(self, at: Point, step: Step) -> np.ndarray | None:
         """Return what draws near this point are multiplied by before their moments are taken.
 
         Only away from the domain's edge is the mean of f near 0, so that its outputs can be mixed without loss.
         """
         if step.meets_edge:
-            return scaling_gain(at)
-        return rotating_gain(self.draws, at, step.gain, may_turn=at.spread > 0)
+            return scaling_conditioner(at)
+        return rotating_conditioner(self.draws, at, step.gain, may_turn=at.spread > 0)
 
-    def residual_influence(self, found: Located, outputs: Errors) -> Rows | None:
+    def residual_influence(self, found: Located, outputs: PoolErrors) -> Rows | None:
         """Return the influence of another quantity that takes over while the goal is not solved, if there is one."""
         return None
 
@@ -187,7 +187,7 @@ class ThetaGoal(Goal, abc.ABC):
         """
 
     def worst_relative_error(self, jacobian: Jacobian, step: Step) -> float:
-        """Return that error in the worst direction, even if the answer can do without that one."""
+        """Return the Jacobian's relative error in the worst direction, even if the answer can do without that one."""
         return self.relative_error(jacobian, step)
 
     def may_keep_jacobian(self) -> bool:
@@ -225,14 +225,14 @@ class ThetaGoal(Goal, abc.ABC):
         """Say whether a pilot that lacks some event may have led far off, to an answer that has no error bars."""
 
     def returns_to_start(self, uses_differences: bool) -> bool:
-        """Say whether the next pilot, with or without differences, should then begin at the start again."""
+        """Say whether the next pilot, with or without differences, begins at the start after one that ran away."""
         return True
 
     def is_better_at(self, move: np.ndarray, change: np.ndarray) -> bool:
         """Say whether this change in f, over a move from the answer, shows that the other end is better."""
         return False
 
-    def response_size(self, ratio: float) -> float:
+    def change_size(self, ratio: float) -> float:
         """Return how far f has moved from its value at the answer, given its change over the one that J predicts."""
         return float(ratio)
 

@@ -27,7 +27,7 @@ from .stops import NotFinite
 USABLE = 0.3  # the largest relative error of a Jacobian that steps and error bars may rest on
 FAR = 4.0**20  # times the scale: nothing is sought farther away
 ROUNDINGS = 8  # units in the last place, that a few operations on a draw or on theta may lose
-_ARITHMETIC = 1e-14  # the relative error that sums and solves in float64 leave in an entry
+_LEAST_ROUNDING = 1e-14  # the relative error that sums and solves in float64 leave in an entry
 _PILOT_PART = 16  # a matrix from autodiff has so many times the draws of the pilot that it corrects
 _PRODUCTS = 100  # that the linear solves of one answer are taken to need
 _RANDOM_MOVES = 4  # from whose products the size of each output is estimated
@@ -83,7 +83,7 @@ class Jacobian(abc.ABC):
 
     @abc.abstractmethod
     def as_matrix(self) -> "MatrixJacobian":
-        """Return it as a matrix, which takes draws unless it is one."""
+        """Return the Jacobian as a matrix, which takes draws unless it is one already."""
 
     @abc.abstractmethod
     def output_sizes(self) -> np.ndarray:
@@ -114,7 +114,7 @@ class Jacobian(abc.ABC):
     def rounding(self) -> float:
         """The relative error of an entry that no number of draws removes. Differences magnify it by |x| / spacing."""
         magnification = np.max(np.abs(self.x) / positive(self.spacing, np.inf) / 2, initial=1)
-        return max(self.draws.eps * magnification, _ARITHMETIC)
+        return max(self.draws.eps * magnification, _LEAST_ROUNDING)
 
     def _slopes(self, rows: np.ndarray, replicates: int) -> tuple[np.ndarray, np.ndarray]:
         """Return slopes along these rows, by replicate, level, row and output, and the moves that they are over."""
@@ -147,12 +147,12 @@ class ProductJacobian(Jacobian):
 
     @staticmethod
     def directions_at_once(size: int) -> int:
-        """Return 1, since each product follows from the one before."""
+        """Return 1 direction for each call of the source, since each product follows from the one before."""
         return 1
 
     @staticmethod
     def directions_in_all(size: int) -> int:
-        """Return a usual number of products."""
+        """Return the usual number of products that one answer takes."""
         return _PRODUCTS
 
     def __call__(self, moves: np.ndarray) -> np.ndarray:
@@ -172,7 +172,7 @@ class ProductJacobian(Jacobian):
         return responses[0, :, 0] * (wanted @ wanted) / max(taken / self.scale @ wanted, TINY)
 
     def errors(self, move: np.ndarray) -> np.ndarray:
-        """Return one row: the gap between this product and an independent one, over sqrt(2)."""
+        """Return the error of J times a move as one row: its gap to an independent estimate, over sqrt(2)."""
         independent = dataclasses.replace(self, n=self.draws.fresh())
         return (independent.by_level(move) - self.by_level(move)).sum(axis=0)[None] / np.sqrt(2)
 
@@ -187,19 +187,19 @@ class ProductJacobian(Jacobian):
         return norms(self(signs(_RANDOM_MOVES, self.x.size) * self.scale))
 
     def rounding_of_theta(self, x: np.ndarray) -> np.ndarray:
-        """Return the change if all components are rounded up at once."""
+        """Return the change in each output if all components of x are rounded up at once, from one product."""
         return np.abs(self(ROUNDINGS * self.draws.eps * np.abs(x)[None])[0])
 
     def quadratic_size(self, errors: np.ndarray) -> float:
-        """Return it from one product."""
+        """Return a rough size of e . J e for errors e of these sizes, from one product."""
         return float(np.abs(self(errors[None])[0]) @ errors)
 
     def level_variances(self, pool: Pool, gain: Rows) -> np.ndarray:
-        """Return them from a few rows that all levels share."""
+        """Return by level the variances of `gain(draw)`, from a few rows that all levels share to save solves."""
         return pool.shared_variances_of(gain)
 
     def pilot_counts(self, pilot_points: float) -> np.ndarray:
-        """Return all its draws, since products cannot correct a smaller pilot."""
+        """Return the pilot's draws: all of the Jacobian's own, since products cannot correct a smaller pilot."""
         return self.count
 
 
@@ -258,7 +258,10 @@ class MatrixJacobian(Jacobian):
     def measure(
         cls, draws: DrawLedger, x: np.ndarray, *, count: np.ndarray, n: int, spacing: np.ndarray, scale: np.ndarray
     ) -> Self:
-        """Return the matrix from these draws. Derivatives that are not finite tell nothing, and so count as zeros."""
+        """Return the matrix from these draws.
+
+        If any one derivative is not finite, the whole matrix is zeros, which the search treats as a singular Jacobian.
+        """
         products = ProductJacobian(draws, x, count, n, spacing, scale)
         replicates = min(REPLICATES, int(count.min()))
         try:
@@ -277,7 +280,8 @@ class MatrixJacobian(Jacobian):
     def curvature_on(self, stencil: Stencil, pull: np.ndarray, caution: float) -> np.ndarray:
         """Return the Hessian of pull . f, from this Jacobian measured again at the ends of a stencil.
 
-        In the basis of the stencil's moves, an entry within `caution` standard errors of zero is dropped.
+        In the basis of the stencil's moves, an entry within `caution` standard errors of zero is dropped. An end at
+        which some derivative is not finite enters with a gradient of zero, as `measure` gives it.
         """
         gradients = np.array([(pull @ self.remeasured(x=end).replicates).T for end in stencil.ends])
         hessians = np.moveaxis(along_moves(stencil, gradients), -1, 0)
@@ -327,36 +331,38 @@ class MatrixJacobian(Jacobian):
     def left_out(self, last: np.ndarray) -> np.ndarray:
         """Return the sum over the levels that J lacks of something that its `last` level has.
 
-        That is taken to fall as fast as costs grow, and at least by half with each level.
+        That is taken to fall as fast as costs grow, and at least by half with each level. A single level shows no
+        growth of cost, and so gets the half.
         """
         costs = self.draws.point_costs
         top = len(self.count)
-        return last / max(costs[top - 1] / costs[top - 2] - 1, 1)
+        cost_growth = costs[top - 1] / costs[max(top - 2, 0)]
+        return last / max(cost_growth - 1, 1)
 
     @staticmethod
     def directions_at_once(size: int) -> int:
-        """Return one for each parameter."""
+        """Return the directions in one call of the source: one for each parameter."""
         return size
 
     @staticmethod
     def directions_in_all(size: int) -> int:
-        """Return one for each parameter."""
+        """Return the directions that one answer takes: one for each parameter."""
         return size
 
     def __call__(self, moves: np.ndarray) -> np.ndarray:
-        """Return the change in f for each row."""
+        """Return the change in f for each row of moves of theta."""
         return moves @ self.matrix.T
 
     def by_level(self, move: np.ndarray) -> np.ndarray:
-        """Return the change in each level's mean."""
+        """Return the change in each level's mean for one move, by level and output."""
         return self.levels @ move
 
     def errors(self, move: np.ndarray) -> np.ndarray:
-        """Return a row for each replicate."""
+        """Return the errors of J times a move, with a row for each replicate."""
         return self.deviations @ move
 
     def as_matrix(self) -> "MatrixJacobian":
-        """Return itself."""
+        """Return this Jacobian, which is a matrix already."""
         return self
 
     def output_sizes(self) -> np.ndarray:
@@ -364,19 +370,19 @@ class MatrixJacobian(Jacobian):
         return norms((self.matrix * self.scale).T)
 
     def rounding_of_theta(self, x: np.ndarray) -> np.ndarray:
-        """Return the change if each component is rounded the worst way."""
+        """Return the change in each output if each component of x is rounded the worst way."""
         return np.abs(self.matrix) @ (ROUNDINGS * self.draws.eps * np.abs(x))
 
     def quadratic_size(self, errors: np.ndarray) -> float:
-        """Return it from J's diagonal, since the other terms cancel in the mean."""
+        """Return the size of e . J e for errors e of these sizes. Terms off the diagonal cancel over random signs."""
         return float(np.abs(self.matrix.diagonal()) @ errors**2)
 
     def level_variances(self, pool: Pool, gain: Rows) -> np.ndarray:
-        """Return them from each level's own rows."""
+        """Return by level the variances of `gain(draw)`, from each level's own rows."""
         return pool.variances_of(gain)
 
     def pilot_counts(self, pilot_points: float) -> np.ndarray:
-        """Return a small part of its draws, but all if they are discontinuous: a smaller pilot would be too rough."""
+        """Return the pilot's draws: a small part of the Jacobian's, or with differences all, as draws may jump."""
         if self.uses_differences:
             return self.count
         part = REPLICATES * (self.count // (_PILOT_PART * REPLICATES))

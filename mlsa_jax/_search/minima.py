@@ -51,28 +51,30 @@ class Minimum(Descent):
         return ConvexModel((vectors * sizes) @ vectors.T / unit / unit[:, None], downhill=np.asarray)
 
     def _on_face(
-        self, at: Point, jacobian: Jacobian, model: Quadratic, hold: Hold, *, end: np.ndarray, respond: Rows
+        self, at: Point, jacobian: Jacobian, model: Quadratic, hold: Hold, *, end: np.ndarray, on_face: Rows
     ) -> tuple[np.ndarray, Rows]:
-        """Return them from the true Hessian, if that is indefinite and the face is flat.
+        """Return the end of a step that constraints hold, and the inverse Hessian on their face, in the model's units.
 
-        The convex model has then mixed curvature across the face into that along it, which alone counts there.
+        Both are worked out again from the true Hessian if that is indefinite and the face is flat. The convex model has
+        then mixed curvature across the face into that along it, which alone counts there.
         """
         if not (isinstance(jacobian, MatrixJacobian) and self.draws.domain.is_polyhedral):
-            return end, respond
+            return end, on_face
         unit = model.unit
         hessian = _hessian(jacobian)
         scaled = hessian * unit * unit[:, None]
         values = np.linalg.eigvalsh(scaled)
         if not values[0] < -self.size * jacobian.rounding * np.abs(values).max():
-            return end, respond
-        respond = convex_inverse(scaled, hold.free(np.eye(self.size)))
+            return end, on_face
+        on_face = convex_inverse(scaled, hold.free(np.eye(self.size)))
         downhill_at_end = at.value - hessian @ (end - at.x)
-        return model.if_inside(end + unit * respond(unit * downhill_at_end), otherwise=end), respond
+        return model.if_inside(end + unit * on_face(unit * downhill_at_end), otherwise=end), on_face
 
     def reduction_ratio(self, model: Pilot, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
-        """Return it for the loss, whose fall is the smaller of the trapezoidal and midpoint rules on its gradient.
+        """Return the actual over the predicted fall of the loss, from one point to a new one.
 
-        For a quadratic the two agree. The first alone would credit a leap over a valley with a fall.
+        The actual fall is the smaller of the trapezoidal and midpoint rules on the gradient. For a quadratic the two
+        agree. The first alone would credit a leap over a valley with a fall.
 
         Rounding puts a point beside a block's face, where the loss may be steep. What that can change is added to both
         falls, so that it decides nothing (Conn, Gould and Toint, 2000, section 17.4.2).
@@ -89,11 +91,11 @@ class Minimum(Descent):
         return float((fall + rounding) / max(predicted + rounding, TINY))
 
     def descend(self, model: Pilot, at: Point, scale: np.ndarray) -> Located:
-        """Return Newton's answer."""
+        """Return where Newton's method comes to rest on a model of f, from this point."""
         return newton(self, model, at, scale)
 
     def is_solved(self, at: Point, jacobian: Jacobian, step: Step, *, converged: bool, stalled: bool) -> bool:
-        """Say whether the steps have converged."""
+        """Say whether a minimum is found, as it is once the steps have converged."""
         return converged
 
     def has_diverged(self, found: Located, start: np.ndarray, scale: np.ndarray) -> bool:
@@ -101,7 +103,7 @@ class Minimum(Descent):
         return not found.solved and bool((np.abs(found.at.x - start) > FAR * usable(self, scale)).any())
 
     def escape(self, found: Located, scale: np.ndarray) -> Escape:
-        """Return the steepest descent within the domain, until the derivative has halved, as in Wolfe's condition."""
+        """Return the steepest way down within the domain, to be followed until the derivative has halved (Wolfe)."""
         at = found.at
         scale = np.maximum(usable(self, scale), found.jacobian.scale)
         downhill = self.draws.domain.along(scale * at.value)
@@ -110,7 +112,7 @@ class Minimum(Descent):
         return Escape(moves, remaining=lambda point: float(point.value @ move / (at.value @ move)))
 
     def best_of(self, tried: list[Located]) -> Located:
-        """Return the last, since every escape and every step goes downhill."""
+        """Return the last iteration's end as the best, since every escape and every step goes downhill."""
         return tried[-1]
 
     def relative_error(self, jacobian: Jacobian, step: Step) -> float:
@@ -133,11 +135,11 @@ class Minimum(Descent):
         return bool(np.linalg.eigvals(step.gain(-jacobian(free * unit)) / unit).real.min() < _SADDLE)
 
     def deserves_more_tries(self, step: Step) -> bool:
-        """Say whether constraints hold it. A larger pilot may show that more do, and it is then not singular."""
+        """Say whether constraints hold the answer. A larger pilot may show that more do, and it is then regular."""
         return step.meets_edge
 
     def may_have_run_away(self, solved: bool) -> bool:
-        """Say yes: a pilot that lacks a rare feature may have its least loss at infinity."""
+        """Say that a pilot may always have run away: for lack of a rare feature, its loss may be least at infinity."""
         return True
 
     def is_better_at(self, move: np.ndarray, change: np.ndarray) -> bool:
@@ -145,13 +147,13 @@ class Minimum(Descent):
         return bool(change @ move > 0)
 
     def score_draws(self, x: np.ndarray, count: np.ndarray, n: int) -> list[np.ndarray]:
-        """Return draws of the loss itself."""
+        """Return for each level a table of draws of the loss itself at x, by which starts are ranked."""
         return self.draws.sample(x, count, n, of_loss=True)
 
     def score(self, means: np.ndarray) -> Score:
-        """Return their mean."""
+        """Return the mean loss, from its means by replicate and level."""
         return Score(means.sum() / REPLICATES, parts=means[..., 0])
 
     def excess_loss(self, answer: ThetaAnswer) -> float:
-        """Return the Hessian's quadratic form in theta's errors."""
+        """Return about how far the answer's loss exceeds the least: the Hessian's quadratic form in theta's errors."""
         return answer.jacobian.quadratic_size(np.sqrt(answer.squared_error))

@@ -21,9 +21,7 @@ from .jacobian import USABLE, MatrixJacobian
 from .mean.planning import STAGE_GROWTH, StagePlan, plan_stages, squared_target
 from .state import SearchState, Settings
 
-NO_ROOT_BIASES = (
-    3  # times its bias, that a residual must exceed beyond `CLEAR` standard errors to show there is no root
-)
+NO_ROOT_BIASES = 3  # times its bias, that a residual must exceed beyond `CLEAR` standard errors to rule out a root
 _NO_ROOT_TARGET = (CLEAR + NO_ROOT_BIASES) ** -2  # the squared relative error of a residual that surely does
 _AIMED_ERROR = 0.04  # the Jacobian's relative error, from noise and again from the levels left out
 _LARGEST_SHARE = 0.8  # of the squared tolerance, that the Jacobian's noise may take
@@ -32,7 +30,7 @@ _LARGEST_SHARE = 0.8  # of the squared tolerance, that the Jacobian's noise may 
 _LARGER = 2  # times the mean square of its last level: a later one that has more cannot count as flat
 _SIGNIFICANT = 2  # times its noise, by which the levels left out must exceed the error that is aimed at
 _LEFT_OUT_SHARE = 0.05  # of the squared tolerance, that they may take by moving a fit
-_MORE_LEVELS = 2  # that it then gains
+_MORE_LEVELS = 2  # that are then added
 
 # Its draws.
 _BALANCE = 3  # times the draws at which its cost equals that of the draws of f which its error makes necessary
@@ -76,7 +74,8 @@ def plan_with_jacobian(
     """
     target = np.array([_NO_ROOT_TARGET]) if answer.measures_residual else squared_target(goal, answer)
 
-    # New draws dilute the old ones that have to be moved.
+    # The draws in hand will be this part of the final pool. The new ones are made at the answer, so the pool's mean
+    # point comes nearer to it by the same factor, and transport, a squared distance, falls by its square.
     dilution = np.minimum(target / (answer.sampling + TINY), 1)
     present_share = np.max((answer.scatter + answer.transport * dilution**2) / target)
     price = _jacobian_price(goal, state.model_draws.count, state.spacing)
@@ -145,13 +144,21 @@ def next_jacobian(
     proportions = answer.proportions(draws)[: state.model_levels]
     price = _jacobian_price(goal, proportions, spacing)
     present = state.model_draws.count[0]
+
+    # With N draws and the relative error e, N e**2 is constant. So `for_unit_error` draws would give e = 1, and the
+    # next two counts give the error that is aimed at, in the worst direction, and half of the usable one.
     for_unit_error = present * narrowing * answer.jacobian_error**2
     for_accuracy = present * narrowing * (worst_error / _AIMED_ERROR) ** 2
     for_newton_step = for_unit_error / (USABLE / 2) ** 2
-    coming_variance = np.maximum(plan.squared, answer.sampling / growth)
-    for_its_share = present * min(plan.jacobian_growth * np.min(plan.squared / coming_variance), STAGE_GROWTH)
 
-    # Its error widens the error bars, which more draws of f must make up for. The second count balances the two costs.
+    # By the end its draws must grow by `jacobian_growth`, for its noise to fit its share of the target. It keeps pace
+    # with the pool, which after this stage will have the part `progress` of its own final draws.
+    coming_variance = np.maximum(plan.squared, answer.sampling / growth)
+    progress = np.min(plan.squared / coming_variance)
+    for_its_share = present * min(plan.jacobian_growth * progress, STAGE_GROWTH)
+
+    # Accuracy is bought as far as it is cheap beside the stage, or pays for itself. The error widens the error bars,
+    # and draws of f that cost about e**2 coming_cost make up for that. That equals N price at the root below.
     cheap = goal.jacobian_share * draws.cost(new) / price
     worthwhile = _BALANCE * math.sqrt(for_unit_error * coming_cost / price)
     wanted = max(min(for_accuracy, max(cheap, worthwhile)), for_newton_step, for_its_share)

@@ -175,9 +175,8 @@ class ThetaReview(Review):
 
     def _cheapest_first_level(self) -> int:
         """Return the level to start with, counting the Jacobian's cost too."""
-        if (
-            self.answer.jacobian_error > 1
-        ):  # the variances of theta may mean nothing then, so those of f are heard first
+        # The variances of theta may mean nothing if the Jacobian is all noise, so those of f are then heard first.
+        if self.answer.jacobian_error > 1:
             level = first_level_by_outputs(self.draws, self.answer.pool)
             if level is not None:
                 return level

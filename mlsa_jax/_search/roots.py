@@ -14,7 +14,7 @@ from .draws import CLEAR, TINY
 from .goals import Escape, ThetaGoal, matrix_error, product_error
 from .jacobian import ROUNDINGS, Jacobian, MatrixJacobian
 from .locate import along_axes, least_residual
-from .mean.errors import Errors
+from .mean.errors import PoolErrors
 from .mean.points import Point
 from .pilot import Pilot
 from .steps import Located, Step, cut_to
@@ -26,7 +26,7 @@ class Root(ThetaGoal):
 
     def shared_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """Return sizes that are alike within each block, also of a polytope whose equations cancel parts of f."""
-        return self.draws.domain.shared_sizes(sizes, True)
+        return self.draws.domain.shared_sizes(sizes, equations=True)
 
     def step(self, at: Point, jacobian: Jacobian, radius: float = math.inf) -> Step:
         """Return Newton's step, -J**-1 f, projected on the domain and cut to the radius."""
@@ -48,7 +48,10 @@ class Root(ThetaGoal):
         return Step(cut_to(at.x, inside, scale * radius), gain, overshoot=root - inside)
 
     def reduction_ratio(self, model: Pilot, at: Point, new: Point, jacobian: Jacobian, step: Step) -> float:
-        """Return it for Deuflhard's natural merit: the length of the Newton step, which no scaling of f changes."""
+        """Return the actual over the predicted fall of the Newton step's length, from one point to a new one.
+
+        That length is Deuflhard's natural merit, which no scaling of f changes.
+        """
         before, after = step.gain(np.stack([at.value, new.value])) / jacobian.scale
         predicted = np.linalg.norm(before) - np.linalg.norm(before - (new.x - at.x) / jacobian.scale)
         return float((np.linalg.norm(before) - np.linalg.norm(after)) / max(float(predicted), TINY))
@@ -79,7 +82,10 @@ class Root(ThetaGoal):
         return not step.meets_edge and not self.is_zero(at)
 
     def escape(self, found: Located, scale: np.ndarray) -> Escape:
-        """Return the axes. Only what remains along the present residual counts: Newton's method can remove the rest."""
+        """Return the axes as the moves along which to look for a better start.
+
+        Only what remains along the present residual counts, since Newton's method can remove the rest.
+        """
         weigh = self.weigher(found.at, found.jacobian)
         residual = weigh(found.at.value)
 
@@ -89,10 +95,10 @@ class Root(ThetaGoal):
         return Escape(along_axes(self, found, weigh), remaining)
 
     def best_of(self, tried: list[Located]) -> Located:
-        """Return the one where f is nearest to zero."""
+        """Return that one of several iterations' ends where f is nearest to zero."""
         return least_residual(self, tried)
 
-    def residual_influence(self, found: Located, outputs: Errors) -> Rows | None:
+    def residual_influence(self, found: Located, outputs: PoolErrors) -> Rows | None:
         """Return, if no root was found, the map from errors in f to the relative error of what is left of f.
 
         Each output is measured in its own error, and only errors along the residual count.
@@ -114,17 +120,17 @@ class Root(ThetaGoal):
         return matrix_error(jacobian.replicates * jacobian.scale, free, self.shared_sizes, jacobian.rounding)
 
     def is_held(self, step: Step) -> bool:
-        """Say no: an edge can stop a step, but holds no root."""
+        """Say that no constraint holds the answer: an edge can stop a step, but holds no root."""
         return False
 
     def may_have_run_away(self, solved: bool) -> bool:
-        """Say whether the pilot found a root. One that found none has stayed where f is least."""
+        """Say whether the pilot may have led far off. One that found no root has stayed where f is least."""
         return solved
 
     def returns_to_start(self, uses_differences: bool) -> bool:
-        """Say whether autodiff stays in use. Differences can widen, and so find their way back from afar."""
+        """Say whether the next pilot begins at the start. Differences need not: they widen, and find their way back."""
         return not uses_differences
 
-    def response_size(self, ratio: float) -> float:
-        """Return the change's size, whatever its sign, since f may turn back at a root."""
+    def change_size(self, ratio: float) -> float:
+        """Return the size of f's change over the predicted one, whatever its sign, since f may turn back at a root."""
         return abs(ratio)

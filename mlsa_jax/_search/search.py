@@ -132,7 +132,7 @@ class ThetaSearch(StagedSearch):
         error = goal.relative_error(found.jacobian, found.step) if found.solved else 0
         state = with_fingerprint(state, found.at, pilot.means(state.x), pilot.count, pilot.n)
         state = self.with_model(state, state.model_draws.count * _sharpening(error))
-        stage = Stage(state.x, first_stage, self.draws.fresh(), goal.stage_gain(found.at, found.step))
+        stage = Stage(state.x, first_stage, self.draws.fresh(), goal.conditioner(found.at, found.step))
         return replace(state, stage=stage)
 
     def _prepared(self, state: SearchState) -> SearchState:
@@ -186,7 +186,8 @@ class ThetaSearch(StagedSearch):
 def _sharpening(pilot_error: float) -> int:
     """Return how many times a pilot's draws the first Jacobian takes, given the relative error of the pilot's own.
 
-    It aims at half of the usable error, by a factor of at most `GROWTH`. An error of 1 or more foretells nothing.
+    It aims at half of the usable error, with at most `GROWTH`**2 times the draws, which divide the error by `GROWTH`.
+    An error of 1 or more foretells nothing.
     """
     if not pilot_error < 1:
         return 1

@@ -36,7 +36,7 @@ def curvature_spacing(goal: Fit, jacobian: MatrixJacobian, x: np.ndarray, points
     draws = goal.draws
     count = draws.counts(_LADDER_POINTS, len(jacobian.count))
     ladder = Axes(goal).climb(x, count, draws.fresh(), jacobian.scale)
-    # A second difference has the noise of a first one over the spacing, so where draws jump it takes the whole range.
+    # A second difference has the noise of a first one over the spacing, so if draws may jump it takes the whole range.
     spacing = ladder.linearity.range if jacobian.uses_differences else ladder.linearity.spacing(points)
     return np.where(ladder.is_felt, spacing, jacobian.scale)
 

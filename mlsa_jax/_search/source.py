@@ -54,14 +54,16 @@ class DrawSource(Protocol):
     def losses(self, x: np.ndarray, count: np.ndarray, n: int, report: Report) -> list[np.ndarray]:
         """Return such tables of the loss, if f is minus its gradient."""
 
-    def moments(self, x: np.ndarray, count: np.ndarray, n: int, gain: Any, start: Any, report: Report) -> LevelMoments:
-        """Return the moments of the draws, after each has been multiplied by any `gain`, a vector or a matrix.
+    def moments(
+        self, x: np.ndarray, count: np.ndarray, n: int, conditioner: Any, start: Any, report: Report
+    ) -> LevelMoments:
+        """Return the moments of the draws, after each has been multiplied by any `conditioner`, a vector or a matrix.
 
         Given reported moments as `start`, it goes on from them. It may stop at the first draw that is not finite.
         """
 
     def fine_moments(
-        self, x: np.ndarray, count: np.ndarray, n: int, gain: Any, start: Any, report: Report
+        self, x: np.ndarray, count: np.ndarray, n: int, conditioner: Any, start: Any, report: Report
     ) -> LevelMoments:
         """Return such moments of each level's fine half, F_k itself, for the outputs that are `testable`."""
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._linearize.solvers import ARITHMETIC
+from .._linearize.solvers import PRODUCT_ROUNDING
 from .._problem.arrays import Rows, norms, positive
 from .jacobian import ROUNDINGS, Estimates
 
@@ -83,7 +83,7 @@ class WeightedJacobian:
         """
         bound = DETERMINED * (np.linalg.norm(self._noise_lengths * unit) + _rounding_error(rounding))
         shifted = self.gram * unit * unit[:, None]
-        shifted[np.diag_indices(unit.size)] -= bound**2 + unit.size * ARITHMETIC
+        shifted[np.diag_indices(unit.size)] -= bound**2 + unit.size * PRODUCT_ROUNDING
         factor, failed_minor = scipy.linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
         return not failed_minor and bool(np.isfinite(factor.diagonal()).all())
 
@@ -98,7 +98,8 @@ class WeightedJacobian:
 
     def _noise_along(self, directions: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """Return the length of the noise in W J times each row of directions, which are in this unit."""
-        if (self._noise_lengths * unit <= ARITHMETIC).all():  # the replicates agree, as where noise is only added to f
+        # The replicates agree where noise is only added to f.
+        if (self._noise_lengths * unit <= PRODUCT_ROUNDING).all():
             return np.zeros(len(directions))
         moves = directions * unit
         variances = np.einsum("ij,ij->i", moves @ self.noise_gram, moves)

@@ -33,7 +33,7 @@ _NEIGHBOURS = 8  # that a screened point is compared with: two for each paramete
 _RANKING_PARTS = 8  # a ranking may take one in so many of what is left of the budget,
 _STAGES_PARTS = 4  # and a round of stages one in so many, so that most remains for the winner
 _LEFT_OUT = 2  # times the last level's part in a gap, that the levels after it may add
-_ROUNDINGS = 64  # units in the last place, by which equal losses may differ
+_LOSS_ROUNDINGS = 64  # units in the last place, by which equal losses may differ
 
 
 class Starts(NamedTuple):
@@ -218,7 +218,7 @@ class Race:
         parts = score.parts - best.parts
         noise = CLEAR * parts.sum(axis=1).std() / math.sqrt(REPLICATES - 1) + CLEAR * (score.excess + best.excess)
         bias = 0 if has_all_levels else _LEFT_OUT * abs(parts[:, -1].mean())
-        return noise + (bias + _ROUNDINGS * self.draws.eps * abs(best.value))
+        return noise + (bias + _LOSS_ROUNDINGS * self.draws.eps * abs(best.value))
 
     def _excess_loss(self, runner: _Runner) -> float:
         """Return by about how much a runner's loss exceeds that of its optimum, or 0 if that is not known."""

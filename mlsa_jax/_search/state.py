@@ -67,7 +67,13 @@ class SearchState:
 
     @property
     def uses_differences(self) -> bool:
-        """Whether Jacobians come from differences, and not from autodiff."""
+        """Whether Jacobians come from differences, and not from autodiff.
+
+        With differences the search treats the draws as if they jump, though a smooth sampler that cannot be
+        differentiated takes differences too. For that one the caution is only a cost: the pilot has all of the
+        Jacobian's draws, its steps stop at its whole noise, a stall is tried again with a larger pilot, and the tests
+        on fresh draws take more of them and allow for one that jumps.
+        """
         return bool(self.spacing.any())
 
     def cut_short(self, dtype: np.dtype) -> "SearchState":
@@ -78,7 +84,7 @@ class SearchState:
         stage = self.stage
         if stage is None or stage.partial is None or not stage.partial.count.any():
             return dataclasses.replace(self, stage=None)
-        batch = Batch.of(stage.x, stage.partial, stage.gain, dtype)
+        batch = Batch.of(stage.x, stage.partial, stage.conditioner, dtype)
         drawn = padded(np.append(np.zeros(self.first - 1), batch.count), len(self.taken))
         batches = (*self.batches, batch) if self.batches else ()
         return dataclasses.replace(self, stage=None, batches=batches, taken=self.taken + drawn)

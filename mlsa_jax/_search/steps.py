@@ -18,7 +18,7 @@ class Step:
     """
 
     end: np.ndarray  # within the domain
-    response: Rows  # from errors in minus the gradient, or for a root in f, to errors in the end
+    inverse: Rows  # of the Hessian or of -J: from errors in minus the gradient, or in f, to errors in the end
     overshoot: np.ndarray  # how far past the domain's edge the end would go; 0 where nothing holds it
     downhill: Rows = np.asarray  # from errors in f to those in minus the gradient
     rate: np.ndarray | float = 1.0  # the overshoot over the gradient that causes it
@@ -27,7 +27,7 @@ class Step:
 
     def gain(self, rows: np.ndarray) -> np.ndarray:
         """Return the errors in the end that rows of errors in f cause. For a root this map is -J**-1."""
-        return self.response(self.downhill(rows))
+        return self.inverse(self.downhill(rows))
 
     @property
     def meets_edge(self) -> bool:
@@ -49,7 +49,7 @@ class Located(NamedTuple):
     solved: bool  # whether this is the model's root or minimum, as far as its noise can tell
 
 
-def cut_to(x: np.ndarray, end: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Return the farthest point on the way from x to `end` that moves no component by more than its `reach`."""
-    length = np.abs((end - x) / reach).max()
+def cut_to(x: np.ndarray, end: np.ndarray, limit: np.ndarray) -> np.ndarray:
+    """Return the farthest point on the way from x to `end` that moves no component by more than its `limit`."""
+    length = np.abs((end - x) / limit).max()
     return end if length <= 1 else x + (end - x) / length

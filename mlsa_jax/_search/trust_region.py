@@ -5,6 +5,9 @@ of theta's scale. A trial step is judged by the ratio of the actual to the predi
 radius is quartered if that is under 1/4, and doubled if it is over 3/4. Sums of squares on a box can first go to
 SciPy's trust-region reflective method (Branch, Coleman and Li, 1999).
 
+The radius bounds the largest component of a step. Only the damping of a minimum or a fit aims at the Euclidean length,
+which is no smaller, so that a damped step lies within the region too.
+
 The model is off from f by its noise, so there is no use in solving it exactly. An iteration has converged when its step
 is within a tenth of that noise, or within rounding.
 """
@@ -39,7 +42,7 @@ _OUTLYING = 1e3  # times its limit: no quantity counts for more in the mean that
 
 # With differences.
 _NEAR = 4  # over less than the spacing divided by this, a pilot shows only noise
-_ROUGHNESS = 20  # times as much may f miss its linear model over the last step, as draws are discontinuous
+_ROUGHNESS = 2 * NOISE_PARTS  # so f may miss its linear model over the last step by twice its noise, as draws may jump
 _WORTH_RESPACING = 2  # the factor by which some spacing must have changed, for the iteration to go on
 _RADIUS_AFTER_RESPACING = 1 / 16  # at least, since the noise of other differences may have shrunk it
 
@@ -77,6 +80,7 @@ def newton(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> Locat
         else:
             break
 
+    # A change of spacing that no Jacobian has followed is dropped, so that the last Jacobian stays the model's own.
     model.spacing = jacobian.spacing
     step = goal.step(at, jacobian)
     stalled = new is None
@@ -139,7 +143,12 @@ def _last_step(goal: ThetaGoal, model: Pilot, at: Point, jacobian: Jacobian, ste
 def _is_small(
     goal: ThetaGoal, at: Point, jacobian: Jacobian, step: Step, change: np.ndarray, part: float = 1 / NOISE_PARTS
 ) -> bool:
-    """Say whether a change in the quantities is, on average over them, within rounding or that part of their noise."""
+    """Say whether a change in the quantities is, on average over them, within rounding or that part of their noise.
+
+    Each limit rests on a few rows of errors, so among many quantities some are far too small by chance, and a maximum
+    would seldom pass. The mean lets one of n quantities be n times its limit, and any size if n exceeds `_OUTLYING`.
+    Such an outlier is not lost: the step that remains counts in the answer's error, as `transport`.
+    """
     limit = np.maximum(part * goal.noise(at, step), RESOLUTIONS * goal.resolution(at, jacobian, step)) + TINY
     size = np.minimum(np.sqrt(goal.squares(change)), _OUTLYING * limit)
     return bool(np.mean(size / limit) <= 1)
@@ -220,7 +229,7 @@ class _Squares:
             return np.full(self.goal.draws.size, np.inf)
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        """Return their Jacobian at a point that SciPy has accepted, or raise StopIteration if that has converged."""
+        """Return the residuals' Jacobian at a point that SciPy has accepted, or raise StopIteration if it will do."""
         at = self.best = self._point(z)
         jacobian = self.model.jacobian(at.x, self.scale)
         if _has_converged(self.goal, at, jacobian, self.goal.step(at, jacobian)):

@@ -39,8 +39,8 @@ _BUDGET_PARTS = 8  # the steps on one pilot may take one in so many of what is l
 
 # The steps on one pilot.
 _STEPS = 12  # at most
-_IDLE = 2  # in a row, that may gain next to nothing:
-_GAIN_PARTS = 4  # less than the pilot's variance over this
+_IDLE = 2  # in a row, that may lower the squares by next to nothing:
+_FALL_PARTS = 4  # less than the pilot's variance over this
 _FIRST_RADIUS = 0.5  # of the scale, since the start is already near
 _LARGEST_RADIUS = 1
 
@@ -72,7 +72,7 @@ class ValleySearch(ThetaSearch):
         return FitVerification(self.goal, state, answer)
 
     def _improved(self, state: SearchState, pilot: Pilot, found: Located) -> tuple[SearchState, Pilot, Located]:
-        """Return them at the end of any valley, with the scale that a fit's second derivatives need."""
+        """Return the state, the pilot and its answer at the end of any valley, with f's linear range as the scale."""
         valley = follow_valleys(self.goal, pilot, found)
         if valley is not None:
             state, pilot, found = self._after_valley(state, valley)
@@ -91,7 +91,11 @@ class ValleySearch(ThetaSearch):
         return dataclasses.replace(state, scale=np.maximum(scale, state.spacing))
 
     def _after_valley(self, state: SearchState, valley: Valley) -> tuple[SearchState, Pilot, Located]:
-        """Return them at the end of a valley, with a new pilot of all the levels, a size smaller than the last."""
+        """Return the state at the end of a valley, a new pilot and that point as the pilot's answer.
+
+        The pilot has all the levels, and is a size smaller than the valley's last. The point is called solved without a
+        test, since it is only where the first stage is drawn: `assess` solves again from there, and decides that.
+        """
         points = max(state.pilot_points, valley.points / GROWTH)
         state = dataclasses.replace(
             state,
@@ -133,7 +137,8 @@ class _Averaged(Fit):
 def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
     """Return a better point than a pilot has `found`, or None if no direction is blurred or none is to be had.
 
-    Pilots grow until no direction is, or until their noise is within the tolerance.
+    Pilots grow until no direction is, or until their noise is within the tolerance. A run with a budget alone has no
+    tolerance to stop them, and so follows no valley.
     """
     if not _is_blurred(fit, found):
         return None
@@ -149,7 +154,7 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
     with contextlib.suppress(NotFinite):
         while points < largest and _is_blurred(goal, found):
             noise = _length(goal, found.at.errors)
-            if not noise > tolerated > 0:
+            if not (goal.has_tolerance and noise > tolerated):
                 break
             more_points = min(points * np.clip(_SPARE * (noise / tolerated) ** 2, _LEAST_GROWTH, GROWTH), largest)
             spacing = narrowed(spacing, more_points / points, found.at.x, draws.eps)
@@ -210,7 +215,11 @@ def _quieter(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> np.ndarra
 
 
 def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> Located:
-    """Return the point where steps stop gaining more than the pilot's noise would give them."""
+    """Return the point where steps stop lowering the squares by more than the pilot's noise would.
+
+    It is called solved without a test, and its Jacobian and step may be those of the point before. They serve only to
+    say whether a direction is still blurred, and to pass on the scale.
+    """
     radius = _FIRST_RADIUS
     start = at.x
     idle_steps = 0
@@ -221,8 +230,8 @@ def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> Located:
         new, radius = advance(goal, pilot, at, jacobian, step, min(radius, _LARGEST_RADIUS))
         if new is None:
             break
-        gain = _length(goal, at.value - goal.target) ** 2 - _length(goal, new.value - goal.target) ** 2
-        idle_steps = idle_steps + 1 if gain < _length(goal, at.errors) ** 2 / _GAIN_PARTS else 0
+        fall = _length(goal, at.value - goal.target) ** 2 - _length(goal, new.value - goal.target) ** 2
+        idle_steps = idle_steps + 1 if fall < _length(goal, at.errors) ** 2 / _FALL_PARTS else 0
         at = new
         if idle_steps == _IDLE:
             break

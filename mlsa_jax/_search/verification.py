@@ -45,9 +45,9 @@ _MORE = 8  # with so many times the draws
 # The interval.
 _STANDARD_ERRORS = 2  # of theta, in a move: about the end of a 95% interval
 _AGREEMENT = 0.2  # the relative error of a derivative that passes
-_DISAGREEMENT = 3  # standard errors, by which a response must be off beyond that
+_DISAGREEMENT = 3  # standard errors, by which a slope ratio must be off beyond that
 _VISIBLE = 8  # times what rounding could hide, that a move must span
-_ROUNDINGS = 4  # units in the last place, by which the domain may change a move that it leaves alone
+_PROJECTION_ROUNDINGS = 4  # units in the last place, by which the domain may change a move that it leaves alone
 _WIDEST = 1024  # times the standard errors, that an interval is followed
 
 # A plateau.
@@ -60,7 +60,7 @@ NARROWER = 3  # times as narrow are the differences that test it
 _SPACING_DISAGREEMENT = 2.5  # standard errors
 
 
-class _Response(NamedTuple):
+class _SlopeRatio(NamedTuple):
     """The change in f over a move, as a multiple of the Jacobian's prediction of it."""
 
     ratio: float = 1.0
@@ -99,7 +99,7 @@ class Verification(abc.ABC):
         """Say whether the Jacobian's spacing is too wide for the error bars of a tolerance on theta."""
         return False
 
-    def _reach(self, move: np.ndarray, response: _Response) -> float:
+    def _widening_along(self, move: np.ndarray, slope: _SlopeRatio) -> float:
         """Return the factor that the error bars need along a move. Only those of a tolerance on theta need any."""
         return 1.0
 
@@ -126,13 +126,13 @@ class Verification(abc.ABC):
         """
         factor = 1.0
         for move in self.moves:
-            ahead = self._response(move)
-            behind = self._response(-move)
+            ahead = self._slope_ratio(move)
+            behind = self._slope_ratio(-move)
             stderr = math.hypot(ahead.stderr, behind.stderr) / 2 + self.answer.jacobian_error
             slack = _DISAGREEMENT * stderr + abs(ahead.ratio - behind.ratio)  # sides that differ show f is not linear
             if abs((ahead.ratio + behind.ratio) / 2 - 1) > _AGREEMENT + slack:
                 return None
-            factor = max(factor, self._reach(move, ahead), self._reach(-move, behind))
+            factor = max(factor, self._widening_along(move, ahead), self._widening_along(-move, behind))
         return factor
 
     def _counts(self) -> np.ndarray:
@@ -170,35 +170,35 @@ class Verification(abc.ABC):
         """Return f(x) - f(answer), with its errors in further rows."""
         return self._change(x[None], self.answer.weights[None])
 
-    def _response(self, move: np.ndarray) -> _Response:
-        """Return the response of f to a move: its change in the quantities, projected on the predicted one.
+    def _slope_ratio(self, move: np.ndarray) -> _SlopeRatio:
+        """Return the change in the quantities over a move, as a multiple of the predicted one along that.
 
         Each quantity is measured in its standard error. Nothing is known where the domain or the finite draws end.
         """
         answer = self.answer
         end = self.draws.point(answer.x + move)
-        rounding = _ROUNDINGS * self.draws.eps * np.abs(end)
+        rounding = _PROJECTION_ROUNDINGS * self.draws.eps * np.abs(end)
         if not (np.abs(end - answer.x - move) <= np.abs(move) / 2 + rounding).all():
-            return _Response()
+            return _SlopeRatio()
         unit = positive(np.sqrt(answer.sampling) + self.hidden, np.inf)
         try:
             changes = np.vstack([answer.jacobian((end - answer.x)[None]), self._change_to(end)])
             rows = answer.influence(changes) / unit
         except NotFinite:
-            return _Response()
+            return _SlopeRatio()
         predicted, measured = rows[:2]
         along = predicted / max(predicted @ predicted, TINY)
         variance = np.sum((rows[2:] @ along) ** 2) + np.sum(along**2 * self.least_variance / unit**2)
-        return _Response(measured @ along, math.sqrt(variance) if along.any() else math.inf)
+        return _SlopeRatio(measured @ along, math.sqrt(variance) if along.any() else math.inf)
 
 
 class FitVerification(Verification):
     """The tests of an answer whose tolerance is on f's outputs."""
 
     def _moves(self) -> list[np.ndarray]:
-        """Return one move at random, of the components that no constraint holds."""
+        """Return one move to test J along: two standard errors, with fixed signs, of all that no constraint holds."""
         at, jacobian, step, _ = self.answer.located
-        two_errors = np.minimum(2 * self.goal.theta_noise(at, jacobian, step), jacobian.scale)
+        two_errors = np.minimum(_STANDARD_ERRORS * self.goal.theta_noise(at, jacobian, step), jacobian.scale)
         return [signs(1, self.goal.size)[0] * two_errors * (step.overshoot == 0)]
 
 
@@ -206,7 +206,7 @@ class ThetaVerification(Verification):
     """The tests of an answer whose tolerance is on theta."""
 
     def _moves(self) -> list[np.ndarray]:
-        """Return the likeliest move that spoils the tightest tolerance, and for autodiff in a system one at random."""
+        """Return the likeliest move that spoils the tightest tolerance, and for autodiff in a system one more."""
         answer = self.answer
         rows = answer.step.gain(answer.at.errors)
         tightest = rows[:, np.argmax(norms(rows) / positive(self.goal.tol, answer.jacobian.scale))]
@@ -221,11 +221,11 @@ class ThetaVerification(Verification):
         answer = self.answer
         goal = self.goal
         is_noiseless = np.sqrt(answer.sampling) <= RESOLUTIONS * self.hidden + goal.tol / _NOISELESS_PARTS
-        reach = np.maximum(goal.tol, _PLATEAU_MOVE * self.hidden) * is_noiseless
+        distance = np.maximum(goal.tol, _PLATEAU_MOVE * self.hidden) * is_noiseless
         for side in 1, -1:
-            end = self.draws.point(answer.x + side * signs(1, goal.size)[0] * reach)
+            end = self.draws.point(answer.x + side * signs(1, goal.size)[0] * distance)
             predicted = np.abs(answer.influence(answer.jacobian((end - answer.x)[None]))[0])
-            has_moved = (predicted > reach / 2) & (reach > 0)
+            has_moved = (predicted > distance / 2) & (distance > 0)
             if not has_moved.any():
                 continue
             with contextlib.suppress(NotFinite):
@@ -248,23 +248,24 @@ class ThetaVerification(Verification):
         part = np.max(np.abs(move) / positive(jacobian.spacing, np.inf))
         if not 0 < part < 1 / NARROWER:
             return False
-        ahead = self._response(move / part / NARROWER)
-        behind = self._response(-move / part / NARROWER)
+        ahead = self._slope_ratio(move / part / NARROWER)
+        behind = self._slope_ratio(-move / part / NARROWER)
         stderr = math.hypot(ahead.stderr / 2, behind.stderr / 2, self.answer.jacobian_error)
         return abs((ahead.ratio + behind.ratio) / 2 - 1) > max(_AGREEMENT, _SPACING_DISAGREEMENT * stderr)
 
-    def _reach(self, move: np.ndarray, response: _Response) -> float:
-        """Return the multiple of a move over which f changes by as much as was predicted for the move itself.
+    def _widening_along(self, move: np.ndarray, slope: _SlopeRatio) -> float:
+        """Return the factor that the error bars need along a move, over which f has shown this slope.
 
+        That is the multiple of the move over which f changes by as much as was predicted for the move itself.
         The multiple doubles until that may have been reached, and is then interpolated.
         """
         multiple = 1.0
-        reached = self.goal.response_size(response.ratio)
-        if reached + _DISAGREEMENT * response.stderr >= 1 - _AGREEMENT / 2:
+        reached = self.goal.change_size(slope.ratio)
+        if reached + _DISAGREEMENT * slope.stderr >= 1 - _AGREEMENT / 2:
             return multiple
         while multiple < _WIDEST:
-            farther = self._response(2 * multiple * move)
-            size = self.goal.response_size(farther.ratio)
+            farther = self._slope_ratio(2 * multiple * move)
+            size = self.goal.change_size(farther.ratio)
             if 2 * multiple * (size + farther.stderr) >= 1:
                 part_of_the_way = (1 - reached) / max(2 * multiple * size - reached, TINY)
                 return multiple * (1 + min(1, part_of_the_way))

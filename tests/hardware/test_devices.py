@@ -74,7 +74,7 @@ def test_the_moments_of_shared_draws_are_those_of_one_table(in_place, monkeypatc
 
     np.testing.assert_array_equal(shared.sample(x, 8 * count, n=1, report=quiet)[0], table)
 
-    moments = shared.moments(x, 8 * count, n=1, gain=None, start=None, report=quiet)
+    moments = shared.moments(x, 8 * count, n=1, conditioner=None, start=None, report=quiet)
     np.testing.assert_allclose(moments.mean[0], table.mean(axis=0), rtol=1e-5)
     np.testing.assert_allclose(moments.square[0] / (len(table) - 1), np.cov(table.T), atol=1e-4)
 

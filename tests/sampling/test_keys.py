@@ -100,7 +100,9 @@ def test_draws_past_2_to_the_36_are_new_and_each_counts_in_float32():
     source = Source(Sampler(problem, layout, "theta"), np.uint32([1, 2]), Hardware())
 
     def moments(count, start):
-        return source.moments(np.zeros(1), np.array([count]), n=1, gain=None, start=start, report=lambda *report: None)
+        return source.moments(
+            np.zeros(1), np.array([count]), n=1, conditioner=None, start=start, report=lambda *report: None
+        )
 
     first = moments(5001.0, start=None)
     many = 2.0**37

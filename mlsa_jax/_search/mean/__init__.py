@@ -8,7 +8,7 @@ goal makes of them. Their *influence* is the linear map from an error in f to th
     `bias.py`, `errors.py`             the levels left out, and the errors of any linear image of the pool's mean
     `allocation.py`, `forecasts.py`    the errors that other counts would give, and the cheapest counts
     `answer.py`, `goals.py`            the record of all that, and the quantities that have the tolerance
-    `planning.py`, `rare_events.py`    the draws of the next stage; `gain.py` has their units
+    `planning.py`, `rare_events.py`    the draws of the next stage; `conditioners.py` has their units
     `first_level.py`, `deep_levels.py`, `tails.py`, `consistency.py`    the tests on fresh draws
     `review.py`, `search.py`           the verdict, and the steps of the search
 

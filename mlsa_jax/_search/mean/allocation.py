@@ -35,7 +35,7 @@ class Forecast:
     count: np.ndarray  # the draws in hand
     variance: np.ndarray  # of one draw, by level and tolerance
     decay: float  # of a point's variance, from one further level to the next
-    bias: Callable[[int], np.ndarray]  # squared, given the top level
+    squared_bias: Callable[[int], np.ndarray]  # given the top level
     costs: np.ndarray  # of a draw of every level that may be used
     points: np.ndarray  # in such a draw
     ratio: float = 0.0  # with which the top level is extrapolated
@@ -71,19 +71,19 @@ class Forecast:
         best = None
         least_cost = math.inf
         for top in range(len(self.count), last + 1):
-            bias = self.bias(top)
-            if not (bias <= _BIAS_SHARE * squared).all():
+            squared_bias = self.squared_bias(top)
+            if not (squared_bias <= _BIAS_SHARE * squared).all():
                 continue
-            counts = self._counts(top, allowed=_MARGIN * squared - bias)
+            counts = self._counts(top, allowed=_MARGIN * squared - squared_bias)
             if not self.extra_cost(counts) < least_cost:
                 break
             best = counts
             least_cost = self.extra_cost(counts)
         if best is not None:
             return best, True
-        if (bias <= _LAST_BIAS_SHARE * squared).all():
-            return self._counts(last, allowed=_MARGIN * squared - bias), True
-        return self._counts(last, allowed=np.maximum(squared, bias) / 2), False
+        if (squared_bias <= _LAST_BIAS_SHARE * squared).all():
+            return self._counts(last, allowed=_MARGIN * squared - squared_bias), True
+        return self._counts(last, allowed=np.maximum(squared, squared_bias) / 2), False
 
     def price(self, squared: np.ndarray) -> float:
         """Return the further cost of a squared tolerance. It is infinite if the levels run out first."""

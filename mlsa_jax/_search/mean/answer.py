@@ -7,11 +7,12 @@ import numpy as np
 from ..._problem.arrays import Rows
 from ..draws import TINY, DrawLedger
 from .allocation import Forecast
-from .errors import Errors
+from .errors import PoolErrors
 from .points import Point
 from .pool import Pool
 
 _MANY = 1e9  # points, so many that the rounding of counts does not show in their proportions
+_FLOOR_PARTS = 2  # a level gets at least its draws by `DrawLedger.counts`, which knows no variances, over this
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +23,10 @@ class Answer:
     pool: Pool
     weights: np.ndarray  # of the levels
     influence: Rows  # from errors in f to errors in the quantities
-    errors: Errors  # of the quantities
-    outputs: Errors  # of f itself
+    errors: PoolErrors  # of the quantities
+    outputs: PoolErrors  # of f itself
     forecasts: tuple[Forecast, ...]  # with plain levels, and then with any weights that the means allow
-    stage_gain: np.ndarray | None  # for further draws here; see `gain.py`
+    conditioner: np.ndarray | None  # for further draws here; see `conditioners.py`
 
     # These have one entry for each tolerance.
     sampling: np.ndarray  # the variance
@@ -55,11 +56,11 @@ class Answer:
     def proportions(self, draws: DrawLedger) -> np.ndarray:
         """Return the draws of each level that go with one of the first, for a small estimate beside the pool.
 
-        They follow Giles' rule, but each level gets at least a quarter of the first's cost, and at most as many points.
+        They follow Giles' rule, but each level gets at least half of its usual count, and at most the first's points.
         """
         top = self.pool.top
         variance = self.forecasts[0].variance
         relative_variance = ((variance + TINY) / (variance[0] + TINY)).max(axis=1)
         by_giles = np.sqrt(relative_variance * draws.costs[0] / draws.costs[:top])
-        fewest = draws.counts(_MANY, top) * draws.points[0] / (2 * _MANY)
+        fewest = draws.counts(_MANY, top) * draws.points[0] / (_FLOOR_PARTS * _MANY)
         return np.clip(by_giles, fewest, draws.points[0] / draws.points[:top])

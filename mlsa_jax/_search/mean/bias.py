@@ -164,7 +164,10 @@ class Extrapolation:
     def of(
         cls, r: float, mean: np.ndarray, noise: np.ndarray, pooled: Callable[[np.ndarray], np.ndarray] = np.asarray
     ) -> "Extrapolation":
-        """Return it from means and their variances by level and quantity. `pooled` takes squares to tolerances."""
+        """Return the extrapolation with the ratio r, from means and their variances by level and quantity.
+
+        `pooled` takes the quantities' squares to one number for each tolerance.
+        """
         return cls(
             factor=(r / (1 - r) ** 2) ** 2,
             misfit=pooled((mean[-1] - r * mean[-2]) ** 2),

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..batches import Stage, diagonals, padded
+from ..batches import Stage, diagonals
 from ..draws import TINY
 from .allocation import LEAST
 from .answer import Answer
@@ -29,7 +29,7 @@ _ROUNDS = 4  # that must all confirm a suspicion
 _CONFIRMING = 2.0  # standard errors, by which each must show the gap
 _SHARPER = 1.5  # a round's precision over the screening's, with which it passes few of the gaps that that can find
 _EVIDENT = 7.0  # standard errors of a round, that it is enough for a gap to span
-_ROUNDINGS = 64  # units in the last place, by which equal halves may differ
+_HALF_ROUNDINGS = 64  # units in the last place, by which equal halves may differ
 _FEWEST = 2  # draws of a fine half in the screening. The pool supplies their variance
 
 
@@ -57,7 +57,7 @@ class Consistency:
         self.level_variance = answer.outputs.variance
         self.fine_variance = np.cumsum(self.level_variance * points, axis=0) / points
         sizes = np.cumsum(np.abs(answer.outputs.mean), axis=0) + np.sqrt(self.fine_variance)
-        self.rounding = _ROUNDINGS * self.draws.eps * sizes
+        self.rounding = _HALF_ROUNDINGS * self.draws.eps * sizes
 
     def confirmed_gap(self, squared_tolerance: np.ndarray) -> Gap | None:
         """Return a gap that matters beside the tolerance and that fresh draws bear out, or None."""
@@ -77,7 +77,7 @@ class Consistency:
 
     def _draw(self, count: np.ndarray, *, fine: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the means of fresh draws and the variances of those means, by level and output."""
-        stage = Stage(self.answer.x, count, self.draws.fresh(), self.answer.stage_gain)
+        stage = Stage(self.answer.x, count, self.draws.fresh(), self.answer.conditioner)
         batch = self.draws.batch(stage, fine=fine)
         shown = diagonals(batch.square) / np.maximum(count - 1, 1)[:, None]
         foretold = (self.fine_variance if fine else self.level_variance)[: len(count)]
@@ -132,7 +132,8 @@ class Consistency:
     def _measure(self, gap: Gap, counts: np.ndarray) -> Gap:
         """Return the same gap as fresh draws of both sides show it."""
         level_mean, level_noise = self._draw(counts[:-1], fine=False)
-        only_last_level = padded(counts[-1:], gap.level)[::-1]
+        only_last_level = np.zeros(gap.level)
+        only_last_level[-1] = counts[-1]
         fine_mean, fine_noise = self._draw(only_last_level, fine=True)
         size = fine_mean[-1] - level_mean.sum(axis=0)
         variance = fine_noise[-1] + level_noise.sum(axis=0)

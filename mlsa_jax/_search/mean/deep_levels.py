@@ -36,7 +36,7 @@ CHASE = Depth(2.0**15, 2.0**29)  # after levels that explode or stall
 STRAYING = 6  # standard errors, that the mean of a few draws may stray: more than `CLEAR`, as they need not be normal
 
 _AFFORDABLE = 8 * LEAST  # points of a level, that what is left of the budget must pay for if it is to be drawn at all
-_ROUNDINGS = 64  # units in the last place of a draw, by which the halves of an exact scheme may differ
+_HALF_ROUNDINGS = 64  # units in the last place of a draw, by which the halves of an exact scheme may differ
 _VANISHING = 1e-4  # of the first level's size: later levels that are all smaller foretell nothing
 _COMPILED_PART = 16  # if every level must be both compiled and looked at, the look goes this many times less deep
 _BEYOND = 8  # times the cost of the last level in use, that a look goes down to in any case
@@ -156,7 +156,7 @@ def _look_counts(draws: DrawLedger, answer: Answer, sizes: np.ndarray) -> np.nda
     """
     top = len(sizes)
     shares_code = draws.source.shares_code
-    negligible = _VANISHING * np.sqrt(answer.pool.variance[0]) + _ROUNDINGS * draws.eps * sizes[0]
+    negligible = _VANISHING * np.sqrt(answer.pool.variance[0]) + _HALF_ROUNDINGS * draws.eps * sizes[0]
     vanish = bool((sizes[1:] <= negligible).all())
     cost_factor, operations = CHASE if answer.errors.is_stalled and shares_code else HORIZON
     if vanish and not shares_code:

@@ -26,13 +26,13 @@ USUAL_BETA = 0.5  # where the levels show none: that of Euler's scheme
 _ALLOWANCE = 2.0  # standard errors of a variance, that are added to it
 _UNSEEN = 3.0  # events that a level is expected to have, before its own draws are believed
 
-# Unless the problem gives alpha, the guess is 2 beta, as for Euler's scheme, within these. It is never below beta.
+# Unless the problem gives alpha, the guess is 2 beta, as for Euler's scheme, within these.
 _SLOWEST_GUESS = 0.6
 _FASTEST_GUESS = 1  # early levels often feign a faster rate than they keep
 
 
 @dataclasses.dataclass(frozen=True)
-class Errors:
+class PoolErrors:
     """The errors of a linear image of the estimate of f. The tables are by level and quantity."""
 
     mean: np.ndarray
@@ -52,23 +52,26 @@ class Errors:
 
 @dataclasses.dataclass(frozen=True)
 class ErrorModel:
-    """It gives the `Errors` of images of one pool's mean, whose last level is extrapolated with any `ratio`."""
+    """It gives the `PoolErrors` of images of one pool's mean, whose last level is extrapolated with any `ratio`."""
 
     draws: DrawLedger
     settings: Settings
     pool: Pool
     ratio: float
 
-    def of_outputs(self, means: np.ndarray) -> Errors:
+    def of_outputs(self, means: np.ndarray) -> PoolErrors:
         """Return the errors of f itself, whose levels have these means."""
         return self.of(means, self.pool.variance, kurtosis=self.pool.kurtosis, are_outputs=True)
 
     def of_mixtures(
         self, means: np.ndarray, influence: Rows, used: np.ndarray, matrix: np.ndarray | None = None
-    ) -> Errors:
+    ) -> PoolErrors:
         """Return the errors of quantities that each depend on several of the outputs that are `used`.
 
         A caller that holds the influence as a `matrix`, by quantity and output, saves the work of finding that.
+
+        With as many quantities as outputs, each is taken to follow the rates of the output in its place. That matters
+        only in a joint problem, whose parts have rates of their own.
         """
         variance = self.pool.variances_of(influence)
         kurtosis = self.pool.kurtosis_of(influence, used, matrix)
@@ -76,7 +79,7 @@ class ErrorModel:
 
     def of(
         self, mean: np.ndarray, raw_variance: np.ndarray, kurtosis: np.ndarray | None = None, are_outputs: bool = False
-    ) -> Errors:
+    ) -> PoolErrors:
         """Return the errors of quantities whose draws show these means and variances, by level and quantity.
 
         With no `kurtosis`, each level has that of its most peaked output. Quantities that `are_outputs`, one for one,
@@ -100,7 +103,7 @@ class ErrorModel:
         terms = level_weights(top, self.ratio)[:, None] ** 2 * variance / count
         unsettled = (terms / np.maximum(terms.sum(axis=0), TINY)) ** 2 * (kurtosis - 1).clip(0) / count
         allowance = 1 + _ALLOWANCE * np.sqrt(unsettled.sum(axis=0))
-        return Errors(
+        return PoolErrors(
             mean=mean,
             variance=allowance * variance,
             kurtosis=kurtosis,

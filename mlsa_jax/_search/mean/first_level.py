@@ -31,7 +31,7 @@ _MODEL_LEVELS = 3  # that another estimate, such as a Jacobian, is taken to have
 _TRIAL_PART = 4  # the trial of F_k has the pool's draws of level k over this,
 _TRIAL_FEWEST = 4 * LEAST  # and no fewer than these
 _TRIAL_SHARE = 1 / 8  # of the budget that is left, at most
-_ROUNDINGS = 64  # units in the last place, by which the mean of F_k may differ from the sum of the levels'
+_SUM_ROUNDINGS = 64  # units in the last place, by which the mean of F_k may differ from the sum of the levels'
 _WILD = 16  # times the variance of F_k: a level that has more is worth skipping, however the later ones vary
 _COMPARABLE = 1 / 4  # of the first level's variance: a later level that has more has not begun to converge
 
@@ -107,7 +107,7 @@ class _Costs:
         return max(effort**2, self.least[level - 1]) + model_cost
 
     def hoped(self, level: int) -> float:
-        """Return that cost if a point of F_level varies as one of level 1 does."""
+        """Return the `total` cost of starting at a level, if a point of F_level varies as one of level 1 does."""
         return self.total(level, self.variance[0] * self.draws.points[0] / self.draws.points[level - 1])
 
 
@@ -125,6 +125,6 @@ def _fine_half(draws: DrawLedger, answer: Answer, level: int) -> np.ndarray | No
     means = answer.outputs.mean[:level]
     pool_noise = (answer.outputs.variance / answer.pool.count[:, None])[:level].sum(axis=0)
     stderr = np.sqrt(table.var(axis=0) / len(table) + pool_noise)
-    slack = STRAYING * stderr + _ROUNDINGS * draws.eps * np.abs(means).sum(axis=0)
+    slack = STRAYING * stderr + _SUM_ROUNDINGS * draws.eps * np.abs(means).sum(axis=0)
     agrees = (np.abs(table.mean(axis=0) - means.sum(axis=0)) <= slack).all()
     return table if agrees else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from .allocation import Forecast
 from .bias import Extrapolation
-from .errors import USUAL_BETA, ErrorModel, Errors
+from .errors import USUAL_BETA, ErrorModel, PoolErrors
 from .goals import Goal
 
 _USUAL_ALPHAS = 1.0, 0.5  # as schemes have it. Early levels often feign a faster rate, so that must be given
@@ -17,7 +17,7 @@ _SPARE = 1.1  # times the draws that would just confirm a ratio
 _UNCONFIRMED = 2  # times the larger of the two biases, for weights that may add to the bias instead of cancelling it
 
 
-def forecasts_of(goal: Goal, model: ErrorModel, errors: Errors) -> tuple[Forecast, ...]:
+def forecasts_of(goal: Goal, model: ErrorModel, errors: PoolErrors) -> tuple[Forecast, ...]:
     """Return the forecast with plain levels, and then any with level weights, for the errors of a goal's quantities."""
     settings = model.settings
     beta = np.clip(np.nan_to_num(errors.beta, nan=USUAL_BETA), 0, 1)  # a rate above Milstein's is not counted on
@@ -25,7 +25,7 @@ def forecasts_of(goal: Goal, model: ErrorModel, errors: Errors) -> tuple[Forecas
         count=model.pool.count,
         variance=goal.pooled(errors.variance),
         decay=settings.refinement ** (-2 * beta),
-        bias=functools.cache(lambda top: goal.pooled(errors.laws.squared_bias(top))),
+        squared_bias=functools.cache(lambda top: goal.pooled(errors.laws.squared_bias(top))),
         costs=goal.draws.costs,
         points=goal.draws.points,
     )
@@ -46,16 +46,18 @@ def _weighted(plain: Forecast, ratio: float, extrapolation: Extrapolation) -> Fo
     is_last_two = np.arange(top) >= top - 2
     fewest = np.ceil(plain.count * np.where(is_last_two, _SPARE * extrapolation.shortfall, 0))
 
-    def bias(new_top: int) -> np.ndarray:
+    def squared_bias_at(new_top: int) -> np.ndarray:
         beyond_noise = (extrapolation.misfit - extrapolation.noise).clip(0)
         return extrapolation.factor * beyond_noise * ratio ** (2 * (new_top - top))
 
     # The top level's noise counts with its weight, and twice more through the bias, where it shows as misfit too.
     top_factor = 1 / (1 - ratio) ** 2 + 2 * extrapolation.factor
-    return dataclasses.replace(plain, bias=bias, ratio=float(ratio), top_factor=top_factor, fewest=fewest)
+    return dataclasses.replace(
+        plain, squared_bias=squared_bias_at, ratio=float(ratio), top_factor=top_factor, fewest=fewest
+    )
 
 
-def squared_bias(goal: Goal, model: ErrorModel, errors: Errors, forecasts: tuple[Forecast, ...]) -> np.ndarray:
+def squared_bias(goal: Goal, model: ErrorModel, errors: PoolErrors, forecasts: tuple[Forecast, ...]) -> np.ndarray:
     """Return the squared bias for each tolerance. It is larger while the means do not confirm the weights in use."""
     bias = goal.pooled(errors.bias)
     if not model.ratio:
@@ -63,5 +65,5 @@ def squared_bias(goal: Goal, model: ErrorModel, errors: Errors, forecasts: tuple
     weighted = forecasts[-1]
     lacks_draws = (weighted.fewest > _SPARE * model.pool.count + 1).any()
     if weighted.ratio != model.ratio or lacks_draws:
-        return _UNCONFIRMED**2 * np.maximum(bias, forecasts[0].bias(model.pool.top))
+        return _UNCONFIRMED**2 * np.maximum(bias, forecasts[0].squared_bias(model.pool.top))
     return bias

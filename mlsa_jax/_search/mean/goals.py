@@ -14,8 +14,8 @@ from ..._problem.arrays import Rows, norms
 from ..batches import Batch
 from ..draws import DrawLedger
 from .answer import Answer
-from .errors import ErrorModel, Errors
-from .gain import mixing_gain, scaling_gain
+from .conditioners import mixing_conditioner, scaling_conditioner
+from .errors import ErrorModel, PoolErrors
 from .points import Point
 from .pool import MANY_ROWS, Pool
 
@@ -90,13 +90,13 @@ class Value(Goal):
         """Return the quantities' derivative there: the map from errors in f to errors in them."""
         return np.asarray
 
-    def errors(self, model: ErrorModel, influence: Rows, outputs: Errors) -> Errors:
+    def errors(self, model: ErrorModel, influence: Rows, outputs: PoolErrors) -> PoolErrors:
         """Return the errors of the quantities, given their influence and the errors of f's outputs."""
         return outputs
 
-    def stage_gain(self, at: Point, influence: Rows) -> np.ndarray | None:
+    def conditioner(self, at: Point, influence: Rows) -> np.ndarray | None:
         """Return what further draws are multiplied by before their moments are taken."""
-        return scaling_gain(at)
+        return scaling_conditioner(at)
 
 
 class MixedValue(Value, abc.ABC):
@@ -112,14 +112,14 @@ class MixedValue(Value, abc.ABC):
     def influence(self, at: Point) -> Rows:
         """Return the functions' derivative there."""
 
-    def errors(self, model: ErrorModel, influence: Rows, outputs: Errors) -> Errors:
+    def errors(self, model: ErrorModel, influence: Rows, outputs: PoolErrors) -> PoolErrors:
         """Return the functions' errors, which count the correlations of the outputs."""
         return model.of_mixtures(outputs.mean, influence, self.used)
 
-    def stage_gain(self, at: Point, influence: Rows) -> np.ndarray | None:
-        """Return a gain with which rounding loses no combination of outputs that the functions magnify."""
-        return mixing_gain(self.draws, at, influence)
+    def conditioner(self, at: Point, influence: Rows) -> np.ndarray | None:
+        """Return a conditioner with which rounding loses no combination of outputs that the functions magnify."""
+        return mixing_conditioner(self.draws, at, influence)
 
     def examined(self, answer: Answer) -> Examined:
-        """Return the functions themselves, to first order."""
+        """Return the numbers whose tails are examined: the functions themselves, to first order."""
         return Examined.quantities(answer)

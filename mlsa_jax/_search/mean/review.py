@@ -32,7 +32,7 @@ _NOT_WORTH_A_STAGE = 0.05  # of the pool's cost: if less is allowed, the budget 
 
 # A long run is tested early as well, so that a fault does not wait for its end.
 _LONG_RUN = 30  # times the cost so far, which the price must exceed
-_EARLY_TEST = 300  # times the cost of the first answer, which that must exceed, so that the tests add little to it
+_EARLY_TEST = 10  # times the cost of the first answer, that must have been spent, so that the tests add little to it
 
 _EARLY = 3  # times the pool's cost: while the price is more, the pool may still be given up for a better first level
 _SURELY_TOO_COSTLY = 4  # times the default limit, that the price must be if it is to be believed at once
@@ -85,8 +85,9 @@ class Review:
 
         # The levels do not converge, and the budget will not reach the tolerance.
         self.is_stuck = self.answer.errors.is_stalled and self.plan.price > self.draws.left
-        is_long_run = self.plan.price > _LONG_RUN * self.draws.spent > _EARLY_TEST * state.pilot_cost
-        self.are_tests_due = self.verdict is not None or is_long_run
+        has_far_to_go = self.plan.price > _LONG_RUN * self.draws.spent
+        is_well_under_way = self.draws.spent > _EARLY_TEST * state.pilot_cost
+        self.are_tests_due = self.verdict is not None or (has_far_to_go and is_well_under_way)
         self._quote()
 
     def next_state(self) -> SearchState:
@@ -169,9 +170,15 @@ class Review:
         return None
 
     def _is_spent(self) -> bool:
-        """Say whether the budget allows neither the rest of the price nor a stage that is worth drawing."""
+        """Say whether the budget allows neither the rest of the price nor a stage that is worth drawing.
+
+        The price is 0 where the forecast asks for no more draws, yet the answer's errors still miss the target, as by
+        the Jacobian's part in them. That does not make the rest free, so only the second test counts then.
+        """
         worthwhile = _NOT_WORTH_A_STAGE * self.draws.cost(self.answer.pool.count)
-        return self.allowed < min(self.plan.price or math.inf, worthwhile)
+        if self.plan.price == 0:
+            return self.allowed < worthwhile
+        return self.allowed < min(self.plan.price, worthwhile)
 
     def _has_verdict(self, status: Status) -> bool:
         """Say whether the provisional verdict has this status."""
@@ -266,7 +273,7 @@ class Review:
         self.search.expected = self.draws.spent + min(self.plan.price, allowed)
         new = self.plan.next_counts(self.settings.refinement, allowed)
         state = self._with_model_for(new)
-        stage = Stage(state.x, new, self.draws.fresh(), self.answer.stage_gain)
+        stage = Stage(state.x, new, self.draws.fresh(), self.answer.conditioner)
         return replace(state, ratio=self.plan.forecast.ratio, stage=stage)
 
     def _allowed_for_stages(self) -> float:
@@ -274,7 +281,10 @@ class Review:
         return min(self.allowed, self.draws.left)
 
     def _with_model_for(self, new: np.ndarray) -> SearchState:
-        """Return the state with the local model that is to go with so many new draws of f."""
+        """Return the state with the local model that is to go with so many new draws of f.
+
+        A mean has no such model. Its renewal only takes a step number, on which the keys of later draws depend.
+        """
         if self._is_large(new):
             return self.search.with_model(self.state, self.state.model_draws.count)
         return self.state

@@ -26,9 +26,9 @@ from . import deep_levels
 from .allocation import LEAST
 from .answer import Answer
 from .bias import level_weights
+from .conditioners import LARGE_CONDITIONER
 from .errors import ErrorModel
 from .forecasts import forecasts_of, squared_bias
-from .gain import LARGE_GAIN
 from .goals import Goal, Value
 from .planning import SMALLEST_STAGE, STAGE_GROWTH
 from .points import Point, estimate_from
@@ -48,7 +48,7 @@ SETBACKS = 3  # of one kind, after which a search ends if another try is costly;
 _PATIENCE = 100  # times the cost of the first answer, past which another try is costly
 
 _REPEATED = 2.0  # draws of a callback that are made twice
-_ROUNDINGS = 64  # units in the last place, by which they may differ
+_REPEAT_ROUNDINGS = 64  # units in the last place, by which they may differ
 _FINER = "If coarse levels explode, make level 1 finer, or return Coupled(fine, coarse) so that they can be skipped."
 
 
@@ -224,9 +224,9 @@ class StagedSearch(abc.ABC):
         try:
             batch = self.draws.batch(stage, keep)
         except NotFinite:
-            if stage.gain is None or np.abs(stage.gain).max() < LARGE_GAIN:
+            if stage.conditioner is None or np.abs(stage.conditioner).max() < LARGE_CONDITIONER:
                 raise
-            return replace(state, stage=replace(stage, gain=None, partial=None))
+            return replace(state, stage=replace(stage, conditioner=None, partial=None))
         kept = [
             old for old in state.batches if (old.count > SMALLEST_STAGE * padded(batch.count, len(old.count))).any()
         ]
@@ -260,7 +260,7 @@ class StagedSearch(abc.ABC):
         n = draws.calls + 1
         (first,) = draws.sample(x, count, n)
         (second,) = draws.sample(x, count, n)
-        allowed = _ROUNDINGS * draws.eps * np.abs(first).max(axis=0) + np.sqrt(draws.eps) * first.std(axis=0)
+        allowed = _REPEAT_ROUNDINGS * draws.eps * np.abs(first).max(axis=0) + np.sqrt(draws.eps) * first.std(axis=0)
         if (np.abs(second - first) > allowed).any():
             raise ValueError(
                 "The sampler's callback gives other numbers for the same key, so it has random numbers of its own. "
@@ -316,7 +316,7 @@ class MeanSearch(StagedSearch):
             errors=errors,
             outputs=outputs,
             forecasts=forecasts,
-            stage_gain=goal.stage_gain(at, influence),
+            conditioner=goal.conditioner(at, influence),
             sampling=goal.pooled(errors.sampling),
             bias=squared_bias(goal, model, errors, forecasts),
             rounding=self.draws.eps * np.sqrt(goal.squares(goal.quantities(at)[None])),
@@ -324,7 +324,7 @@ class MeanSearch(StagedSearch):
         return self.answer
 
     def _run_pilot(self, state: SearchState) -> SearchState:
-        """Draw a pilot, which gives the first stage its gain and the run its fingerprint, and plan that stage."""
+        """Draw a pilot, for the first stage's conditioner and the run's fingerprint, and plan that stage."""
         draws = self.draws
         draws.source.prepare(range(1, state.model_levels + 1))
         self._require_pure_callbacks(state.x)
@@ -336,8 +336,8 @@ class MeanSearch(StagedSearch):
         state = self._with_pilot_cost(state, first_stage)
         state = with_fingerprint(state, at, means, count, n)
         state = self.with_model(state, state.model_draws.count)
-        gain = self.goal.stage_gain(at, self.goal.influence(at))
-        return replace(state, stage=Stage(state.x, first_stage, draws.fresh(), gain))
+        conditioner = self.goal.conditioner(at, self.goal.influence(at))
+        return replace(state, stage=Stage(state.x, first_stage, draws.fresh(), conditioner))
 
     def _review(self, state: SearchState) -> Review:
         """Return a review of the state's pool."""
