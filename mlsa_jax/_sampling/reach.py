@@ -136,7 +136,7 @@ class ReachSearch(NamedTuple):
 
         is_short = felt < self.target
         new = self._replace(
-            short=xp.where(is_short, self.step, self.short),
+            short=xp.where(felt <= self.target, self.step, self.short),
             long=xp.where(is_short, self.long, self.step),
             felt=xp.where(is_short, felt, self.felt),
             steepest=xp.maximum(self.steepest, xp.where(is_short, felt / self.step, 0)),

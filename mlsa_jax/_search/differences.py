@@ -8,12 +8,16 @@ import dataclasses
 
 import numpy as np
 
-from .._linearize.spacing import RUNG
+from .._linearize.spacing import RUNG, narrowed
+from .._problem.arrays import positive
+from .answer import ThetaAnswer
 from .._sampling.reach import least_step
 from .goals import ThetaGoal
 from .pilot import Pilot
 from .scale import Axes, usable
 from .state import SearchState
+
+_RARE = 30  # a kurtosis at which a first pilot has fewer than ten of the events that carry the variance
 
 
 def by_differences(goal: ThetaGoal, state: SearchState) -> SearchState:
@@ -46,3 +50,24 @@ def respace(goal: ThetaGoal, model: Pilot, x: np.ndarray, scale: np.ndarray) -> 
     model.spacing = measured_spacing(goal, x, model.count, model.n, guess)
     model.spaced_at = x
     return float(np.max([model.spacing / before, before / model.spacing]))
+
+
+def next_spacing(goal: ThetaGoal, spacing: np.ndarray, answer: ThetaAnswer, growth: float) -> np.ndarray:
+    """Return the spacing for a pool that is to grow by this factor. It only narrows, and zeros stay zeros.
+
+    A pilot may have had too few rare events to find the reach, which the pool knows better. Draws that jump do so by
+    about sqrt(kurtosis) spreads. So the reach, over which a quarter of those events come or go, is the move that changes
+    f by a spread, over 4 sqrt(kurtosis).
+    """
+    if not spacing.any():
+        return spacing
+    at, jacobian, step, _ = answer.located
+    pool = answer.pool
+    kurtosis = pool.kurtosis[0].max()
+    if jacobian.is_matrix:  # each component has that of the outputs which its error comes from
+        shares = step.gain(np.diag(np.sqrt(pool.variance[0]))) ** 2
+        kurtosis = pool.kurtosis[0] @ shares / positive(shares.sum(axis=0))
+    reach = goal.theta_noise(at, jacobian, step) * np.sqrt(pool.count[0] / np.maximum(kurtosis, 1)) / 4
+    is_rare = (kurtosis > _RARE) & (step.overshoot == 0) & (reach > 0)
+    within_reach = np.where(is_rare, np.maximum(reach, spacing / RUNG**2), spacing)
+    return np.minimum(narrowed(spacing, growth, at.x, goal.draws.eps), within_reach)

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from .._linearize.spacing import narrowed
+from .differences import next_spacing
 from .._problem.arrays import positive
 from .answer import ThetaAnswer
 from .batches import last_level, padded, whole_replicates
@@ -137,7 +137,7 @@ def next_jacobian(
     coming_cost = draws.cost(padded(answer.pool.count, len(new)) + new)
     growth = coming_cost / draws.cost(answer.pool.count)
     worst_error = goal.worst_relative_error(answer.jacobian, answer.step)
-    spacing = narrowed(state.spacing, growth, answer.x, draws.eps)
+    spacing = next_spacing(goal, state.spacing, answer, growth)
     narrowing = np.max(state.spacing / positive(spacing), initial=1)  # the variance of a difference grows by as much
 
     # All of these are draws of the first level. Each comes with `proportions` of the others, at this price.

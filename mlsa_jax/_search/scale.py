@@ -159,4 +159,4 @@ def settled_scale(goal: ThetaGoal, model: Pilot, found: Located) -> np.ndarray:
         return scale
     own = _residual_moves(goal, found.at, found.jacobian)
     floor = np.max([goal.theta_tol, model.spacing, least_step(found.at.x, goal.draws.eps)], axis=0)
-    return np.minimum(scale, scale_of(goal, np.maximum(positive(own, scale), floor)))
+    return scale_of(goal, np.maximum(np.minimum(scale, positive(own, scale)), floor))

@@ -264,12 +264,13 @@ def test_fresh_draws_refute_a_wrong_point_and_a_wrong_slope():
 
 def test_a_miss_that_few_draws_leave_in_doubt_is_settled_with_more():
     """The first sample alone refutes a point that is four standard errors off about half of the time."""
-    run = search(StandIn(lambda x, z, h: 0.9 - (z <= x), smooth=False), 1.0, 2e-3)
-    found, stderr = run.answer, run.answer.theta_stderr
+    runs = [search(StandIn(lambda x, z, h: 0.9 - (z <= x), 1, seed, smooth=False), 1.0, 2e-3) for seed in range(4)]
 
-    def refuted(errors):
-        moved = dataclasses.replace(found.at, x=found.at.x + errors * stderr)
+    def refuted(run, errors):
+        stderr = run.answer.theta_stderr
+        moved = dataclasses.replace(run.answer.at, x=run.answer.x + errors * stderr)
         answer = dataclasses.replace(run.answer, at=moved)
-        return sum(ThetaVerification(run.goal, run.state, answer).misses(stderr**2) for _ in range(40))
+        return sum(ThetaVerification(run.goal, run.state, answer).misses(stderr**2) for _ in range(10))
 
-    assert refuted(0) == 0 and refuted(4) >= 38
+    assert sum(refuted(run, 0) for run in runs) == 0
+    assert sum(refuted(run, 4) for run in runs) >= 38

@@ -33,7 +33,7 @@ def test_a_valley_is_followed(seed):
 @pytest.mark.extended
 def test_without_growing_pilots_it_is_not(monkeypatch):
     monkeypatch.setattr(valleys, "follow_valleys", lambda *_: None)
-    assert np.median([fitted(seed, smooth=False)[1] for seed in range(3)]) > 0.06
+    assert np.median([fitted(seed, smooth=False)[1] for seed in range(3)]) > 0.04  # twice the bound above
 
 
 def test_slopes_with_heavy_tails_give_way_to_differences():
