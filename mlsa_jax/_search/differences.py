@@ -10,8 +10,8 @@ import numpy as np
 
 from .._linearize.spacing import RUNG, narrowed
 from .._problem.arrays import positive
-from .answer import ThetaAnswer
 from .._sampling.reach import least_step
+from .answer import ThetaAnswer
 from .goals import ThetaGoal
 from .pilot import Pilot
 from .scale import Axes, usable
@@ -56,8 +56,8 @@ def next_spacing(goal: ThetaGoal, spacing: np.ndarray, answer: ThetaAnswer, grow
     """Return the spacing for a pool that is to grow by this factor. It only narrows, and zeros stay zeros.
 
     A pilot may have had too few rare events to find the reach, which the pool knows better. Draws that jump do so by
-    about sqrt(kurtosis) spreads. So the reach, over which a quarter of those events come or go, is the move that changes
-    f by a spread, over 4 sqrt(kurtosis).
+    about sqrt(kurtosis) spreads. So the reach, over which a quarter of those events come or go, is the move that
+    changes f by a spread, over 4 sqrt(kurtosis).
     """
     if not spacing.any():
         return spacing
@@ -71,3 +71,8 @@ def next_spacing(goal: ThetaGoal, spacing: np.ndarray, answer: ThetaAnswer, grow
     is_rare = (kurtosis > _RARE) & (step.overshoot == 0) & (reach > 0)
     within_reach = np.where(is_rare, np.maximum(reach, spacing / RUNG**2), spacing)
     return np.minimum(narrowed(spacing, growth, at.x, goal.draws.eps), within_reach)
+
+
+def is_past_reach(goal: ThetaGoal, spacing: np.ndarray, answer: ThetaAnswer) -> bool:
+    """Say whether differences span more than a ladder would let them, by the reach that the pool shows."""
+    return bool((RUNG * next_spacing(goal, spacing, answer, growth=1) < spacing).any())

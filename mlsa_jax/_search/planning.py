@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from .differences import next_spacing
 from .._problem.arrays import positive
 from .answer import ThetaAnswer
 from .batches import last_level, padded, whole_replicates
+from .differences import next_spacing
 from .draws import CLEAR, TINY
 from .goals import ThetaGoal
 from .jacobian import USABLE, MatrixJacobian

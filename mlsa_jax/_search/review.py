@@ -15,7 +15,7 @@ import numpy as np
 from .._problem.status import Status
 from .answer import ThetaAnswer
 from .batches import whole_replicates
-from .differences import measured_spacing
+from .differences import is_past_reach, measured_spacing
 from .draws import CLEAR
 from .goals import ThetaGoal
 from .jacobian import USABLE, Jacobian, MatrixJacobian
@@ -255,7 +255,7 @@ class ThetaReview(Review):
 
         may_jump = state.uses_differences and not self.draws.source.is_smooth(answer.x, state.scale)
         stop = Stop(Status.SINGULAR, note=DISCONTINUITY if may_jump else _BENT)
-        if test.is_too_wide():
+        if is_past_reach(self.goal, state.spacing, answer) or test.is_too_wide():
             if self.verdict:
                 state = search.setback(state, Setback.REFUTED, stop)
             narrower = replace(state, spacing=state.spacing / NARROWER)

@@ -43,9 +43,9 @@ def bounded(centre):
 def test_a_minimum_on_a_bound_serves_the_problems_near_it():
     """With theta[0] held at 0, theta[1] is centre[1] + 1.2 centre[0]. In the last the bound lets go."""
     tuned = mlsa.tune(bounded(np.float32([-1, 3])), np.ones(2), tol=3e-3, key=key(0), minimize=True)
-    centres = jnp.array([[-1, 3], [-0.5, 2], [0.1, 2]])
+    centres = jnp.array([[-1, 3], [-0.5, 2], [0.3, 2]])
     found = jax.vmap(lambda centre, key: pure(bounded(centre), tuned, key))(centres, jax.random.split(key(1), 3))
-    errors = np.abs(found.theta - np.array([[0, 1.8], [0, 1.4], [0.1, 2]]))
+    errors = np.abs(found.theta - np.array([[0, 1.8], [0, 1.4], [0.3, 2]]))
     assert found.status.tolist() == [Status.OK, Status.OK, Status.NEEDS_TUNING]
     assert (errors[:2] < 0.012).all() and (errors <= 4 * np.hypot(found.stderr, found.bias) + 1e-6)[:2].all()
 

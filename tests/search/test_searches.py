@@ -263,3 +263,11 @@ def test_a_search_cut_off_anywhere_resumes_to_the_same_end(name):
             run.run(run.state)
         again = search(StandIn(draw, **traits), start, tol, state=run.state)
         assert (again.answer.x, again.draws.spent) == (whole.answer.x, whole.draws.spent)
+
+
+@pytest.mark.extended
+def test_a_quantile_that_the_pilots_hardly_reach():
+    """Differences that span the pilot's nearest event overstate the slope tenfold, and so understate the error."""
+    source = StandIn(lambda x, z, h: 1e-4 - (z <= x), 1, 13, smooth=False)
+    run = search(source, 0.0, 0.08)
+    assert run.stop.status == Status.OK and abs(run.answer.x - ndtri(1e-4)) < 0.3

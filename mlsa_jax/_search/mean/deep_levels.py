@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..draws import TABLE, TINY, DrawLedger
+from ..draws import CLEAR, TABLE, TINY, DrawLedger
 from ..stops import NotFinite
 from .allocation import LEAST
 from .answer import Answer
@@ -40,6 +40,7 @@ _HALF_ROUNDINGS = 64  # units in the last place of a draw, by which the halves o
 _VANISHING = 1e-4  # of the first level's size: later levels that are all smaller foretell nothing
 _COMPILED_PART = 16  # if every level must be both compiled and looked at, the look goes this many times less deep
 _BEYOND = 8  # times the cost of the last level in use, that a look goes down to in any case
+_SECOND_LOOK = 4  # times the draws, for a level in doubt: see test_a_shift_on_one_deeper_level_is_seen_in_its_noise
 _COST_SHARE = 0.03  # of the cost so far, that a look takes,
 _LEAST_POINTS = LEAST * HORIZON.cost_factor / 2  # but on each level at least the cost of so many points of the first,
 _BUDGET_SHARE = 1 / 4  # and at most this part of the budget that is left
@@ -112,6 +113,12 @@ def look_deeper(goal: Goal, answer: Answer, squared: np.ndarray, refinement: flo
         seen = _Level.of(row + 1, tables[row], fewer_points=draws.points[top - 1] / draws.points[row])
         if wanted:
             continue
+        if (
+            _is_suspect(tables[row], outputs.laws.squared_bias(top))
+            and _SECOND_LOOK * count[row] * draws.costs[row] < _BUDGET_SHARE * draws.left
+        ):
+            tables[row] = draws.table(answer.x, row + 1, _SECOND_LOOK * count[row])
+            seen = _Level.of(row + 1, tables[row], seen.fewer_points)
         fall = refinement ** (-np.clip(np.nan_to_num(outputs.beta), 0, 1) * (seen.level - top))
         foretold_size = fall * np.sqrt(seen.fewer_points * outputs.variance[-1] + last_mean**2)
         is_too_large = _exceeds(tables[row], _SIZE_MARGIN * foretold_size)
@@ -141,6 +148,13 @@ class _Level(NamedTuple):
         stderr = table.std(axis=0) / math.sqrt(len(table) - 1)
         least_mean = np.abs(table.mean(axis=0)) - STRAYING * stderr
         return cls(level, np.sqrt(np.mean(table**2, axis=0)), least_mean, fewer_points)
+
+
+def _is_suspect(table: np.ndarray, squared_bias: np.ndarray) -> bool:
+    """Say whether some mean is clear of its noise, but too narrowly to show that it exceeds the bias foretold."""
+    stderr = table.std(axis=0) / math.sqrt(len(table) - 1)
+    excess = np.abs(table.mean(axis=0)) - _BIAS_MARGIN * np.sqrt(squared_bias)
+    return bool(((excess > CLEAR * stderr) & (excess < (STRAYING + 1) * stderr)).any())
 
 
 def _first_point_cost(draws: DrawLedger) -> float:
