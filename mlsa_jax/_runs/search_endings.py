@@ -38,7 +38,7 @@ def solved_mean(job: SearchJob[Any], stop: Stop, *, is_point_traced: bool) -> So
         linear = dataclasses.replace(linear, value=answer.at.value)
     if answer is not None and stop.status in HAS_ERRORS:
         rounding = shared.draws.eps / 2 * linear.value
-        errors = Errors(np.sqrt(answer.sampling)[None], np.sqrt(answer.bias + rounding**2))
+        errors = Errors(np.sqrt(answer.sampling)[None], np.sqrt(answer.squared_bias + rounding**2))
         linear = dataclasses.replace(linear, value_errors=errors)
     basis = basis_of(job, stop, linear.value, are_others_traced=is_point_traced)
     return Solved(linear, _record(job, stop), basis)
@@ -70,7 +70,7 @@ def linearization_of(job: SearchJob[Any], stop: Stop, optimality: Optimality) ->
         linear,
         value=answer.at.value,
         theta_errors=Errors(answer.theta_stderr[None], answer.theta_bias),
-        value_errors=Errors(np.sqrt(answer.outputs.sampling)[None], signed_bias(answer, answer.outputs.bias)),
+        value_errors=Errors(np.sqrt(answer.outputs.sampling)[None], signed_bias(answer, answer.outputs.squared_bias)),
         jacobian=answer.jacobian.matrix if isinstance(answer.jacobian, MatrixJacobian) else None,
     )
     return linear.with_known_errors(np.bool_(stop.status in HAS_ERRORS))

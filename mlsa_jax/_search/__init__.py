@@ -10,7 +10,7 @@ f is the sum over the levels k of E[Y_k], where a draw Y_k has the variance V_k 
 
    `jacobian.py`, `steps.py`, `pilot.py`      J, a Newton step, and f with its keys fixed
    `goals.py`                                 what every goal for theta must answer
-   `response.py`                              the ladder of `_linearize/spacing.py`, on a search's draws
+   `neighbourhood.py`                         the ladder of `_linearize/spacing.py`, on a search's draws
    `scale.py`, `differences.py`               the size of each component, and when differences are spaced
    `trust_region.py`, `locate.py`             solving a pilot
    `corrected.py`, `assessment.py`            from the draws in hand to the record in `answer.py`

@@ -35,7 +35,7 @@ class ThetaAnswer(Answer):
     @property
     def squared_error(self) -> np.ndarray:
         """The mean square error, for each tolerance."""
-        return self.sampling + self.bias + self.scatter + self.transport
+        return self.sampling + self.squared_bias + self.scatter + self.transport
 
     @property
     def has_error_bars(self) -> bool:

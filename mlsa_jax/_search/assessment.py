@@ -22,7 +22,7 @@ from .goals import ThetaGoal
 from .jacobian import Jacobian
 from .mean.bias import level_weights
 from .mean.errors import ErrorModel, PoolErrors
-from .mean.forecasts import forecasts_of, squared_bias
+from .mean.forecasts import forecasts_of, pooled_squared_bias
 from .mean.pool import Pool
 from .state import SearchState, Settings
 from .steps import Located
@@ -78,7 +78,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
         forecasts=forecasts,
         conditioner=goal.conditioner(at, step),
         sampling=goal.pooled(errors.sampling),
-        bias=squared_bias(goal, model, errors, forecasts),
+        squared_bias=pooled_squared_bias(goal, model, errors, forecasts),
         rounding=draws.eps * sizes,
         jacobian=jacobian,
         step=step,
@@ -88,7 +88,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
         scatter=goal.squares(goal.effect(scatter, jacobian)),
         transport=goal.squares(goal.effect(transport, jacobian)),
         theta_stderr=np.sqrt(of_theta.sampling + _STUDENT * norms(scatter) ** 2),
-        theta_bias=np.sqrt(of_theta.bias + norms(other_bias) ** 2 + half_a_float**2),
+        theta_bias=np.sqrt(of_theta.squared_bias + norms(other_bias) ** 2 + half_a_float**2),
     )
 
 
@@ -100,7 +100,7 @@ def _with_last_step(goal: ThetaGoal, found: Located, jacobian: Jacobian, outputs
     """
     if jacobian is found.jacobian and not goal.is_held(found.step):
         return found
-    bias = np.copysign(np.sqrt(outputs.bias), outputs.mean[-1])
+    bias = np.copysign(np.sqrt(outputs.squared_bias), outputs.mean[-1])
     with_bias = dataclasses.replace(found.at, errors=np.vstack([found.at.errors, bias]))
     return found._replace(jacobian=jacobian, step=goal.step(with_bias, jacobian))
 

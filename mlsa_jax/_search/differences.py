@@ -29,12 +29,14 @@ def measured_spacing(goal: ThetaGoal, x: np.ndarray, count: np.ndarray, n: int, 
     """Return the spacing at x for these draws. A component that f does not respond to has its scale.
 
     Where no step was linear, as on a plateau beside a cliff, a difference over the cliff would feign a slope. So it
-    stays short of it, and leaves the cliff to a bracket.
+    stays short of it, and leaves the cliff to a bracket. Where f has no linear term at all, as at a triple root, it
+    spans a part of the reach.
     """
     axes = Axes(goal)
     ladder = axes.climb(x, count, n, scale, on_residual=False)
     linearity = ladder.linearity
-    steps = np.where(linearity.is_found, linearity.spacing(count[0] * goal.draws.points[0]), linearity.range / RUNG)
+    otherwise = np.maximum(linearity.range / RUNG, ladder.reach.step / RUNG**2)
+    steps = np.where(linearity.is_found, linearity.spacing(count[0] * goal.draws.points[0]), otherwise)
     spacing = axes.by_component(steps * ladder.is_felt)
     return np.maximum(np.where(spacing > 0, spacing, usable(goal, scale)), least_step(x, goal.draws.eps))
 

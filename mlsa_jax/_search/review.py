@@ -138,7 +138,7 @@ class ThetaReview(Review):
         answer = self.answer
         if answer.solved:
             return super()._verdict()
-        doubt = CLEAR * answer.sampling[0] ** 0.5 + NO_ROOT_BIASES * answer.bias[0] ** 0.5
+        doubt = CLEAR * answer.sampling[0] ** 0.5 + NO_ROOT_BIASES * answer.squared_bias[0] ** 0.5
         if self.plan.has_enough and doubt < 1:
             is_stopped_by_edge = (self.draws.point(answer.step.end) == answer.x).all()
             return Stop(Status.NO_ROOT, note="" if is_stopped_by_edge else _VALLEY)

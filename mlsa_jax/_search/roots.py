@@ -106,7 +106,7 @@ class Root(ThetaGoal):
         if found.solved:
             return None
         along = self.draws.domain.along
-        unit = np.sqrt(outputs.sampling + outputs.bias) + self.draws.eps * np.abs(found.at.value) + TINY
+        unit = np.sqrt(outputs.sampling + outputs.squared_bias) + self.draws.eps * np.abs(found.at.value) + TINY
         residual = along(found.at.value) / unit
         direction = along(residual / max(residual @ residual, TINY) / unit)
         return lambda rows: rows @ direction[:, None]

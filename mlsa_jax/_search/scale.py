@@ -14,8 +14,8 @@ from .._sampling.reach import least_step
 from .goals import ThetaGoal
 from .jacobian import Jacobian
 from .mean.points import Point
+from .neighbourhood import neighbourhood
 from .pilot import Pilot
-from .response import neighbourhood
 from .state import SearchState
 from .steps import Located
 

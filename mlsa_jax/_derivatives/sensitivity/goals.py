@@ -92,7 +92,7 @@ class StackGoal(MixedValue):
         return Measurement(
             value=self._quantities_or_nan(answer.at)[derivative],
             stderr=np.sqrt(answer.sampling[derivative]),
-            levels=np.sqrt(answer.bias[derivative]),
+            levels=np.sqrt(answer.squared_bias[derivative]),
             spacing=spacing[derivative],
             spacing_stderr=spacing_stderr[derivative],
             transport=np.zeros(self.entries),
@@ -198,7 +198,7 @@ class SolutionGoal(StackGoal):
         noise = by_replicate.std(axis=0) / math.sqrt(REPLICATES - 1)
         correction = found.value - derivative_with(np.zeros_like(self.stack_slopes[0]))
 
-        levels_bias = np.copysign(np.sqrt(answer.outputs.bias), answer.outputs.mean[-1])
+        levels_bias = np.copysign(np.sqrt(answer.outputs.squared_bias), answer.outputs.mean[-1])
         errors = np.vstack([answer.pool.errors(answer.weights), levels_bias])
         location = locate(self.formula, stack, face, errors)
         return found._replace(transport=np.hypot(noise, _SECANT * correction), location=location)

@@ -10,10 +10,9 @@ from ..._linearize.stencil import Stencil
 from ..._linearize.tables import Neighbourhood
 from ..._problem.arrays import norms, positive
 from ..._problem.status import Status
-from ..._sampling.reach import ReachSearch
 from ..._search.draws import CLEAR, TABLE, DrawLedger
 from ..._search.mean.rare_events import CHEAP
-from ..._search.response import neighbourhood
+from ..._search.neighbourhood import neighbourhood
 from ..._search.stops import Stop
 from .stacks import WIDER
 
@@ -25,7 +24,6 @@ _GROWTH = 8  # of a pilot that has fewer
 _TABLES = 4  # that are held at once: the draws at x, those at two ends, and their differences
 _PILOTS = 1000  # for each input, that the budget should have room for. A ladder draws about 60
 _CHEAP_PILOTS = 16  # that together are as costly as a test for rare events may be
-_FROM_ABOVE = 4096  # times a doubtful range: the reach grows with the draws that jump, from one to thousands
 _STAGGER = 0.05  # the most that a spacing is narrowed by, to set it apart from the others
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, keep far apart
 
@@ -71,20 +69,14 @@ def _climbed(pilot: Neighbourhood, inputs: np.ndarray) -> tuple[np.ndarray, np.n
     # the better guess, since later rounds mend a spacing that is too wide, but never one that is too narrow.
     last_linear = ladder.linearity.range
     ranges = np.clip(RUNG * ladder.reach.step, last_linear, np.sqrt(RUNG) * last_linear)
-
-    # One draw that jumps early can pass for a response that has levelled off. A search from above does not meet it.
-    has_levelled = ladder.reach.target < ReachSearch.start(pilot.x[inputs], pilot.baseline.eps).target
-    if has_levelled.any():
-        again = pilot.climb(directions[has_levelled], guess=_FROM_ABOVE * ranges[has_levelled]).linearity
-        ranges[has_levelled] = np.maximum(ranges[has_levelled], np.where(again.is_found, again.range, 0))
     return ranges, ladder.is_felt
 
 
 def linear_ranges(draws: DrawLedger, x: np.ndarray, inputs: np.ndarray, levels: int) -> np.ndarray:
     """Return, for each of x, the widest step over which f is linear. Those that are not among the `inputs` get 0.
 
-    The first level stands for f. The later ones have so few draws that a single jump in them would pass for the whole
-    response. So many `levels` are used only where the first has no noise to measure by, or does not feel an input.
+    The first level stands for f. The later ones cost more, and change the range little.
+    So many `levels` are used only where the first has no noise to measure by, or does not feel an input.
     """
     ranges = np.zeros(x.size)
     remaining = inputs

@@ -30,7 +30,7 @@ class Answer:
 
     # These have one entry for each tolerance.
     sampling: np.ndarray  # the variance
-    bias: np.ndarray  # the expected square of the bias
+    squared_bias: np.ndarray  # its expected value
     rounding: np.ndarray  # the spacing of the floats that hold the quantities
 
     @property
@@ -41,7 +41,7 @@ class Answer:
     @property
     def squared_error(self) -> np.ndarray:
         """The mean square error, for each tolerance."""
-        return self.sampling + self.bias
+        return self.sampling + self.squared_bias
 
     @property
     def has_error_bars(self) -> bool:

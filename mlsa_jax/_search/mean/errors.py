@@ -40,7 +40,7 @@ class PoolErrors:
     kurtosis: np.ndarray
     unsettled: np.ndarray  # each level's term in r**2, the squared relative error of `sampling`
     sampling: np.ndarray  # the variance of each quantity's estimate, with its allowances
-    bias: np.ndarray  # the expected square of each quantity's
+    squared_bias: np.ndarray  # its expected value, for each quantity
     laws: PowerLaws  # of the means
     beta: float  # NaN if the levels do not show it
 
@@ -96,9 +96,9 @@ class ErrorModel:
         laws = self._power_laws(mean, np.sqrt(variance / count), point_variance, are_outputs)
         if self.ratio:
             extrapolation = Extrapolation.of(self.ratio, mean, variance / count)
-            bias = extrapolation.factor * (extrapolation.misfit + extrapolation.noise)
+            squared_bias = extrapolation.factor * (extrapolation.misfit + extrapolation.noise)
         else:
-            bias = laws.squared_bias(top)
+            squared_bias = laws.squared_bias(top)
 
         terms = level_weights(top, self.ratio)[:, None] ** 2 * variance / count
         unsettled = (terms / np.maximum(terms.sum(axis=0), TINY)) ** 2 * (kurtosis - 1).clip(0) / count
@@ -109,7 +109,7 @@ class ErrorModel:
             kurtosis=kurtosis,
             unsettled=unsettled,
             sampling=allowance * terms.sum(axis=0),
-            bias=bias,
+            squared_bias=squared_bias,
             laws=laws,
             beta=_beta(point_variance, self.settings.refinement),
         )

@@ -57,13 +57,15 @@ def _weighted(plain: Forecast, ratio: float, extrapolation: Extrapolation) -> Fo
     )
 
 
-def squared_bias(goal: Goal, model: ErrorModel, errors: PoolErrors, forecasts: tuple[Forecast, ...]) -> np.ndarray:
+def pooled_squared_bias(
+    goal: Goal, model: ErrorModel, errors: PoolErrors, forecasts: tuple[Forecast, ...]
+) -> np.ndarray:
     """Return the squared bias for each tolerance. It is larger while the means do not confirm the weights in use."""
-    bias = goal.pooled(errors.bias)
+    squared_bias = goal.pooled(errors.squared_bias)
     if not model.ratio:
-        return bias
+        return squared_bias
     weighted = forecasts[-1]
     lacks_draws = (weighted.fewest > _SPARE * model.pool.count + 1).any()
     if weighted.ratio != model.ratio or lacks_draws:
-        return _UNCONFIRMED**2 * np.maximum(bias, forecasts[0].squared_bias(model.pool.top))
-    return bias
+        return _UNCONFIRMED**2 * np.maximum(squared_bias, forecasts[0].squared_bias(model.pool.top))
+    return squared_bias

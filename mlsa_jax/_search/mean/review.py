@@ -155,7 +155,7 @@ class Review:
         draws = self.draws
         answer = self.answer
         plan = self.plan
-        is_mostly_bias = ((answer.bias > plan.target / 2) & (answer.sampling < answer.bias)).any()
+        is_mostly_bias = (answer.squared_bias > np.maximum(plan.target / 2, answer.sampling)).any()
         if is_mostly_bias and plan.price == math.inf and self.top == len(draws.costs):
             return Stop(Status.TOP_LEVEL, len(draws.whole.costs))
         if self._is_spent():

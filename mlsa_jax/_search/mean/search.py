@@ -28,7 +28,7 @@ from .answer import Answer
 from .bias import level_weights
 from .conditioners import LARGE_CONDITIONER
 from .errors import ErrorModel
-from .forecasts import forecasts_of, squared_bias
+from .forecasts import forecasts_of, pooled_squared_bias
 from .goals import Goal, Value
 from .planning import SMALLEST_STAGE, STAGE_GROWTH
 from .points import Point, estimate_from
@@ -318,7 +318,7 @@ class MeanSearch(StagedSearch):
             forecasts=forecasts,
             conditioner=goal.conditioner(at, influence),
             sampling=goal.pooled(errors.sampling),
-            bias=squared_bias(goal, model, errors, forecasts),
+            squared_bias=pooled_squared_bias(goal, model, errors, forecasts),
             rounding=self.draws.eps * np.sqrt(goal.squares(goal.quantities(at)[None])),
         )
         return self.answer
