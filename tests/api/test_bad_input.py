@@ -64,7 +64,7 @@ def test_a_mistake_is_named(message, compilations):
     jax.random.key_data(KEY)
     with compilations() as names, pytest.raises((ValueError, TypeError), match=message):
         MISTAKES[message]()
-    assert not [name for name in names if name in ("jit(scan)", "jit(judge)", "jit(draw_level)")]
+    assert not [name for name in names if name in ("jit(scan)", "jit(appraise)", "jit(draw_level)")]
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])

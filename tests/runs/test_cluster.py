@@ -47,7 +47,8 @@ def check_a_run(first, second, run):
     for scene in set(first) - {"independent", "a_slow_disk_of_its_own"}:
         assert first[scene] == second[scene], scene
     for scene in UNCHANGED:
-        assert first[scene] == pytest.approx(answer, rel=2e-6 * ("memory" in scene), abs=0), scene
+        # Narrower buckets round differently, which may add or drop one draw in a hundred thousand.
+        assert first[scene] == pytest.approx(answer, rel=2e-5 * ("memory" in scene), abs=0), scene
 
     cost, resumed = first["ctrl_c_on_one"]
     assert 0 < cost < answer[2] and resumed == pytest.approx(answer, rel=2e-6)

@@ -232,7 +232,7 @@ def test_the_compiled_parts_of_the_host_solvers_lower_for_cuda(gpu, monkeypatch)
     mlsa.calibrate(problem, start, start, **options)
     mlsa.minimize(mlsa.Problem(lambda *a: jnp.sum(sampler(*a) ** 2), max_level=1), start, monro(), steps=2, key=key(0))
     mlsa.estimate(mlsa.Problem(lambda *a: jnp.tile(sampler(*a), 5), max_level=1), start, **options)
-    assert {function.__name__ for function, *_ in calls.values()} == {"draw_level", "take_moments", "scan", "judge"}
+    assert {function.__name__ for function, *_ in calls.values()} == {"draw_level", "take_moments", "scan", "appraise"}
     for function, fixed, examples in calls.values():
         data, skeleton = caches.separated(fixed)
         assert_lowers_for_cuda(caches.of_data(function, skeleton), *types_of((data, *examples)))
