@@ -194,7 +194,7 @@ def _subject(result: Solution | Estimate, sampler: Sampler, variables: _Variable
     else:
         theta = result._x
         equation = _equation(result, sampler, wrt)
-        multiplier = np.asarray(result._force, float)
+        multiplier = np.asarray(result._multiplier, float)
         inputs = np.arange(size + more)
 
     second_layer = 1 + size if isinstance(result, Calibration) else 1

@@ -4,8 +4,6 @@ These functions read the search, so in a cluster only the leader calls them. Non
 """
 
 import dataclasses
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,7 +23,6 @@ from .record import Ending, History, ImplicitBasis, RunRecord, Solved, Tally, hi
 from .search_job import SearchJob
 from .shared_search import HAS_ERRORS
 
-_CUT_SHORT = (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)  # endings that more draws would mend
 _AT_BOUND = 1e-6  # of a component's scale: a step that ends on a bound and is no longer than this starts there too
 
 
@@ -129,24 +126,17 @@ def _record(job: SearchJob[Any], stop: Stop, own_notes: tuple[str, ...] = ()) ->
     """Return the record of any search, with the notes that only its own kind has among the others."""
     search = job.shared.search
     draws = search.draws
-    is_cut_short = stop.status in _CUT_SHORT
-    is_need_known = is_cut_short and draws.spent < search.needed < math.inf
-    points = 0 if search.answer is None else search.answer.pool.count[0] * draws.points[0]
     ending = Ending(
         status=np.int32(stop.status),
         step=np.int32(0),
         level=np.int32(stop.level),
-        needed=np.float64(search.needed + job.overhead if is_need_known else np.nan),
-        points=np.float64(points),
+        needed=np.float64(job.shared.needed(stop) + job.overhead),
+        points=np.float64(job.shared.points),
     )
 
     notes = [stop.note] if stop.note else []
     notes.extend(own_notes)
-    notes.extend(job.options.notes_on_memory(job.hardware))
-    if is_cut_short:
-        notes.extend(_notes_on_rare_events(job, points))
-    if search.state.first > 1:
-        notes.append(f"The run starts at level {search.state.first}: those before it are worse than none.")
+    notes.extend(job.shared.notes(stop))
 
     # The ledger has not yet counted the draws of a stage that was interrupted.
     taken = np.maximum(draws.taken, search.state.cut_short(draws.dtype).taken)
@@ -166,21 +156,6 @@ def _history(job: SearchJob[Any], x: np.ndarray) -> History:
     points = np.array([point for point, _ in path], layout.dtype)
     draws = np.array([resized(so_far, len(taken)) for _, so_far in path])
     return History(points, _tally(job, draws), layout)
-
-
-def _notes_on_rare_events(job: SearchJob[Any], points: float) -> Iterator[str]:
-    """Yield a note if so many points of the first level are too few for an event that must show."""
-    search = job.shared.search
-    events = search.rare_events(search.state.x)
-    if points >= events.required_points:
-        return
-    if job.options.rarest:
-        yield f"The draws are too few for rarest = {job.options.rarest:g}, so the error bars may miss such events."
-    else:
-        yield (
-            f"Only one draw in {1 / events.probability:.2g} has a jump, so the error bars may miss the jumps. To "
-            f"show them takes a cost of {events.least_cost:.2g}. If they cannot matter, give rarest=, such as 1e-4."
-        )
 
 
 def _note_on_rivals(job: SearchJob[Any], rivals: np.ndarray) -> str:

@@ -6,7 +6,7 @@ the sampler that is to go on with it.
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +23,7 @@ from .._search.draws import DrawLedger, Listener
 from .._search.mean.answer import Answer
 from .._search.mean.goals import Goal
 from .._search.state import SearchState, Settings
-from .._search.stops import NotFinite
+from .._search.stops import NotFinite, Stop
 from . import following
 from .driver import Driver
 from .recognition import SamplerRecord, fingerprint_of, is_same_sampler
@@ -41,6 +41,7 @@ HAS_ERRORS = (
     Status.PRECISION,
     Status.INTERRUPTED,
 )
+_CUT_SHORT = (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)  # endings that more draws would mend
 
 
 class SharedSearch:
@@ -116,6 +117,42 @@ class SharedSearch:
         """The latest answer, if it has error bars."""
         answer = self.search.answer
         return answer if answer is not None and answer.has_error_bars else None
+
+    @property
+    def points(self) -> float:
+        """The points of the first level that the latest answer rests on."""
+        answer = self.search.answer
+        return 0.0 if answer is None else float(answer.pool.count[0] * self.draws.points[0])
+
+    def needed(self, stop: Stop) -> float:
+        """Return the cost that the tolerance would take in all, if this ending fell short of it. Otherwise NaN."""
+        is_known = stop.status in _CUT_SHORT and self.draws.spent < self.search.needed < math.inf
+        return self.search.needed if is_known else math.nan
+
+    def notes(self, stop: Stop) -> Iterator[str]:
+        """Yield what the user should know of the draws of a search that has ended so."""
+        options = self.driver.options
+        state = self.search.state
+        yield from options.notes_on_memory(self.source.hardware)
+        if stop.status in _CUT_SHORT:
+            yield from self._notes_on_rare_events()
+        if state.first > 1:
+            yield f"The run starts at level {state.first}: those before it are worse than none."
+
+    def _notes_on_rare_events(self) -> Iterator[str]:
+        """Yield a note if the points are too few for an event that must show."""
+        events = self.search.rare_events(self.search.state.x)
+        rarest = self.driver.options.rarest
+        if self.points >= events.required_points:
+            return
+        if rarest:
+            yield f"The draws are too few for rarest = {rarest:g}, so the error bars may miss such events."
+        else:
+            yield (
+                f"Only one draw in {1 / events.probability:.2g} has a jump, so the error bars may miss the jumps. To "
+                f"show them takes a cost of {self.sampler.work * events.least_cost:.2g}. If they cannot matter, give "
+                "rarest=, such as 1e-4."
+            )
 
     def fingerprint(self, state: SearchState, stored: str | None = None) -> str | None:
         """Return the fingerprint of the code of the levels in a state's fingerprint draws.

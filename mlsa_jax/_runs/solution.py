@@ -226,7 +226,7 @@ class Solution(Result):
     """
 
     history: History | None
-    _force: Array  # the linearization's `multiplier`
+    _multiplier: Array  # as in the linearization
     _edge: Array
     _constraints: Constraints
     _rivals: Array = None
@@ -240,7 +240,7 @@ class Solution(Result):
         return Solution(
             **result_fields(linear.x, linear.theta_errors, layout, record),
             history=record.history,
-            _force=linear.multiplier.astype(layout.dtype),
+            _multiplier=linear.multiplier.astype(layout.dtype),
             _edge=edge,
             _constraints=Constraints.of(detach(sampler.domain), edge),
             _rivals=record.rivals,
@@ -258,7 +258,7 @@ class Solution(Result):
             raise TypeError(
                 "active describes one solution. Take one from a batch with jax.tree.map(lambda a: a[i], ...)."
             )
-        return tuple(self._constraints.holding(self._layout, np.asarray(self._force), np.asarray(self._edge)))
+        return tuple(self._constraints.holding(self._layout, np.asarray(self._multiplier), np.asarray(self._edge)))
 
     @property
     def rivals(self) -> tuple[PyTree, ...]:

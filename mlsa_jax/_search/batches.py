@@ -48,21 +48,26 @@ class Batch:
     count: np.ndarray
     mean: np.ndarray
     square: np.ndarray  # the sum of centred products, or its diagonal
-    kurtosis: np.ndarray  # of each output, or each turned one after a matrix conditioner; 0 if all draws were alike
+    kurtosis: np.ndarray  # of each output; 0 if all draws were alike
 
     @classmethod
     def of(cls, x: np.ndarray, moments: LevelMoments, conditioner: np.ndarray | None, dtype: np.dtype) -> "Batch":
-        """Return the batch of draws that were made in `dtype` and multiplied by `conditioner`, which is undone here."""
+        """Return the batch of draws that were made in `dtype` and multiplied by `conditioner`, which is undone here.
+
+        A rotation of fourth powers cannot be undone, so each output gets the largest kurtosis that it has a part in.
+        """
         mean = moments.mean
         square = moments.square
+        kurtosis = _kurtosis(moments, dtype)
         if conditioner is not None and conditioner.ndim == 2:
             inverse = np.linalg.inv(conditioner.astype(dtype).astype(np.float64))
             mean = mean @ inverse.T
             square = inverse @ square @ inverse.T
+            kurtosis = (kurtosis[:, :, None] * (conditioner != 0)).max(axis=1)
         elif conditioner is not None:
             mean = mean / conditioner
             square = square / (np.outer(conditioner, conditioner) if square.ndim == 3 else conditioner**2)
-        return cls(x, moments.count.astype(np.float64), mean, square, _kurtosis(moments, dtype))
+        return cls(x, moments.count.astype(np.float64), mean, square, kurtosis)
 
 
 def _kurtosis(moments: LevelMoments, dtype: np.dtype) -> np.ndarray:

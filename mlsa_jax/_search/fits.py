@@ -215,11 +215,11 @@ class Fit(Descent):
     def sizes(self, at: Point, jacobian: Jacobian) -> np.ndarray:
         """Return the size to which the floats' rounding is relative: that of W J theta, or of the weighted outputs.
 
-        The outputs round independently, so they get random signs: weights that take differences cancel none of it.
+        Each number rounds by itself, and so gets a random sign: terms that cancel each other cancel none of it.
         """
         rows = jacobian.rounding_rows
         of_outputs = self.squares(self.weigh(signs(rows, at.value.size) * at.value)) / rows
-        of_theta = self.squares(self.effect(at.x[None], jacobian))
+        of_theta = self.squares(self.effect(signs(rows, at.x.size) * at.x, jacobian)) / rows
         return np.sqrt(np.maximum(of_outputs, of_theta))
 
     def theta_noise(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:

@@ -187,8 +187,8 @@ class ProductJacobian(Jacobian):
         return norms(self(signs(_RANDOM_MOVES, self.x.size) * self.scale))
 
     def rounding_of_theta(self, x: np.ndarray) -> np.ndarray:
-        """Return the change in each output if all components of x are rounded up at once, from one product."""
-        return np.abs(self(ROUNDINGS * self.draws.eps * np.abs(x)[None])[0])
+        """Return the change in each output if the components of x are rounded up or down at random."""
+        return np.abs(self(ROUNDINGS * self.draws.eps * signs(1, x.size) * x)[0])
 
     def quadratic_size(self, errors: np.ndarray) -> float:
         """Return a rough size of e . J e for errors e of these sizes, from one product."""
@@ -280,10 +280,12 @@ class MatrixJacobian(Jacobian):
     def curvature_on(self, stencil: Stencil, pull: np.ndarray, caution: float) -> np.ndarray:
         """Return the Hessian of pull . f, from this Jacobian measured again at the ends of a stencil.
 
-        In the basis of the stencil's moves, an entry within `caution` standard errors of zero is dropped. An end at
-        which some derivative is not finite enters with a gradient of zero, as `measure` gives it.
+        In the basis of the stencil's moves, an entry within `caution` standard errors of zero is dropped. So is
+        the change over a move with an end at which some derivative is not finite, where `measure` gives zeros.
         """
         gradients = np.array([(pull @ self.remeasured(x=end).replicates).T for end in stencil.ends])
+        has_both_ends = gradients.any(axis=(1, 2)).reshape(2, -1).all(axis=0)
+        gradients[~np.tile(has_both_ends, 2)] = 0
         hessians = np.moveaxis(along_moves(stencil, gradients), -1, 0)
         mean = hessians.mean(axis=0)
         stderr = hessians.std(axis=0) / np.sqrt(max(len(hessians) - 1, 1))

@@ -38,6 +38,7 @@ _BROAD = deep_levels.Depth(cost_factor=64, operations=deep_levels.HORIZON.operat
 _CLEAR_OF_ZERO = 2 * CLEAR  # of a pilot's own standard errors, that the residual must span if the pilot is to see it
 _JACOBIANS_PER_STAGE = 2  # times the goal's `jacobian_share` is kept back, since a Jacobian may need more than that
 _SAMPLING_ROOM = 1 / 4  # of the variance, so that a miss of half a standard error always passes
+_RENEWAL = 1 / 2  # of the pool's cost: a larger stage comes with a new Jacobian, at its own point
 _BAD_WIDENING = 1.5  # a larger factor on the error bars counts as a setback, so that it cannot go on for ever
 
 
@@ -55,6 +56,8 @@ class ThetaReviewed(Reviewed, Protocol):
     def goal(self) -> ThetaGoal: ...
 
     def jacobian(self, state: SearchState) -> Jacobian: ...
+
+    def with_jacobian(self, state: SearchState, count: np.ndarray) -> SearchState: ...
 
     def verification(self, state: SearchState, answer: ThetaAnswer) -> Verification: ...
 
@@ -190,14 +193,14 @@ class ThetaReview(Review):
         if top <= self.state.model_levels:
             return None
         count = self.state.model_draws.count[0] * self.answer.proportions(self.draws)[:top]
-        return self.search.with_model(self.state, whole_replicates(count))
+        return self.search.with_jacobian(self.state, whole_replicates(count))
 
     def _check_jacobian_noise(self) -> SearchState | None:
         """Measure the Jacobian again with more draws, if it shows too little and has fewer than the pool."""
         answer = self.answer
         count = GROWTH * self.state.model_draws.count
         if answer.solved and USABLE < answer.jacobian_error < 1 and count[0] < answer.pool.count[0]:
-            return self.search.with_model(self.state, count)
+            return self.search.with_jacobian(self.state, count)
         return None
 
     def _check_trouble(self) -> SearchState | None:
@@ -259,7 +262,7 @@ class ThetaReview(Review):
             if self.verdict:
                 state = search.setback(state, Setback.REFUTED, stop)
             narrower = replace(state, spacing=state.spacing / NARROWER)
-            return search.with_model(narrower, NARROWER * state.model_draws.count)  # which keeps its noise as it was
+            return search.with_jacobian(narrower, NARROWER * state.model_draws.count)  # which keeps its noise as it was
 
         unused_tolerance = self.plan.target - answer.squared_error
         room = np.maximum(answer.transport, unused_tolerance) + _SAMPLING_ROOM * answer.sampling
@@ -286,9 +289,12 @@ class ThetaReview(Review):
         """Return the cost that further draws of f may have, once their Jacobians have had their share."""
         return super()._allowed_for_stages() / (1 + _JACOBIANS_PER_STAGE * self.goal.jacobian_share)
 
-    def _with_model_for(self, new: np.ndarray) -> SearchState:
+    def _prepared_for(self, new: np.ndarray) -> SearchState:
         """Return the state with the Jacobian that is to go with so many new draws of f."""
-        better = next_jacobian(self.goal, self.state, self.answer, self.plan, new)
-        if better is None:
-            return super()._with_model_for(new)
-        return self.search.with_model(replace(self.state, spacing=better.spacing), better.count)
+        state = self.state
+        better = next_jacobian(self.goal, state, self.answer, self.plan, new)
+        if better is not None:
+            return self.search.with_jacobian(replace(state, spacing=better.spacing), better.count)
+        if self.draws.cost(new) > _RENEWAL * self.draws.cost(self.answer.pool.count):
+            return self.search.with_jacobian(state, state.model_draws.count)
+        return state

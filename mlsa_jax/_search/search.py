@@ -61,9 +61,9 @@ class ThetaSearch(StagedSearch):
             )
         return self._jacobian
 
-    def with_model(self, state: SearchState, count: np.ndarray) -> SearchState:
-        """Return the state with a new Jacobian from so many draws, which are paid for now."""
-        state = super().with_model(state, count)
+    def with_jacobian(self, state: SearchState, count: np.ndarray) -> SearchState:
+        """Return the state with a new Jacobian at its point, from so many fresh draws, which are paid for now."""
+        state = replace(state, model_draws=Stage(state.x, count, self.draws.fresh()))
         self.jacobian(state)
         return state
 
@@ -131,7 +131,7 @@ class ThetaSearch(StagedSearch):
 
         error = goal.relative_error(found.jacobian, found.step) if found.solved else 0
         state = with_fingerprint(state, found.at, pilot.means(state.x), pilot.count, pilot.n)
-        state = self.with_model(state, state.model_draws.count * _sharpening(error))
+        state = self.with_jacobian(state, state.model_draws.count * _sharpening(error))
         stage = Stage(state.x, first_stage, self.draws.fresh(), goal.conditioner(found.at, found.step))
         return replace(state, stage=stage)
 

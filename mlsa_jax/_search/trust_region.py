@@ -18,11 +18,11 @@ import math
 import numpy as np
 import scipy.optimize
 
-from .._problem.arrays import norms
+from .._problem.arrays import norms, positive
 from .differences import respace
 from .draws import TINY
 from .goals import DENSE, ThetaGoal
-from .jacobian import Jacobian
+from .jacobian import ROUNDINGS, Jacobian
 from .mean.points import Point
 from .pilot import Pilot
 from .scale import sized, travelled, usable
@@ -174,7 +174,7 @@ def _has_converged(goal: ThetaGoal, at: Point, jacobian: Jacobian, step: Step) -
 def _is_rounding(goal: ThetaGoal, at: Point, jacobian: Jacobian) -> bool:
     """Say whether what is left of f is negligible or rounding. An ill-conditioned step from it may still be long."""
     allowed = jacobian.rounding_of_theta(at.x) + norms(at.errors) / NOISE_PARTS
-    return bool((np.abs(at.value - goal.target) <= allowed).all())
+    return bool((np.abs(goal.along(at.value - goal.target)) <= allowed).all())
 
 
 def suits_least_squares(model: Pilot) -> bool:
@@ -192,7 +192,7 @@ def least_squares(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -
             jac=squares.jacobian,
             bounds=squares.bounds,
             method="trf",
-            tr_solver="exact" if len(squares.axes) <= DENSE else "lsmr",  # a large SVD costs more than the draws
+            tr_solver="exact" if squares.is_small else "lsmr",  # a large SVD costs more than the draws
             ftol=_LEAST_FALL,
             xtol=goal.draws.eps,
             gtol=None,
@@ -206,6 +206,10 @@ class _Squares:
 
     Its variables z are theta's free components in units of the scale. SciPy takes its first radius from the size of its
     start, so they are shifted to start at `_FIRST_RADIUS`. The residuals start with a size of 1 or less.
+
+    Where J is singular, SciPy's exact step runs to the edge of its region along the null space, to whichever side
+    rounding points. So further residuals, which are always 0, lend J the rows that hold such directions still. LSMR's
+    step is the shortest in any case.
     """
 
     def __init__(self, goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> None:
@@ -216,6 +220,8 @@ class _Squares:
         self.scale = usable(goal, scale)
         self.free = free = np.flatnonzero((scale > 0) & goal.is_free)
         self.axes = np.diag(scale)[free]
+        self.is_small = len(free) <= DENSE
+        self.zeros = np.zeros(len(free) if self.is_small else 0)
         bounds = _FIRST_RADIUS + (goal.bounds - at.x)[:, free] / scale[free]
         self.bounds = np.where(np.abs(bounds) < _FAR_BOUND, bounds, [[-np.inf], [np.inf]])
         self.weigh = goal.weigher(at, model.jacobian(at.x, self.scale))
@@ -224,9 +230,10 @@ class _Squares:
     def residuals(self, z: np.ndarray) -> np.ndarray:
         """Return the weighted residuals. They are infinite if a draw is not finite, so that SciPy steps back."""
         try:
-            return self.weigh(self._point(z).value - self.goal.target) / self.size
+            residuals = self.weigh(self._point(z).value - self.goal.target) / self.size
         except NotFinite:
-            return np.full(self.goal.draws.size, np.inf)
+            residuals = np.full(self.goal.draws.size, np.inf)
+        return np.append(residuals, self.zeros)
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         """Return the residuals' Jacobian at a point that SciPy has accepted, or raise StopIteration if it will do."""
@@ -235,8 +242,17 @@ class _Squares:
         if _has_converged(self.goal, at, jacobian, self.goal.step(at, jacobian)):
             raise StopIteration
         along_axes = (jacobian.as_matrix().matrix * self.scale).T[self.free]
-        return self.weigh(along_axes).T / self.size
+        matrix = self.weigh(along_axes).T / self.size
+        return np.vstack([matrix, _null_rows(matrix, jacobian.rounding)]) if self.is_small else matrix
 
     def _point(self, z: np.ndarray) -> Point:
         """Return the model's estimate of f at these variables."""
         return self.model.at(self.goal.draws.point(self.start + (z - _FIRST_RADIUS) @ self.axes))
+
+
+def _null_rows(matrix: np.ndarray, rounding: float) -> np.ndarray:
+    """Return a square matrix that acts only along the null space of a matrix with this relative rounding."""
+    lengths = positive(norms(matrix))
+    _, values, directions = np.linalg.svd(np.linalg.qr(matrix / lengths, mode="r"))
+    is_null = np.pad(values, (0, lengths.size - values.size)) <= ROUNDINGS * rounding
+    return is_null[:, None] * directions * lengths

@@ -271,3 +271,24 @@ def test_a_quantile_that_the_pilots_hardly_reach():
     source = StandIn(lambda x, z, h: 1e-4 - (z <= x), 1, 13, smooth=False)
     run = search(source, 0.0, 0.08)
     assert run.stop.status == Status.OK and abs(run.answer.x - ndtri(1e-4)) < 0.3
+
+
+@pytest.mark.quick_cases("2")
+@pytest.mark.parametrize("output", range(3))
+def test_a_heavy_tail_is_found_in_any_output_of_an_ill_conditioned_system(output):
+    """The moments are those of rotated outputs, and so do not say which one is heavy."""
+    left, right = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 3, 3))).Q
+    matrix = (left * [1, 10, 1000]) @ right
+    draw = lambda x, z, h: matrix @ (1 - x) + np.where(np.arange(3) == output, ndtr(z) ** (-1 / 1.5) - 3, z)
+    assert search(StandIn(draw, 3), np.zeros(3), 0.05, budget=2e7).stop.status == Status.HEAVY_TAILS
+
+
+@pytest.mark.parametrize("unit", [2e-6, 2.0, 2e6])
+def test_rounding_does_not_steer_a_fit_from_a_start_where_two_parameters_act_alike(unit):
+    """At a rate of 0, the amplitude and the constant have the same column, and the rate has none."""
+    draw = lambda x, z, h: x[0] * np.exp(-x[1] * TIMES) + x[2] + unit * z / 20
+    data = unit * (np.exp(-1.3 * TIMES) + 0.25)
+    for seed in range(3):
+        run = search(StandIn(draw, 8, seed), np.zeros(3), unit * 1e-3, "fit", data, rarest=1e-2)
+        assert run.stop.status == Status.OK
+        assert run.answer.x / [unit, 1, unit] == pytest.approx([1, 1.3, 0.25], abs=0.03)

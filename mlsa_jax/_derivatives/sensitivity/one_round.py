@@ -1,7 +1,6 @@
 """One round of a sensitivity: a multilevel mean of stacks, at one point and with one spacing."""
 
 import contextlib
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +25,6 @@ from .goals import Measurement, SlopesGoal, SolutionGoal, StackGoal
 
 _SHARE = 16  # a round has so many times the draws of its slopes along theta, and of the next round's pilot
 _WORTHWHILE = 2  # times the points that those slopes had, from which they are measured again
-_STOPPED_SHORT = (Status.BUDGET_SPENT, Status.TOO_COSTLY, Status.INTERRUPTED)
 
 
 def stream_of_search(state: SensitivityState, number: int) -> np.ndarray:
@@ -117,16 +115,12 @@ class Round:
         found = goal.measurement(answer)
         is_noisy = (found.transport > TRANSPORT_SHARE * found.error / LOOSER).any()
         if may_draw and is_noisy and isinstance(goal, SolutionGoal):
-            points = self._points(answer) / _SHARE / goal.formula.equation.size
+            points = self.shared.points / _SHARE / goal.formula.equation.size
             if points > _WORTHWHILE * self._slope_points(goal):
                 with contextlib.suppress(Stop):
                     self._measure_slopes(goal, points)
                     return goal.measurement(answer)
         return found
-
-    def _points(self, answer: Answer | None) -> float:
-        """Return the points of the first level that an answer rests on."""
-        return 0.0 if answer is None else float(answer.pool.count[0] * self._draws.points[0])
 
     def report(self, stop: Stop) -> RoundReport:
         """Return what the search has found, given how it ended. Only after a success may this draw."""
@@ -144,28 +138,15 @@ class Round:
         levels = len(self._state.taken)
         with_part_of_stage = search.state.cut_short(draws.dtype).taken
         taken = np.maximum(padded(draws.taken, levels), padded(with_part_of_stage, levels))
-        has_stopped_short = stop.status in _STOPPED_SHORT
-        is_quoted = has_stopped_short and draws.spent < search.needed < math.inf
         return RoundReport(
             stop=Stop(stop.status, stop.level, stop.note),
             found=found,
             taken=self.design.work * taken,
-            points=self._points(answer),
-            needed=self.design.work * search.needed if is_quoted else math.nan,
+            points=self.shared.points,
+            needed=self.design.work * self.shared.needed(stop),
             is_forecast_sound=answer is None or self._goal.is_linear_within(answer.squared_error),
-            notes=_notes(self.shared, self._points(answer), has_stopped_short),
+            notes=tuple(self.shared.notes(stop)),
             search=search.billed(search.state),
             stack_slopes=self._goal.stack_slopes if isinstance(self._goal, SolutionGoal) else None,
             first_slopes=first_slopes,
         )
-
-
-def _notes(shared: SharedSearch, points: float, has_stopped_short: bool) -> tuple[str, ...]:
-    """Return what the user should know of a round's draws, which rest on so many points of the first level."""
-    state = shared.search.state
-    notes = list(shared.driver.options.notes_on_memory(shared.source.hardware))
-    if has_stopped_short and points < shared.search.rare_events(state.x).required_points:
-        notes.append("The draws are too few for rarest=, or for rare jumps, so the error bars may miss such events.")
-    if state.first > 1:
-        notes.append(f"The run starts at level {state.first}: those before it are worse than none.")
-    return tuple(notes)

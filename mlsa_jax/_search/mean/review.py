@@ -40,7 +40,6 @@ _TRIAL_PARTS = 1000  # else it is believed once the limit over this has been spe
 _MANY_LEVELS = 9  # after which means or variances that do not fall are taken to stay
 _FEW_LEVELS = 3  # a pilot's, which are too few to show that
 _RISING_LEVELS = 2  # that are added if the last ones vary more than those before
-_MODEL_RENEWAL = 1 / 2  # of the pool's cost: a larger stage comes with new keys for the local model
 
 
 class Reviewed(Protocol):
@@ -58,8 +57,6 @@ class Reviewed(Protocol):
     def restart(self, state: SearchState, top: int = 0, first: int = 1) -> SearchState: ...
 
     def setback(self, state: SearchState, kind: Setback, stop: Stop) -> SearchState: ...
-
-    def with_model(self, state: SearchState, count: np.ndarray) -> SearchState: ...
 
 
 Check = Callable[[], SearchState | None]
@@ -272,7 +269,7 @@ class Review:
         allowed = self._allowed_for_stages()
         self.search.expected = self.draws.spent + min(self.plan.price, allowed)
         new = self.plan.next_counts(self.settings.refinement, allowed)
-        state = self._with_model_for(new)
+        state = self._prepared_for(new)
         stage = Stage(state.x, new, self.draws.fresh(), self.answer.conditioner)
         return replace(state, ratio=self.plan.forecast.ratio, stage=stage)
 
@@ -280,15 +277,6 @@ class Review:
         """Return the cost that further draws of f may have, now that the checks have had theirs."""
         return min(self.allowed, self.draws.left)
 
-    def _with_model_for(self, new: np.ndarray) -> SearchState:
-        """Return the state with the local model that is to go with so many new draws of f.
-
-        A mean has no such model. Its renewal only takes a step number, on which the keys of later draws depend.
-        """
-        if self._is_large(new):
-            return self.search.with_model(self.state, self.state.model_draws.count)
+    def _prepared_for(self, new: np.ndarray) -> SearchState:
+        """Return the state that is to make so many new draws of f. A subclass may have its own to make first."""
         return self.state
-
-    def _is_large(self, new: np.ndarray) -> bool:
-        """Say whether a stage of so many draws is large enough for the local model to be renewed with it."""
-        return self.draws.cost(new) > _MODEL_RENEWAL * self.draws.cost(self.answer.pool.count)

@@ -174,13 +174,6 @@ class StagedSearch(abc.ABC):
             raise stop
         return replace(state, setbacks=(*state.setbacks, int(kind)))
 
-    def with_model(self, state: SearchState, count: np.ndarray) -> SearchState:
-        """Return the state with so many draws set aside for a new local model of f, at its point and with fresh keys.
-
-        A mean never makes those draws, but the keys of all its later ones follow from the step number that they take.
-        """
-        return replace(state, model_draws=Stage(state.x, count, self.draws.fresh()))
-
     def rare_events(self, x: np.ndarray) -> RareEvents:
         """Return the points that rare events call for at x."""
         return RareEvents(self.draws, self.settings, x)
@@ -335,7 +328,6 @@ class MeanSearch(StagedSearch):
         first_stage = self._first_stage_counts(state)
         state = self._with_pilot_cost(state, first_stage)
         state = with_fingerprint(state, at, means, count, n)
-        state = self.with_model(state, state.model_draws.count)
         conditioner = self.goal.conditioner(at, self.goal.influence(at))
         return replace(state, stage=Stage(state.x, first_stage, draws.fresh(), conditioner))
 

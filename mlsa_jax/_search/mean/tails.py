@@ -6,6 +6,7 @@ others for a power tail. So a tail passes if it is bounded, if it thins out fart
 generalised Pareto law that is fitted past some threshold is clearly light, as for rare events of any light law.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -24,7 +25,8 @@ _DOMINANT = 4  # times as many, on a level that has most of the variance: no oth
 _PEAKED = 30  # a kurtosis that no mere lack of draws explains
 _APART = 3  # times the first level's large draws; see test_halves_that_now_and_then_come_apart_are_no_heavy_tail
 
-# The fresh draws.
+# The fresh draws; see test_a_heavy_tail_is_found_in_any_output_of_an_ill_conditioned_system.
+_ALIKE = 1 / 2  # of the largest priority. Moments cannot rank the numbers above that, so fresh draws choose among them
 _FEWEST = _PEAKED**2  # so that those which carry the variance are not too few to see
 _SECOND_LOOK = 4  # times the pool's draws, of a level that has seemed heavy before
 _BUDGET_SHARE = 1 / 2  # of what is left, at most
@@ -69,15 +71,15 @@ def heaviest(goal: Goal, answer: Answer, doubted_level: int) -> Tail:
             doubts[row] = 0
             continue
         priority = doubts if examined.priority is None else examined.priority
-        column = int(np.argmax(priority[row]))
+        suspects = np.flatnonzero(priority[row] >= _ALIKE * priority[row].max())
         count = max(answer.pool.count[row], _FEWEST) * (_SECOND_LOOK if is_doubted[row] else 1)
-        values = _fresh(goal, answer, row=row, column=column, count=count)
+        column, values = _fresh(goal, answer, row=row, suspects=suspects, count=count)
         tail = Tail(row + 1, tail_index(values))
         if tail.tail_index >= HEAVY or row == 0:
             return tail
         # Moments understate the large draws of F where those are rare, so they are looked for, at the same cost: see
         # test_rare_bursts_that_the_first_level_has_too_are_no_heavy_tail.
-        of_first = _fresh(goal, answer, row=0, column=column, count=count * draws.costs[row] / draws.costs[0])
+        _, of_first = _fresh(goal, answer, row=0, suspects=column, count=count * draws.costs[row] / draws.costs[0])
         if _sizes(values)[0] ** 2 * draws.points[row] > _sizes(of_first).max(initial=0) ** 2 * draws.points[0]:
             return tail
         doubts[row] = 0
@@ -107,17 +109,28 @@ def _is_in_doubt(goal: Goal, variance: np.ndarray, doubts: np.ndarray) -> bool:
     return bool(relative_error.max() ** 2 >= 1 / _SETTLED)
 
 
-def _fresh(goal: Goal, answer: Answer, *, row: int, column: int, count: float) -> np.ndarray:
-    """Return about so many fresh draws of one examined number, on the level row + 1.
+def _fresh(
+    goal: Goal, answer: Answer, *, row: int, suspects: np.ndarray, count: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the most peaked of the `suspects`, as their only one, and about so many fresh draws of it.
 
-    One table of many outputs is short, and a bounded tail would show only how it starts. So there may be several.
+    They are columns of the examined numbers, on the level row + 1. One table of many outputs is short, and a bounded
+    tail would show only how it starts. So there may be several, and the first one chooses.
     """
     draws = goal.draws
     of_draws = goal.examined(answer).of_draws
     count = min(count, _BUDGET_SHARE * draws.left / draws.costs[row])
     pieces = max(1, min(math.ceil(count * draws.size / TABLE), draws.size, _PIECES))
-    tables = (draws.table(answer.x, row + 1, count / pieces) for _ in range(pieces))
-    return np.concatenate([of_draws(table)[:, column].copy() for table in tables])
+    tables = (of_draws(draws.table(answer.x, row + 1, count / pieces)) for _ in range(pieces))
+    first = next(tables)
+    column = suspects[[np.argmax(_kurtosis(first[:, suspects]))]]
+    return column, np.concatenate([table[:, column] for table in itertools.chain([first], tables)]).ravel()
+
+
+def _kurtosis(table: np.ndarray) -> np.ndarray:
+    """Return the kurtosis of each column, or 0 for one whose draws are all alike."""
+    centred = table - table.mean(axis=0)
+    return np.mean((centred / positive(centred.std(axis=0))) ** 4, axis=0)
 
 
 def tail_index(values: np.ndarray) -> float:
