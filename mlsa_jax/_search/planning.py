@@ -18,6 +18,7 @@ from .differences import next_spacing
 from .draws import CLEAR, TINY
 from .goals import ThetaGoal
 from .jacobian import USABLE, MatrixJacobian
+from .mean.allocation import BIAS_SHARE
 from .mean.planning import STAGE_GROWTH, StagePlan, plan_stages, squared_target
 from .state import SearchState, Settings
 
@@ -102,9 +103,12 @@ def _jacobian_price(goal: ThetaGoal, count: np.ndarray, spacing: np.ndarray) -> 
 
 
 def jacobian_levels(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan, top: int) -> int:
-    """Return the levels that a Jacobian needs, which has `top` now. Those left out count as flat, so must be small."""
+    """Return the levels that a Jacobian needs, which has `top` now. Those left out count as flat, so must be small.
+
+    A fit with residuals may need more of them than f does.
+    """
     if top == answer.pool.top:
-        return top
+        return min(top + _MORE_LEVELS, len(goal.draws.costs)) if _clearly_moves(goal, answer, plan) else top
     squares = answer.pool.variance + answer.outputs.mean**2
     squares[0] = answer.pool.variance[0]  # the first level's mean depends on f's origin
     sizes = (squares / positive(squares.max(axis=0))).sum(axis=1)
@@ -123,8 +127,21 @@ def _lacks_levels(goal: ThetaGoal, answer: ThetaAnswer, jacobian: MatrixJacobian
     relative_change = np.abs(answer.step.gain(left_out.T).diagonal()).max()
     if relative_change > _AIMED_ERROR + _SIGNIFICANT * goal.worst_relative_error(jacobian, answer.step):
         return True
-    moves = goal.scatter(answer.at, jacobian, answer.step, left_out[None])
-    return bool((goal.squares(goal.effect(moves, jacobian)) > _LEFT_OUT_SHARE * plan.squared + answer.scatter).any())
+    return bool((_left_out_move(goal, answer, jacobian) > _LEFT_OUT_SHARE * plan.squared + answer.scatter).any())
+
+
+def _clearly_moves(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan) -> bool:
+    """Say whether the levels that the Jacobian lacks would so clearly move a fit that the pool is worth giving up."""
+    if not (answer.is_usable and isinstance(answer.jacobian, MatrixJacobian)):
+        return False
+    allowed = BIAS_SHARE * np.maximum(plan.target, answer.squared_error) + CLEAR**2 * answer.scatter
+    return bool((_left_out_move(goal, answer, answer.jacobian) > allowed).any())
+
+
+def _left_out_move(goal: ThetaGoal, answer: ThetaAnswer, jacobian: MatrixJacobian) -> np.ndarray:
+    """Return for each tolerance the square of the move that the levels after a Jacobian's last would cause."""
+    moves = goal.scatter(answer.at, jacobian, answer.step, jacobian.left_out(jacobian.levels[-1])[None])
+    return goal.squares(goal.effect(moves, jacobian))
 
 
 def next_jacobian(

@@ -192,6 +192,8 @@ class ThetaReview(Review):
         top = jacobian_levels(self.goal, self.answer, self.plan, self.state.model_levels)
         if top <= self.state.model_levels:
             return None
+        if top > self.top:
+            return self._restart(top)
         count = self.state.model_draws.count[0] * self.answer.proportions(self.draws)[:top]
         return self.search.with_jacobian(self.state, whole_replicates(count))
 

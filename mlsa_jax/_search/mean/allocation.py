@@ -15,7 +15,7 @@ import numpy as np
 from ..batches import padded
 
 LEAST = 16  # draws of a level: fewer show nothing of its variance
-_BIAS_SHARE = 0.2  # of the squared tolerance, at most: a bias estimate is less sure than a variance
+BIAS_SHARE = 0.2  # of the squared tolerance, at most: a bias estimate is less sure than a variance
 _LAST_BIAS_SHARE = 0.5  # that it may take if there are no more levels
 _MARGIN = 0.96  # of the squared tolerance, that is aimed at, so that a slightly larger variance needs no further stage
 _LEAST_SHAPE = 1e-150  # of sqrt(V_k / C_k), with V_k in units of the tolerance, so that a variance of 0 gives no NaN
@@ -72,7 +72,7 @@ class Forecast:
         least_cost = math.inf
         for top in range(len(self.count), last + 1):
             squared_bias = self.squared_bias(top)
-            if not (squared_bias <= _BIAS_SHARE * squared).all():
+            if not (squared_bias <= BIAS_SHARE * squared).all():
                 continue
             counts = self._counts(top, allowed=_MARGIN * squared - squared_bias)
             if not self.extra_cost(counts) < least_cost:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._problem.status import Status
 from ..batches import Stage
+from ..draws import TINY
 from ..state import SearchState, Setback, Settings
 from ..stops import Stop
 from . import consistency, deep_levels, tails
@@ -40,6 +41,8 @@ _TRIAL_PARTS = 1000  # else it is believed once the limit over this has been spe
 _MANY_LEVELS = 9  # after which means or variances that do not fall are taken to stay
 _FEW_LEVELS = 3  # a pilot's, which are too few to show that
 _RISING_LEVELS = 2  # that are added if the last ones vary more than those before
+
+_UNDERFLOW = "f is so small here that its variance underflows. It may only tend to 0; if not, scale it up."
 
 
 class Reviewed(Protocol):
@@ -98,6 +101,8 @@ class Review:
             mended = check()
             if mended is not None:
                 return mended
+        if self._has_verdict(Status.OK) and self._hides_variance():
+            raise Stop(Status.PRECISION, note=_UNDERFLOW)
         if self.verdict:
             raise self.verdict
         return self._next_stage()
@@ -176,6 +181,16 @@ class Review:
         if self.plan.price == 0:
             return self.allowed < worthwhile
         return self.allowed < min(self.plan.price, worthwhile)
+
+    def _hides_variance(self) -> bool:
+        """Say whether outputs that are too small to be squared could have noise that matters, though they show none."""
+        pool = self.answer.pool
+        sizes = np.abs(pool.mean).max(axis=0)
+        is_too_small = (sizes > 0) & (sizes**2 < TINY) & (pool.variance.max(axis=0) < TINY)
+        if not is_too_small.any():
+            return False
+        effect = self.goal.squares(self.answer.influence((math.sqrt(TINY) * is_too_small)[None]))
+        return bool((effect > np.maximum(self.goal.tol**2, self.answer.squared_error)).any())
 
     def _has_verdict(self, status: Status) -> bool:
         """Say whether the provisional verdict has this status."""
