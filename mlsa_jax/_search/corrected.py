@@ -44,19 +44,14 @@ class Corrected(Pilot):
         self._gain = step.gain
         self._hidden = RESOLUTIONS * goal.resolution(self._unmoved, base, step)
         self._at_base = pool.mean - np.einsum("bk,bko->ko", pool.shares, [self._change(x) for x in pool.xs])
-        self._later_levels = (weights - 1) @ pool.mean
 
     def means(self, x: np.ndarray) -> np.ndarray:
         """Return the pool's means, moved to x."""
         return self._at_base + self._change(x)
 
     def at(self, x: np.ndarray) -> Point:
-        """Return their sum, with the pool's errors.
-
-        What level weights add stands for later levels, and so is flat like them. Otherwise `jacobian` would not be the
-        derivative of this model, and the steps of a fit with residuals would stall.
-        """
-        return dataclasses.replace(self._unmoved, x=x, value=self.means(x).sum(axis=0) + self._later_levels)
+        """Return their weighted sum, with the pool's errors."""
+        return dataclasses.replace(self._unmoved, x=x, value=self.weights @ self.means(x))
 
     def jacobian(self, x: np.ndarray, scale: np.ndarray) -> Jacobian:
         """Return the base's Jacobian, plus the change in the pilot's from there to x if that matters."""

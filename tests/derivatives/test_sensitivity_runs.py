@@ -14,6 +14,7 @@ from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax._runs import progress
+from mlsa_jax._sampling import source
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
@@ -48,6 +49,7 @@ def watch(monkeypatch, interrupt_at=None):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(progress.Progress, "update", update)
+    monkeypatch.setattr(source, "_REPORT_EVERY", np.inf)  # or the clock would add reports
     return reports
 
 
