@@ -192,6 +192,41 @@ MEANS = {
     "unlike halves in a long run": value(
         milstein, 0, 5e-4, DEEP | {"coarse": lambda x, z, h: milstein(z, h) + h}, Status.LEVELS_INCONSISTENT
     ),
+    "a little too costly": value(milstein, 0, 1.5e-5, DEEP, Status.TOO_COSTLY, budget=math.inf),
+    "means that stay, with no budget": value(
+        lambda z, h: z * (1 + h) - np.log2(h) / 10, 0, 0.1, status=Status.LEVELS_DIVERGE, budget=math.inf
+    ),
+    "levels that barely suffice, with no budget": value(
+        lambda z, h: 50 * z * (1 + h / 99) + h, 0, 0.014, {"levels": 7}, extrapolates=False, budget=math.inf
+    ),
+    "three noisy levels that hide a fall": value(
+        lambda z, h: one(z) + rough(two(z), h) * np.minimum(1, 8 * h), 0, 1e-3, TWO, Status.BUDGET_SPENT, budget=3e6
+    ),
+    "first levels that are nearly alike": value(
+        lambda z, h: z * (1 + 1e-5 * h) + 0.5 * (h < 0.05), 0.5, 0.03, DEEP | {"shares_code": False}
+    ),
+    "a shift that a deep level's noise hides": value(
+        lambda z, h: one(z) * (1 + h) + (h < 0.02) * (0.5 + 3 * two(z)), 0.5, 0.1, TWO | {"bare": True}
+    ),
+    "a deep level that varies a little more": value(
+        lambda z, h: one(z) * (1 + h) + (h < 0.02) * (0.15 + two(z)), 0.15, 0.04, TWO | {"bare": True}
+    ),
+    "a deep shift that does not matter": value(lambda z, h: z + (h < 0.002) * 1e-4, 0, 0.01, DEEP | {"bare": True}),
+    "a deep shift in a long run": value(
+        lambda z, h: one(z) * (1 + h) + (h < 0.04) * (0.009 + two(z) / 20), 0.009, 6e-4, TWO | {"bare": True}
+    ),
+    "a slow bias with no noise": value(lambda z, h: z / 99 + h**0.6 + h, 0, 0.01),
+    "a large shift after many levels": value(
+        lambda z, h: z / 99 + h**0.7 + (h < 2**-13), 1, 1e-3, extrapolates=False, budget=1e10
+    ),
+    "a bias of order 0.8 that feigns 1": value(lambda z, h: z * (1 + h**0.5) + 6 * h**0.3 * h**0.5, 0, 0.02),
+    "a bias that is no power at first": value(lambda z, h: z * (1 + h) + 9 * h / (1 + 30 * h), 0, 0.01),
+    "a tail of index 1.7 beside a normal": value(
+        lambda z, h: 3 * one(z) + pareto(two(z), 1.7), 0, 0.1, {"normals": 2}, Status.HEAVY_TAILS
+    ),
+    "a mean whose budget barely suffices": value(euler, 0, 0.03, TWO, budget=2e4, rarest=None),
+    "a lognormal whose budget barely suffices": value(lambda z, h: np.exp(1.3 * z), np.exp(0.845), 0.05, {}, budget=1e5),
+    "a wild first level and a small budget": value(lambda z, h: z * (1 + h + 30 * (h == 0.5)), 0, 0.0, budget=1.2e4),
     "a mean from a tiny budget": value(euler, 0, 0.0, TWO, budget=2e3),
     "a mean from a small budget": value(euler, 0, 0.0, TWO, budget=1e5, rarest=None),
     "a lognormal from a budget": value(lambda z, h: np.exp(1.7 * z), np.exp(1.445), 0.0, {}, budget=3e4),
@@ -234,6 +269,14 @@ ROOTS = {
     "a slope that only deep levels have": root(
         lambda x, z, h: (1 - x) * (1 + 3 * (h < 0.05)) + z * (1 + h + (h < 0.05)), 1, 0.01, 0.0, DEEP | {"bare": True}
     ),
+    "a slope whose levels are noisier than f's": root(
+        lambda x, z, h: (1 - x) * (1 + 12 * h * two(z)) + one(z) * (1 + h / 1e3), 1, 0.01, 0.0, TWO
+    ),
+    "a slope that dwarfs the noise of f": root(
+        lambda x, z, h: (1 - x) * (1 + 2 * two(z)) + one(z) / 1e3, 1, 1e-5, 0.0, {"normals": 2}
+    ),
+    "a root of order five": root(lambda x, z, h: x**5 + z / 100, 0, 0.2, 1.0),
+    "forty equations": root(lambda x, z, h: np.roll(x - 1, 1) / 2 - np.sinh(x - 1) + z / 3, 1, 0.02, np.zeros(40)),
     "a median": root(lambda x, z, h: 0.5 - (euler(z, h) <= x), 0, 0.03, 1.0, TWO | JUMPS),
     "a quantile": root(lambda x, z, h: 0.99 - (np.exp(z) <= x), np.exp(ndtri(0.99)), 0.2, 1.0, JUMPS),
     "a far quantile": root(lambda x, z, h: 1e-3 - (z <= x), ndtri(1e-3), 0.05, 0.0, JUMPS, rarest=None),
@@ -288,6 +331,14 @@ ROOTS = {
     "a root whose means stay": root(
         lambda x, z, h: 1 - x + z - np.log(h) * (1 + z / 10), 0, 0.05, 3.3, DEEP, Status.LEVELS_DIVERGE
     ),
+    "no root by a margin that the bias hides": root(
+        lambda x, z, h: x**2 - 0.03 + z * (1 + h) / 9 + 4 * h**0.5 * (1 + 2 * h), 0.03**0.5, 0.01, 1.0, DEEP
+    ),
+    "a root whose budget barely suffices": root(cubic, 2, 2e-3, 1.0, DEEP, budget=3e4),
+    "a noisy slope from a budget": root(
+        lambda x, z, h: (1 - x) * (1 + 8 * two(z)) + one(z), 1, 0.0, 0.0, {"normals": 2}, budget=1e5
+    ),
+    "a median from a budget": root(lambda x, z, h: 0.5 - (euler(z, h) <= x), 0, 0.0, 1.0, TWO | JUMPS, budget=3e5),
     "a root from a tiny budget": root(cubic, 2, 0.0, 1.0, DEEP, budget=8e3),
     "a root from a small budget": root(cubic, 2, 0.0, 1.0, DEEP, budget=1e5, rarest=None),
     "a quantile from a budget": root(lambda x, z, h: 0.9 - (z <= x), ndtri(0.9), 0.0, 0.0, JUMPS, budget=5e4),
@@ -411,6 +462,9 @@ FITS = {
     ),
     "slopes that are noisy on later levels": weak_fit(
         lambda x, z, h: z[:, :12] + (h < 0.3) * h * np.sin(1e3 * z[:, :12] + 30 * z[:, 12:] @ x[:, None]), 0.01
+    ),
+    "a noisy fit from a budget": fit(
+        decay, lambda x, z, h: 3 * (x[1] - 0.7) * z + z[:, ::-1] / 10, DECAY + 0.3, [2, 1], 0.0, [1, 1], budget=2e5
     ),
     "a fit from a budget": fit(decay, small_noise, DECAY, [2, 1], 0.0, [1.0, 0], DEEP, budget=3e4),
 }
