@@ -5,6 +5,8 @@
    after a linear one that is clearly not linear: its second difference is large, or its slope is not that of the rung
    before. The last linear rung is the input's *linear range* L. The ladder climbs higher while rounding matters, and
    while no noisy output has felt the step, since a reach that a noise-free output has set says nothing of those.
+   It also climbs on where draws have lost their common random numbers, as in a chaotic model: their changes have then
+   levelled off, while that of their mean is still noise.
 3. At the spacing h, a central difference has a relative bias b (h/L)**2, where b is the bias that the ladder saw at L.
    If draws jump, its noise is e (L/h)**(1/2), where e falls with the root of the number of draws. Its rounding is
    r L/h. The spacing balances the bias against the larger of those: h = L min(1, max((e/b)**(2/5), (r/b)**(1/3))).
@@ -36,6 +38,11 @@ _LEAP = 2  # rungs, that are climbed at once while only outputs with no noise fe
 _NONLINEAR = 0.2  # a second difference, or a change of slope between rungs, over the first difference
 _CLEAR = 3  # standard errors by which a second difference must exceed that
 _CLEAR_GAP = 2  # and a change of slope, whose standard error is overstated since the rungs share their draws
+_EVIDENT = 5  # standard errors, past which a difference is surely no noise
+_PRECISE = 10  # and past which it is precise enough for a Jacobian, to whose error the other outputs add
+_UNEVEN = 1 / 2  # a second difference over the first, at which one side has three times the change of the other
+_LEVELLED = 1.5  # a smaller growth of the draws' changes from rung to rung is less than that of jumps, 3**0.5
+_SMOOTH_GROWTH = 2  # a larger one is on the way to that of smooth draws, 3, so wider steps would not lessen the noise
 _FELT = 256  # units in the last place of a draw: a smaller change may be rounding that the sampler has built up
 _ROUNDINGS = 4  # units in the last place of a draw or an input, that a difference may be off by
 _ACCURATE = 1 / 16  # the ladder climbs past its usual top until rounding is below this part of the root of eps
@@ -90,6 +97,7 @@ class _Climb(NamedTuple):
     below: Response  # at the rung before; its length is 0 unless that was felt
     narrowest: Array  # the size of the outputs' changes at the first rung that was felt
     found: Linearity
+    is_past_end: Array  # whether it goes on only because the mean's change is still noise
     is_done: Array
 
 
@@ -128,6 +136,7 @@ class Ladder(NamedTuple):
             below=Response(zeros, table, table, table, table, table),
             narrowest=table,
             found=Linearity(zeros, never, zeros, zeros, zeros),
+            is_past_end=never,
             is_done=never,
         )
         return cls(x, ReachSearch.start(x, eps, guess), climb, never, np.int32(trials))
@@ -214,7 +223,9 @@ def _climbed(
     rung = _judged(climb, x, response, baseline, points, unit)
     is_linear = is_felt & (climb.below.length > 0) & has_grown & rung.is_found
     is_narrowest = is_felt & (climb.found.range == 0)
-    found = chosen(is_linear | is_narrowest, rung._replace(is_found=is_linear), climb.found)
+    serves_past_end, is_faint = _past_end(climb, response, is_change, unit, is_linear=rung.is_found)
+    is_range = xp.where(climb.is_past_end, is_felt & has_grown & serves_past_end, is_linear)
+    found = chosen(is_range | is_narrowest, rung._replace(is_found=is_range), climb.found)
 
     # A sampler whose own rounding makes a staircase is linear only over many stairs. So the climb goes on until some
     # rung has been linear.
@@ -222,15 +233,48 @@ def _climbed(
     negligible = _ACCURATE * baseline.eps**0.5 * xp.abs(response.first) + response.first_error / _QUIETER
     is_accurate = rung.rounding <= _norm(negligible, unit, changes)
     is_high_enough = is_linear & (climb.rung >= climb.top) & is_accurate & (felt_in_noise >= _PAST_REACH * target)
+    is_past_end = climb.is_past_end | has_passed_range | is_high_enough
     is_out_of_rungs = climb.rung >= _MOST_RUNGS - _RUNGS_BELOW
-    is_done = has_passed_range | is_high_enough | is_out_of_rungs | ~is_finite | (is_felt & ~has_grown)
+    is_done = (is_past_end & ~(is_felt & is_faint)) | is_out_of_rungs | ~is_finite | (is_felt & ~has_grown)
 
     below = response._replace(length=xp.where(is_felt, response.length, 0))
     is_far_below_noise = is_linear & (climb.rung >= climb.top) & xp.any(is_noisy) & (felt_in_noise == 0)
     rungs = xp.where(is_far_below_noise, _LEAP, 1).astype(climb.rung.dtype)
     step = xp.where(is_done, climb.step, RUNG**rungs * climb.step)
     narrowest = chosen(is_narrowest, changes, climb.narrowest)
-    return _Climb(step, climb.rung + 1, climb.top, below, narrowest, found, is_done)
+    return _Climb(step, climb.rung + 1, climb.top, below, narrowest, found, is_past_end, is_done)
+
+
+def _past_end(
+    climb: _Climb, response: Response, is_change: Array, unit: Array, *, is_linear: Array
+) -> tuple[Array, Array]:
+    """Say whether a rung past the usual end can be the range, and whether its slope is so faint that the climb goes on.
+
+    It can be if the draws' changes have levelled off, or if it shows a slope that both sides share. Rare events do
+    neither, and wide steps would give them a wrong slope. Noise alone often fails the tests of a linear f, so those
+    count only above a rung that showed a slope.
+    """
+    xp = namespace(climb, response)
+    below = climb.below
+
+    def exceeds(mean: Array, error: Array, standard_errors: float) -> Array:
+        return is_change & (xp.abs(mean) > standard_errors * error)
+
+    size = _norm(response.size, unit, response.size)
+    size_below = _norm(below.size, unit, response.size)
+    is_sloped = exceeds(response.first, response.first_error, _EVIDENT)
+    is_bent = exceeds(response.second, response.second_error, _EVIDENT)
+    is_shared = is_sloped & (xp.abs(response.second) < _UNEVEN * xp.abs(response.first))
+
+    has_levelled = (size < _LEVELLED * size_below) & ~xp.any(is_bent, axis=1)
+    shows_slope = xp.any(is_shared, axis=1) & ~xp.any(is_bent & ~is_shared, axis=1)
+    was_sloped = xp.any(exceeds(below.first, below.first_error, _EVIDENT), axis=1)
+    serves = (has_levelled | shows_slope) & (is_linear | ~was_sloped)
+
+    may_level_off = (climb.rung <= climb.top) | (size < _SMOOTH_GROWTH * size_below)
+    is_noise = ~xp.any(is_sloped | is_bent, axis=1)
+    is_precise = xp.any(exceeds(response.first, response.first_error, _PRECISE), axis=1)
+    return serves, (is_noise & may_level_off) | (serves & has_levelled & ~is_precise)
 
 
 def _norm(table: Array, unit: Array, changes: Array) -> Array:

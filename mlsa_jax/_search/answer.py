@@ -24,6 +24,7 @@ class ThetaAnswer(Answer):
     transport: np.ndarray  # from moving the draws to the answer
 
     # These have one entry for each component of theta.
+    remaining_move: np.ndarray  # to the solution
     theta_stderr: np.ndarray
     theta_bias: np.ndarray
 
@@ -31,6 +32,11 @@ class ThetaAnswer(Answer):
     def located(self) -> Located:
         """The point, its Jacobian and its step."""
         return Located(self.at, self.jacobian, self.step, self.solved)
+
+    @property
+    def next_x(self) -> np.ndarray:
+        """The end of the remaining move, as far as the scale allows. The domain has yet to project it."""
+        return self.x + self.remaining_move / max(1, np.abs(self.remaining_move / self.jacobian.scale).max())
 
     @property
     def squared_error(self) -> np.ndarray:

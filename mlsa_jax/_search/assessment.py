@@ -57,11 +57,13 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
         of_theta = model.of(theta_means, variances)
         errors = goal.errors(model, means, of_theta)
         pilot_error = min(1, jacobian_error * math.sqrt(base.count[0] / pilot_count[0]))
-        transport = _transport(pool, weights, found, pilot_error)
+        remaining_move = goal.remaining_move(at, jacobian, step)
+        transport = np.vstack([remaining_move, _transport(pool, weights, found, pilot_error)])
         scatter = goal.scatter(at, jacobian, step)
     else:
         influence = residual_influence
         of_theta = errors = model.of(influence(means), pool.variances_of(influence))
+        remaining_move = np.zeros(goal.size)
         scatter = transport = np.zeros((1, goal.size))
 
     forecasts = forecasts_of(goal, model, errors)
@@ -87,6 +89,7 @@ def assess(goal: ThetaGoal, settings: Settings, state: SearchState, base: Jacobi
         jacobian_error=jacobian_error,
         scatter=goal.squares(goal.effect(scatter, jacobian)),
         transport=goal.squares(goal.effect(transport, jacobian)),
+        remaining_move=remaining_move,
         theta_stderr=np.sqrt(of_theta.sampling + _STUDENT * norms(scatter) ** 2),
         theta_bias=np.sqrt(of_theta.squared_bias + norms(other_bias) ** 2 + half_a_float**2),
     )
@@ -119,4 +122,4 @@ def _transport(pool: Pool, weights: np.ndarray, found: Located, pilot_error: flo
     of_jacobian = jacobian.errors(move)
     if jacobian.uses_differences:
         of_jacobian = _DIFFERENCE_MARGIN * of_jacobian
-    return np.vstack([step.end - at.x, step.gain(np.vstack([of_jacobian, pilot_error * nonlinear]))])
+    return step.gain(np.vstack([of_jacobian, pilot_error * nonlinear]))

@@ -268,16 +268,13 @@ class Fit(Descent):
             errors = jacobian.as_matrix().deviations
         return step.inverse(self.pull(self.target - at.value) @ errors)
 
-    def further_bias(self, at: Point, jacobian: Jacobian, step: Step) -> list[np.ndarray]:
-        """Return rows of errors in theta that the step which remains does not show.
-
-        Besides any move past an edge, there is the one that follows from the Jacobian's being that of a point nearby.
-        """
-        rows = super().further_bias(at, jacobian, step)
+    def remaining_move(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
+        """Return the step, with what it lacks if the Jacobian is that of a point nearby and the residuals bend f."""
+        move = super().remaining_move(at, jacobian, step)
         second_derivatives = jacobian.as_matrix().curvature
         if second_derivatives is None:
-            return rows
-        return [*rows, step.inverse((at.x - jacobian.x)[None] @ second_derivatives)]
+            return move
+        return move + step.inverse((jacobian.x - at.x)[None] @ second_derivatives)[0]
 
     def with_curvature(self, at: Point, jacobian: Jacobian, count: np.ndarray) -> Jacobian:
         """Return the Jacobian with the residuals times f's second derivatives, if the residuals are not noise."""

@@ -202,6 +202,10 @@ class ThetaGoal(Goal, abc.ABC):
         """Return the Jacobian with any second derivatives that the error bars need, from so many of its draws."""
         return jacobian
 
+    def remaining_move(self, at: Point, jacobian: Jacobian, step: Step) -> np.ndarray:
+        """Return the move from a point to the solution, by all that is known of f there."""
+        return step.end - at.x
+
     def further_bias(self, at: Point, jacobian: Jacobian, step: Step) -> list[np.ndarray]:
         """Return any rows of errors in theta that the step which remains does not show."""
         return []

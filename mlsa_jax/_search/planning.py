@@ -47,6 +47,7 @@ class ThetaPlan(StagePlan):
     jacobian_growth: float  # of its draws, with which its noise takes no more than its share of the target
     jacobian_price: float  # of that Jacobian
     is_pool_far: bool  # whether moving the draws takes more than half of the target
+    redrawing_price: float  # of the pool and its Jacobian anew; infinite if the draws that are to come bring it near
 
     def _least_part(self) -> float:
         """Return the part of the draws in hand that the next stage must add.
@@ -78,10 +79,12 @@ def plan_with_jacobian(
     # The draws in hand will be this part of the final pool. The new ones are made at the answer, so the pool's mean
     # point comes nearer to it by the same factor, and transport, a squared distance, falls by its square.
     dilution = np.minimum(target / (answer.sampling + TINY), 1)
-    present_share = np.max((answer.scatter + answer.transport * dilution**2) / target)
+    final_transport = answer.transport * dilution**2
+    present_share = np.max((answer.scatter + final_transport) / target)
+    pool_cost = goal.draws.cost(answer.pool.count)
     price = _jacobian_price(goal, state.model_draws.count, state.spacing)
     jacobian_effort = math.sqrt(present_share * price)
-    pool_effort = math.sqrt(np.max(answer.sampling / target) * goal.draws.cost(answer.pool.count))
+    pool_effort = math.sqrt(np.max(answer.sampling / target) * pool_cost)
     best_share = jacobian_effort / max(jacobian_effort + pool_effort, TINY)
     # The Jacobian in hand costs nothing. To keep it costs b / (1 - its share), and the best new one b / (1 - best)**2.
     keeps_jacobian = 1 - present_share > (1 - best_share) ** 2
@@ -93,6 +96,7 @@ def plan_with_jacobian(
         jacobian_growth=growth,
         jacobian_price=growth * price,
         is_pool_far=bool((answer.transport > target / 2).any()),
+        redrawing_price=pool_cost + price if (final_transport > target).any() else math.inf,
     )
 
 

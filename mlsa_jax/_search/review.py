@@ -14,7 +14,7 @@ import numpy as np
 
 from .._problem.status import Status
 from .answer import ThetaAnswer
-from .batches import whole_replicates
+from .batches import Stage, whole_replicates
 from .differences import is_past_reach, measured_spacing
 from .draws import CLEAR
 from .goals import ThetaGoal
@@ -23,6 +23,7 @@ from .locate import DISCONTINUITY
 from .mean import deep_levels
 from .mean.first_level import cheapest_first_level, first_level_by_outputs
 from .mean.review import GROWTH, Check, Review, Reviewed
+from .mean.search import SETBACKS
 from .planning import NO_ROOT_BIASES, ThetaPlan, jacobian_levels, next_jacobian, plan_with_jacobian
 from .state import SearchState, Setback
 from .stops import Stop
@@ -86,6 +87,7 @@ class ThetaReview(Review):
             self._check_deep_levels,
             self._check_jacobian_noise,
             self._check_trouble,
+            self._check_pool_place,
             self._check_distance,
             self._check_tails,
             self._check_fresh_draws,
@@ -239,10 +241,27 @@ class ThetaReview(Review):
         negligible = draws.eps**0.5 * self.answer.at.spread + draws.eps * spread_at_start
         return bool((changes > negligible[:, None])[jacobian.matrix == 0].any())
 
+    def _check_pool_place(self) -> SearchState | None:
+        """Draw the pool again at the end of the remaining step, if a Jacobian that could move it there costs more.
+
+        This is Newton's method on draws of one size. A fit with residuals needs it, since the corrected pilot is solved
+        by Gauss-Newton's steps, which may be ten times too short: see the hard problem "a slow valley".
+        """
+        state = self.state
+        answer = self.answer
+        is_cheaper = self.plan.redrawing_price < min(self.plan.jacobian_price, self.allowed / GROWTH)
+        if not (answer.solved and is_cheaper) or state.setbacks.count(Setback.MOVED) >= SETBACKS:
+            return None
+        x = self.draws.point(answer.next_x)
+        state = replace(state, x=x, batches=(), setbacks=(*state.setbacks, int(Setback.MOVED)))
+        state = self.search.with_jacobian(state, state.model_draws.count)
+        return replace(state, stage=Stage(x, answer.pool.count, self.draws.fresh(), answer.conditioner))
+
     def _check_distance(self) -> SearchState | None:
         """Locate theta again, if the pool was drawn too far from it to be of use, even after a stage nearby."""
         answer = self.answer
-        is_far = (answer.transport > np.maximum(CLEAR**2 * answer.sampling, self.plan.target)).any()
+        noise = answer.sampling + answer.scatter
+        is_far = (answer.transport > np.maximum(CLEAR**2 * noise, self.plan.target)).any()
         if is_far and len(self.state.batches) > 1:
             return self.search.retry(self.state, Setback.STRAYED, Stop(Status.SINGULAR, note=_BENT), top=self.top)
         return None
@@ -293,7 +312,7 @@ class ThetaReview(Review):
 
     def _prepared_for(self, new: np.ndarray) -> SearchState:
         """Return the state with the Jacobian that is to go with so many new draws of f."""
-        state = self.state
+        state = replace(self.state, x=self.draws.point(self.answer.next_x)) if self.answer.solved else self.state
         better = next_jacobian(self.goal, state, self.answer, self.plan, new)
         if better is not None:
             return self.search.with_jacobian(replace(state, spacing=better.spacing), better.count)

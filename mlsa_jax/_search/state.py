@@ -31,6 +31,7 @@ class Setback(enum.IntEnum):
     HEAVY = 2  # a level's draws seemed to have no variance
     REFUTED = 3  # fresh draws contradicted the answer, or the pilot showed that no point will do
     STRAYED = 4  # the pool was drawn too far from the answer to be of use
+    MOVED = 5  # it was cheaper to draw the pool again than to move it. This never ends a search
 
 
 @dataclasses.dataclass(frozen=True)

@@ -41,7 +41,6 @@ _SHRINKING = 4  # times shorter than a poor step is the next radius, as they hav
 _OUTLYING = 1e3  # times its limit: no quantity counts for more in the mean that says whether a change is small
 
 # With differences.
-_NEAR = 4  # over less than the spacing divided by this, a pilot shows only noise
 _ROUGHNESS = 2 * NOISE_PARTS  # so f may miss its linear model over the last step by twice its noise, as draws may jump
 _WORTH_RESPACING = 2  # the factor by which some spacing must have changed, for the iteration to go on
 _RADIUS_AFTER_RESPACING = 1 / 16  # at least, since the noise of other differences may have shrunk it
@@ -96,11 +95,12 @@ def advance(
     The point is None if the region has shrunk to nothing.
     """
     whole_length = np.abs((whole.end - at.x) / jacobian.scale).max()
+    unseen = _blur(goal, jacobian, whole, standard_errors=1)
     for _ in range(_TRIALS):
         step = whole if whole_length <= radius else goal.step(at, jacobian, radius)
         end = goal.draws.point(step.end)
         move = end - at.x
-        if (np.abs(move) <= model.spacing / _NEAR).all():
+        if (np.abs(move) <= unseen).all():
             break
         try:
             new = model.at(end)
@@ -113,6 +113,17 @@ def advance(
         if _is_small(goal, at, jacobian, whole, goal.effect(move[None], jacobian)):
             break
     return None, radius
+
+
+def _blur(goal: ThetaGoal, jacobian: Jacobian, step: Step, *, standard_errors: float) -> np.ndarray:
+    """Return the move over which a pilot's change is within so many of its standard errors. It is 0 with autodiff.
+
+    If draws jump, a change's relative error grows as one over the root of the move. Over the spacing it is the
+    Jacobian's, which counts as a half at most, so that two standard errors never span more than the spacing.
+    """
+    if not jacobian.uses_differences:
+        return jacobian.spacing
+    return jacobian.spacing * (standard_errors * min(1 / 2, goal.relative_error(jacobian, step))) ** 2
 
 
 def _next_radius(radius: float, length: float, ratio: float) -> float:
@@ -157,15 +168,15 @@ def _is_small(
 def _has_converged(goal: ThetaGoal, at: Point, jacobian: Jacobian, step: Step) -> bool:
     """Say whether a step is too small to matter.
 
-    Where draws are discontinuous, the model is no more precise than its spacing and its whole noise. But where f is
+    Where draws are discontinuous, the model is no more precise than its blur and its whole noise. But where f is
     clearly off, noise excuses nothing, since it may grow with f and dwarf every step from there: see
     test_noise_that_grows_with_f_does_not_stop_a_search_far_from_the_root.
     """
     if goal.is_clearly_off(at, step):
-        unseen = jacobian.spacing / _NEAR
+        unseen = _blur(goal, jacobian, step, standard_errors=1)
         part = 0.0
     else:
-        unseen = jacobian.spacing
+        unseen = _blur(goal, jacobian, step, standard_errors=2)
         part = 1.0 if jacobian.uses_differences else 1 / NOISE_PARTS
     move = np.where(np.abs(step.end - at.x) <= unseen, 0, step.end - at.x)
     return _is_small(goal, at, jacobian, step, goal.effect(move[None], jacobian), part)

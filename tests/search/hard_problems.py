@@ -332,7 +332,7 @@ ROOTS = {
         lambda x, z, h: 1 - x + z - np.log(h) * (1 + z / 10), 0, 0.05, 3.3, DEEP, Status.LEVELS_DIVERGE
     ),
     "no root by a margin that the bias hides": root(
-        lambda x, z, h: x**2 - 0.03 + z * (1 + h) / 9 + 4 * h**0.5 * (1 + 2 * h), 0.03**0.5, 0.01, 1.0, DEEP
+        lambda x, z, h: x**2 - 0.03 + z * (1 + h) / 9 + 4 * h**0.5 * (1 + 2 * h), 0.03**0.5, 0.01, 1.0, DEEP | {"bounds": (0.0, 9.0)}
     ),
     "a root whose budget barely suffices": root(cubic, 2, 2e-3, 1.0, DEEP, budget=3e4),
     "a noisy slope from a budget": root(
