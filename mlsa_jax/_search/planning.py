@@ -109,10 +109,10 @@ def _jacobian_price(goal: ThetaGoal, count: np.ndarray, spacing: np.ndarray) -> 
 def jacobian_levels(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan, top: int) -> int:
     """Return the levels that a Jacobian needs, which has `top` now. Those left out count as flat, so must be small.
 
-    A fit with residuals may need more of them than f does.
+    It may need more of them than f does: its bias need not vanish at a root, and with residuals it moves a fit.
     """
     if top == answer.pool.top:
-        return min(top + _MORE_LEVELS, len(goal.draws.costs)) if _clearly_moves(goal, answer, plan) else top
+        return min(top + _MORE_LEVELS, len(goal.draws.costs)) if _clearly_lacks_levels(goal, answer, plan) else top
     squares = answer.pool.variance + answer.outputs.mean**2
     squares[0] = answer.pool.variance[0]  # the first level's mean depends on f's origin
     sizes = (squares / positive(squares.max(axis=0))).sum(axis=1)
@@ -127,19 +127,27 @@ def jacobian_levels(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan, top: 
 
 def _lacks_levels(goal: ThetaGoal, answer: ThetaAnswer, jacobian: MatrixJacobian, plan: ThetaPlan) -> bool:
     """Say whether a Jacobian's last level foretells that those after it would change the gain, or move a fit."""
-    left_out = jacobian.left_out(jacobian.levels[-1])
-    relative_change = np.abs(answer.step.gain(left_out.T).diagonal()).max()
-    if relative_change > _AIMED_ERROR + _SIGNIFICANT * goal.worst_relative_error(jacobian, answer.step):
+    noise = goal.worst_relative_error(jacobian, answer.step)
+    if _left_out_change(answer, jacobian) > _AIMED_ERROR + _SIGNIFICANT * noise:
         return True
     return bool((_left_out_move(goal, answer, jacobian) > _LEFT_OUT_SHARE * plan.squared + answer.scatter).any())
 
 
-def _clearly_moves(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan) -> bool:
-    """Say whether the levels that the Jacobian lacks would so clearly move a fit that the pool is worth giving up."""
+def _clearly_lacks_levels(goal: ThetaGoal, answer: ThetaAnswer, plan: ThetaPlan) -> bool:
+    """Say whether the levels that the Jacobian lacks so clearly matter that the pool is worth giving up."""
     if not (answer.is_usable and isinstance(answer.jacobian, MatrixJacobian)):
         return False
+    noise = goal.worst_relative_error(answer.jacobian, answer.step)
+    if _left_out_change(answer, answer.jacobian) > USABLE + CLEAR * noise:
+        return True
     allowed = BIAS_SHARE * np.maximum(plan.target, answer.squared_error) + CLEAR**2 * answer.scatter
     return bool((_left_out_move(goal, answer, answer.jacobian) > allowed).any())
+
+
+def _left_out_change(answer: ThetaAnswer, jacobian: MatrixJacobian) -> float:
+    """Return the relative change in the gain that the levels after a Jacobian's last would cause."""
+    left_out = jacobian.left_out(jacobian.levels[-1])
+    return float(np.abs(answer.step.gain(left_out.T).diagonal()).max())
 
 
 def _left_out_move(goal: ThetaGoal, answer: ThetaAnswer, jacobian: MatrixJacobian) -> np.ndarray:

@@ -244,13 +244,14 @@ class ThetaReview(Review):
     def _check_pool_place(self) -> SearchState | None:
         """Draw the pool again at the end of the remaining step, if a Jacobian that could move it there costs more.
 
-        This is Newton's method on draws of one size. A fit with residuals needs it, since the corrected pilot is solved
-        by Gauss-Newton's steps, which may be ten times too short: see the hard problem "a slow valley".
+        This is Newton's method on draws of one size, for a fit with residuals. Its corrected pilot is solved by
+        Gauss-Newton's steps, which may be ten times too short. Any other answer that strays needs a larger pilot.
         """
         state = self.state
         answer = self.answer
         is_cheaper = self.plan.redrawing_price < min(self.plan.jacobian_price, self.allowed / GROWTH)
-        if not (answer.solved and is_cheaper) or state.setbacks.count(Setback.MOVED) >= SETBACKS:
+        has_curvature = isinstance(answer.jacobian, MatrixJacobian) and answer.jacobian.curvature is not None
+        if not (answer.solved and has_curvature and is_cheaper) or state.setbacks.count(Setback.MOVED) >= SETBACKS:
             return None
         x = self.draws.point(answer.next_x)
         state = replace(state, x=x, batches=(), setbacks=(*state.setbacks, int(Setback.MOVED)))

@@ -43,7 +43,6 @@ _OUTLYING = 1e3  # times its limit: no quantity counts for more in the mean that
 # With differences.
 _ROUGHNESS = 2 * NOISE_PARTS  # so f may miss its linear model over the last step by twice its noise, as draws may jump
 _WORTH_RESPACING = 2  # the factor by which some spacing must have changed, for the iteration to go on
-_RADIUS_AFTER_RESPACING = 1 / 16  # at least, since the noise of other differences may have shrunk it
 
 # SciPy's method.
 _FAR_BOUND = 1e3  # times the scale: a farther bound would distort its region, and is left to the projection
@@ -75,7 +74,7 @@ def newton(goal: ThetaGoal, model: Pilot, at: Point, scale: np.ndarray) -> Locat
             scale = travelled(goal, scale, at.x - start)
             radius = min(radius, jacobian.largest_radius)
         elif respace(goal, model, at.x, scale) > _WORTH_RESPACING:
-            radius = max(radius, _RADIUS_AFTER_RESPACING)
+            radius = _FIRST_RADIUS  # the noise of the other differences may have shrunk it
         else:
             break
 

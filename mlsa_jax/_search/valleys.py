@@ -31,18 +31,14 @@ from .stops import NotFinite, Stop
 from .trust_region import advance
 from .verification import FitVerification, Verification
 
-# The pilots. Each has between 2 and `GROWTH` times the points of the last.
-_LEAST_GROWTH = 2
-_SPARE = 1.1  # times the points at which a pilot's noise would just be the tolerance
-_LARGEST = 1 << 16  # points
+# The pilots. Each has `GROWTH` times the points of the last.
+_LARGEST = 1 << 16  # points, which are four growths from a first pilot and have a sixteenth of its noise
 _BUDGET_PARTS = 8  # the steps on one pilot may take one in so many of what is left of the budget
 
 # The steps on one pilot.
 _STEPS = 12  # at most
 _IDLE = 2  # in a row, that may lower the squares by next to nothing:
 _FALL_PARTS = 4  # less than the pilot's variance over this
-_FIRST_RADIUS = 0.5  # of the scale, since the start is already near
-_LARGEST_RADIUS = 1
 
 # A lost direction is blurred by noise, and not by rounding, if its error is more than these two together.
 _BLUR_ROUNDINGS = 64  # times the Jacobian's rounding
@@ -156,7 +152,7 @@ def follow_valleys(fit: Fit, pilot: Pilot, found: Located) -> Valley | None:
             noise = _length(goal, found.at.errors)
             if not (goal.has_tolerance and noise > tolerated):
                 break
-            more_points = min(points * np.clip(_SPARE * (noise / tolerated) ** 2, _LEAST_GROWTH, GROWTH), largest)
+            more_points = min(GROWTH * points, largest)
             spacing = narrowed(spacing, more_points / points, found.at.x, draws.eps)
             points = more_points
             count = draws.counts(points, len(pilot.count))
@@ -217,17 +213,17 @@ def _quieter(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> np.ndarra
 def _descend(goal: Fit, pilot: Pilot, at: Point, scale: np.ndarray) -> Located:
     """Return the point where steps stop lowering the squares by more than the pilot's noise would.
 
-    It is called solved without a test, and its Jacobian and step may be those of the point before. They serve only to
-    say whether a direction is still blurred, and to pass on the scale.
+    No step goes past the scale. The point is called solved without a test, and its Jacobian and step may be those of
+    the point before. They serve only to say whether a direction is still blurred, and to pass on the scale.
     """
-    radius = _FIRST_RADIUS
+    radius = 1.0
     start = at.x
     idle_steps = 0
     for _ in range(_STEPS):
         scale = travelled(goal, scale, at.x - start)
         jacobian = pilot.jacobian(at.x, scale)
         step = goal.step(at, jacobian)
-        new, radius = advance(goal, pilot, at, jacobian, step, min(radius, _LARGEST_RADIUS))
+        new, radius = advance(goal, pilot, at, jacobian, step, min(radius, 1))
         if new is None:
             break
         fall = _length(goal, at.value - goal.target) ** 2 - _length(goal, new.value - goal.target) ** 2

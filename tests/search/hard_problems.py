@@ -169,7 +169,7 @@ MEANS = {
     "a rare claim": value(lambda z, h: 1e4 * (z > ndtri(1 - 1e-4)), 1, 0.3, {}, rarest=None),
     "nothing but a rarer claim": value(lambda z, h: 1e5 * (z > ndtri(1 - 1e-5)), 1, 0.3, {}, rarest=None),
     "rare claims of many sizes": value(
-        lambda z, h: (one(z) < ndtri(3e-3)) * -np.log(ndtr(two(z))) * 1e3 + one(z), 3, 0.2, {"normals": 2}
+        lambda z, h: (one(z) < ndtri(3e-3)) * -np.log(ndtr(two(z))) * 1e3 + one(z), 3, 0.2, {"normals": 2}, rarest=3e-3
     ),
     "a call far out of the money": value(lambda z, h: np.maximum(np.exp(z) - 30, 0), 0.0034076, 5e-4, {}, rarest=None),
     "a tail of index 3.5": value(lambda z, h: pareto(z, 3.5), 1.4, 0.005, {}),
@@ -225,7 +225,9 @@ MEANS = {
         lambda z, h: 3 * one(z) + pareto(two(z), 1.7), 0, 0.1, {"normals": 2}, Status.HEAVY_TAILS
     ),
     "a mean whose budget barely suffices": value(euler, 0, 0.03, TWO, budget=2e4, rarest=None),
-    "a lognormal whose budget barely suffices": value(lambda z, h: np.exp(1.3 * z), np.exp(0.845), 0.05, {}, budget=1e5),
+    "a lognormal whose budget barely suffices": value(
+        lambda z, h: np.exp(1.3 * z), np.exp(0.845), 0.05, {}, budget=1e5
+    ),
     "a wild first level and a small budget": value(lambda z, h: z * (1 + h + 30 * (h == 0.5)), 0, 0.0, budget=1.2e4),
     "a mean from a tiny budget": value(euler, 0, 0.0, TWO, budget=2e3),
     "a mean from a small budget": value(euler, 0, 0.0, TWO, budget=1e5, rarest=None),
@@ -332,7 +334,11 @@ ROOTS = {
         lambda x, z, h: 1 - x + z - np.log(h) * (1 + z / 10), 0, 0.05, 3.3, DEEP, Status.LEVELS_DIVERGE
     ),
     "no root by a margin that the bias hides": root(
-        lambda x, z, h: x**2 - 0.03 + z * (1 + h) / 9 + 4 * h**0.5 * (1 + 2 * h), 0.03**0.5, 0.01, 1.0, DEEP | {"bounds": (0.0, 9.0)}
+        lambda x, z, h: x**2 - 0.03 + z * (1 + h) / 9 + 4 * h**0.5 * (1 + 2 * h),
+        0.03**0.5,
+        0.01,
+        1.0,
+        DEEP | {"bounds": (0.0, 9.0)},
     ),
     "a root whose budget barely suffices": root(cubic, 2, 2e-3, 1.0, DEEP, budget=3e4),
     "a noisy slope from a budget": root(
@@ -417,7 +423,17 @@ def weak_fit(noise, tol, **traits):
     return fit(lambda x: WEAK @ x, noise, WEAK @ BEST + 0.03 * BASIS[:, 5], BEST, tol, np.ones(3), traits)
 
 
+def circle_fit(radius, chaos):
+    """The nearest point of a circle. Gauss-Newton's steps are `radius` of Newton's, and draws differ over 1 / chaos."""
+    circle = lambda x: np.array([np.cos(x[0]), np.sin(x[0]), x[1]])
+    noise = lambda x, z, h: np.sign(np.sin(1e3 * z + chaos * x[0] * z[:, ::-1])) / 2
+    return fit(circle, noise, [radius, 0, 1], [0.1, 1], 0.02, [1.5, 0], JUMPS)
+
+
 FITS = {
+    "a slow valley": circle_fit(0.3, 3),
+    "draws that soon lose their common random numbers": circle_fit(1, 30),
+    "draws that have next to none": circle_fit(1, 1e4),
     "a decay": fit(decay, small_noise, DECAY, [2, 1], 3e-3, [1.0, 0], DEEP),
     "a decay from far away": fit(decay, small_noise, DECAY, [2, 1], 3e-3, [1e3, 4], DEEP),
     "a decay within wide bounds": fit(decay, small_noise, DECAY, [2, 1], 3e-3, [1.0, 3], DEEP | {"bounds": (0, 1e30)}),
@@ -426,11 +442,16 @@ FITS = {
         decay, lambda x, z, h: z * (1 + np.tanh(x[2]) / 2) / 10, DECAY, [2, 1, 0], 3e-3, [1.0, 0, 0]
     ),
     "residuals and a noisy slope": fit(
-        decay, lambda x, z, h: 3 * (x[1] - 0.7) * z + z[:, ::-1] / 10, DECAY + np.cos(7 * TIMES) / 2, [2, 1], 5e-3, [1, 1]
+        decay,
+        lambda x, z, h: 3 * (x[1] - 0.7) * z + z[:, ::-1] / 10,
+        DECAY + np.cos(7 * TIMES) / 2,
+        [2, 1],
+        5e-3,
+        [1, 1],
     ),
     "residuals and a slope that the first levels miss": fit(
         decay,
-        lambda x, z, h: (z * (1 + h) / 10 + h * (x[1] - 0.7) * np.cos(7 * TIMES)),
+        lambda x, z, h: z * (1 + h) / 10 + h * (x[1] - 0.7) * np.cos(7 * TIMES),
         DECAY + np.cos(7 * TIMES) / 2,
         [2, 1],
         3e-3,
@@ -441,7 +462,12 @@ FITS = {
         brown_dennis, lambda x, z, h: brown_dennis(x) * z / 5, np.zeros(20), [-11, 13, 0, 0], 0.6, [25, 5, -5, -1]
     ),
     "Meyer's valley": fit(
-        meyer, lambda x, z, h: z, meyer([0.0056, 6181, 345]) + np.sin(DEGREES), [0.0056, 6181, 345], 0.03, [2, 4e5, 25e3]
+        meyer,
+        lambda x, z, h: z,
+        meyer([0.0056, 6181, 345]) + np.sin(DEGREES),
+        [0.0056, 6181, 345],
+        0.03,
+        [2, 4e5, 25e3],
     ),
     "digitals with residuals": fit(
         probits,

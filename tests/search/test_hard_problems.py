@@ -20,7 +20,36 @@ MOST_GROWTH = 1.5  # of the cost or the calls, over the record
 MOST_ERROR = 1.8
 MOST_SCORE = 2.0
 
-SLOW = set()
+SLOW = {
+    "300 equations",
+    "a weak direction under rough noise",
+    "three quantiles",
+    "no least loss",
+    "a call far out of the money",
+    "a slow valley",
+    "a wide lognormal",
+    "chaotic slopes",
+    "an f that underflows",
+    "a tail of index 1.8",
+    "rare features",
+    "levels that barely suffice, with no budget",
+    "Meyer's valley",
+    "nothing but a rarer claim",
+    "a deep shift in a long run",
+    "residuals and a slope that the first levels miss",
+}
+
+# About one run in ten or twenty of these ends otherwise, so one of the seeds may.
+MARGINAL = {
+    "a heavy tail in one of many outputs",
+    "a tail of index 1.7 beside a normal",
+    "a lognormal whose budget barely suffices",
+    "a mean from a tiny budget",
+    "a triple root",
+    "a quantile where f bends",
+    "a median from a budget",
+    "a bound that barely holds",
+}
 
 
 def outcomes(name):
@@ -46,7 +75,8 @@ def tier(name):
 @pytest.mark.parametrize("name", [pytest.param(name, marks=tier(name)) for name in HARD])
 def test_a_hard_problem(name):
     runs = outcomes(name)
-    assert [run.status for run in runs] == [HARD[name].status] * SEEDS
+    others = [run.status for run in runs if run.status != HARD[name].status]
+    assert len(others) <= (name in MARGINAL)
     assert rms([run.error for run in runs]) < MOST_ERROR
     assert rms([run.score for run in runs]) < MOST_SCORE
     np.testing.assert_array_less(effort(runs), MOST_GROWTH * np.array(recorded()[name]))

@@ -25,7 +25,6 @@ _LEAST_ROOM = 1e-9  # of the allowed variance, in case rounding leaves none
 _TRIES = 8
 _OVERSPENT = 1.02  # times the cost: it ends between these two
 _UNDERSPENT = 0.9
-_DAMPING = 0.8  # on the corrections after the first: with more levels, cost grows faster than one over the square
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +101,7 @@ class Forecast:
             excess = (held + self.extra_cost(counts)) / (held + cost)
             if excess <= _OVERSPENT and (excess > _UNDERSPENT or multiple == 1):
                 break
-            multiple = max(1.0, multiple * excess ** (_DAMPING if multiple > 1 else 1))
+            multiple = max(1.0, multiple * excess)
         have = padded(self.count, len(counts))
         affordable_part = min(1, cost / (self.extra_cost(counts) or 1))
         return np.trim_zeros(have + np.floor((counts - have) * affordable_part), "b")

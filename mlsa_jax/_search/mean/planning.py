@@ -20,9 +20,7 @@ from .rare_events import RareEvents
 STAGE_GROWTH = 10  # of the cost, from one stage to the next, at most
 SMALLEST_STAGE = 0.02  # the part of the draws in hand that a stage adds at least, so that a search does not creep
 FINEST = 2  # spacings of the floats: no tolerance below that is aimed at
-_SPARE = 1.02  # times a stage's cost, so that the last one does not fall just short
-_STARTS_WEIGHTS = 0.85  # of the plain price: level weights are taken up only if they save 15%, since they add a risk
-_KEEPS_WEIGHTS = 0.99  # and once in use they are kept for any saving, so that the choice does not go back and forth
+_WORTH_WEIGHTS = 0.85  # of the plain price: level weights are taken up only if they save 15%, since they add a risk
 _NEW_LEVELS = 2  # that a stage may add, or more if that many would not be
 _NEW_REFINEMENT = 4  # so many times finer. A forecast of variances is not trusted farther
 
@@ -63,7 +61,7 @@ class StagePlan:
         held = forecast.held_cost
         whole_growth = 1 + min(self.price, allowed) / held
         stages = max(1, math.ceil(math.log(whole_growth) / math.log(STAGE_GROWTH)))
-        for_growth = _SPARE * held * (whole_growth ** (1 / stages) - 1)
+        for_growth = held * (whole_growth ** (1 / stages) - 1)
 
         for_rare_events = (forecast.fewest_of_first - forecast.count[0]) * forecast.costs[0]
         if len(forecast.count) > 1:
@@ -104,7 +102,7 @@ def plan_stages(
     forecasts = [dataclasses.replace(each, fewest=np.maximum(each.fewest, floor)) for each in answer.forecasts]
     prices = [forecast.price(squared) for forecast in forecasts]
 
-    to_beat = (_KEEPS_WEIGHTS if state.ratio else _STARTS_WEIGHTS) * prices[0]
+    to_beat = prices[0] if state.ratio else _WORTH_WEIGHTS * prices[0]
     uses_weights = answer.has_error_bars and prices[-1] < to_beat < math.inf
     chosen = -1 if uses_weights else 0
     return StagePlan(target, squared, forecasts[chosen], prices[chosen], has_enough=bool((pool.count >= floor).all()))
