@@ -32,10 +32,6 @@ _ASYMMETRY = 1e-8  # between a correlation and its mirror image: half of float64
 _EIGENVALUE_ROUNDINGS = 16  # of the user's floats, by which an eigenvalue may be off, relative to the largest
 _ENTRY_ROUNDINGS = 64  # of the user's floats, by which a correlation may be off
 
-# A checkpoint knows its fit by every bit of the weights, so these two are chosen to keep the rounding of one solve.
-_SOLVED_AT_ONCE = 2048  # the most targets for which that one solve is made. It takes a fraction of a second
-_COLUMNS_AT_ONCE = 768  # in each solve for more targets: a multiple of OpenBLAS's usual blocks of 256 or 384
-
 
 class TargetErrors(NamedTuple):
     """The errors of the targets, in the order of the outputs. Targets that are exact or not used have none."""
@@ -207,12 +203,12 @@ def _checked_whitener(
 
 
 def _cholesky(matrix: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return a new array with a symmetric matrix's Cholesky factor in its lower triangle, and 0.
+    """Return a new array with a symmetric matrix's lower Cholesky factor, and 0.
 
     If there is no such factor, the number is the size of the first leading block that is not positive definite.
     """
     # The transpose is the same matrix in Fortran's order, which is quicker to copy.
-    return scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
+    return scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
 
 
 def _is_well_conditioned(matrix: np.ndarray, factor: np.ndarray, *, limit: float) -> bool:
@@ -226,22 +222,10 @@ def _is_well_conditioned(matrix: np.ndarray, factor: np.ndarray, *, limit: float
 
 
 def _inverted_in_place(factor: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Overwrite `factor`, whose lower triangle is L, with L^-1 diag(scales), and return it.
-
-    The result's columns from j on are 0 above row j, and depend only on L[j:, j:]. To solve for a block of them at a
-    time therefore takes a third of the work of one solve for all. LAPACK's trtri is as quick, but rounds differently.
-    """
-    size = len(factor)
-    width = size if size <= _SOLVED_AT_ONCE else _COLUMNS_AT_ONCE
-    for start in range(0, size, width):
-        stop = min(start + width, size)
-        columns = np.zeros((size - start, stop - start), order="F")
-        np.fill_diagonal(columns, scales[start:stop])
-        factor[start:, start:stop] = scipy.linalg.solve_triangular(
-            np.asfortranarray(factor[start:, start:]), columns, lower=True, overwrite_b=True, check_finite=False
-        )
-        factor[:start, start:stop] = 0
-    return factor
+    """Overwrite `factor`, a Cholesky factor L, with L^-1 diag(scales), and return it."""
+    inverse, _ = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    inverse *= scales
+    return inverse
 
 
 def _check_symmetry(rows: OutputRows, correlation: np.ndarray, tolerances: _Tolerances) -> None:

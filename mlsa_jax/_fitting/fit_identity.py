@@ -1,8 +1,7 @@
 """The digest of a fit's targets and weights, by which a stored fit knows them.
 
-A small fit digests every bit of both. For a large matrix that would take longer than much of the fit, and the last bits
-of a covariance's whitener depend on the linear algebra library and its threads. So such a fit digests checksums, and
-those of the given covariance in place of its whitener. Files with the full digest of a large matrix still open.
+A covariance stands for its own whitener, whose last bits depend on the processor and the linear algebra library. A large
+matrix counts by checksums, since to digest every bit would take longer than much of the fit.
 """
 
 from collections.abc import Iterator
@@ -14,17 +13,15 @@ from .._jax.digests import digest
 from .._problem.arrays import positive
 from .targets import Weighting
 
-_MANY_TARGETS = 1024  # up to which a matrix of weights is digested whole, in some milliseconds
+_MANY_TARGETS = 1024  # up to which a matrix is digested whole, in some milliseconds
 
 
 def targets_digest(target: np.ndarray, weighting: Weighting) -> str:
     """Return the digest of a fit's target, with no NaN in it, and of its weighting. All are in float64."""
     weights = weighting.weights
-    if weights.ndim == 1 or len(weights) <= _MANY_TARGETS:
-        return digest([target, weights])
-    if weighting.is_efficient:
-        return digest([target, weighting.deviations, *_checksums(weighting.correlation)])
-    return digest([target, *_checksums(weights)])
+    if weights.ndim == 2 and weighting.is_efficient:
+        return digest([target, weighting.deviations, *_summary(weighting.correlation)])
+    return digest([target, *_summary(weights)])
 
 
 def full_digests(target: np.ndarray, weighting: Weighting) -> Iterator[str]:
@@ -39,7 +36,9 @@ def full_digests(target: np.ndarray, weighting: Weighting) -> Iterator[str]:
         yield digest([target, scipy.linalg.solve_triangular(factor, np.diag(scales), lower=True)])
 
 
-def _checksums(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the exact sums of the bits of each column and of each row, as integers that wrap. Nothing is copied."""
+def _summary(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return a vector or a small matrix itself, and otherwise the sums of the bits of each column and of each row."""
+    if matrix.ndim == 1 or len(matrix) <= _MANY_TARGETS:
+        return (matrix,)
     bits = matrix.view(np.uint64)
     return bits.sum(axis=0), bits.sum(axis=1)

@@ -11,7 +11,6 @@ from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax._api.arguments import point_of
-from mlsa_jax._fitting import covariance as covariance_module
 from mlsa_jax._fitting.targets import Fitting
 from mlsa_jax._linearize.conditioning import is_well_conditioned
 from mlsa_jax._linearize.weights import rank, weighed
@@ -287,23 +286,11 @@ def random_covariance(size):
 def test_a_sound_covariance_is_whitened_with_no_eigenvalues(weights, monkeypatch):
     for name in "eigh", "eigvalsh", "svd", "pinv":
         monkeypatch.delattr(np.linalg, name)
-    monkeypatch.setattr(covariance_module, "_SOLVED_AT_ONCE", 0)
-    monkeypatch.setattr(covariance_module, "_COLUMNS_AT_ONCE", 64)
     covariance = random_covariance(200)
     found = weighting(covariance, weights)
     whitener = found.weights if weights is None else found.whitener
     np.testing.assert_allclose(whitener @ covariance @ whitener.T, np.eye(200), atol=1e-10)
     assert rank(found.weights) == 200
-
-
-@pytest.mark.parametrize("size", [6, 61])
-def test_the_efficient_weights_keep_every_bit_since_checkpoints_know_a_fit_by_them(size):
-    covariance = random_covariance(size)
-    deviations = np.sqrt(covariance.diagonal())
-    correlation = covariance / np.outer(deviations, deviations)
-    factor = np.linalg.cholesky((correlation + correlation.T) / 2)
-    stored = scipy.linalg.solve_triangular(factor, np.diag(1 / deviations), lower=True)
-    assert weighting(covariance).weights.tobytes() == stored.tobytes()
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

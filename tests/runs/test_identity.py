@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from toys import key
 
 import mlsa_jax as mlsa
 from mlsa_jax._api import starts
-from mlsa_jax._fitting import fit_identity
+from mlsa_jax._fitting import covariance, fit_identity, searched_fit
 
 
 def test_a_file_opens_though_its_starts_were_spread_otherwise(tmp_path, monkeypatch):
@@ -47,3 +48,22 @@ def test_a_large_matrix_is_known_by_its_checksums_or_by_all_its_bits(name, monke
         assert fit(resume=stored.state).theta == stored.theta
         with pytest.raises(ValueError, match="different problem"):
             fit(other, resume=stored.state)
+
+
+def fit_line(**options):
+    return mlsa.calibrate(LINE, np.ones(SIZE), 0.0, target_covariance=COVARIANCE, tol=0.05, key=key(0), **options)
+
+
+@pytest.mark.parametrize("by_its_whitener", [False, True], ids=["as it is stored", "as 0.2.0 stored it"])
+def test_a_fit_is_known_where_its_whitener_rounds_otherwise(by_its_whitener, monkeypatch):
+    def released_digest(target, weighting):
+        whitener = scipy.linalg.solve_triangular(np.linalg.cholesky(COVARIANCE), np.eye(SIZE), lower=True)
+        return fit_identity.digest([target, whitener])
+
+    with monkeypatch.context() as patch:
+        if by_its_whitener:
+            patch.setattr(searched_fit, "targets_digest", released_digest)
+        stored = fit_line()
+    inverted = covariance._inverted_in_place
+    monkeypatch.setattr(covariance, "_inverted_in_place", lambda *arguments: inverted(*arguments) * (1 + 1e-15))
+    assert fit_line(resume=stored.state).theta == pytest.approx(stored.theta)

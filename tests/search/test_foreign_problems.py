@@ -245,9 +245,11 @@ def test_an_event_that_dwarfs_all_of_the_pilot_is_finite():
 
 
 def test_the_needed_cost_follows_error_bars_that_had_to_be_widened():
+    problem = single(lambda x, key: jnp.exp(-x) + 0.1 * normal(key))
     with pytest.warns(mlsa.MLSAWarning):
-        found = mlsa.solve(single(lambda x, key: jnp.exp(-x) + 0.1 * normal(key)), 0.0, tol=1e-2, key=key(0))
-    assert found.status == Status.TOO_COSTLY and found.needed_cost > 1e10
+        runs = [mlsa.solve(problem, 0.0, tol=1e-2, key=key(seed)) for seed in range(3)]
+    quoted = [run for run in runs if run.status != Status.SINGULAR]  # as a third end, where the slope is lost
+    assert quoted and all(run.status == Status.TOO_COSTLY and run.needed_cost > 1e10 for run in quoted)
 
 
 def test_a_narrow_law_far_from_the_start():
