@@ -1,7 +1,7 @@
 """The digest of a fit's targets and weights, by which a stored fit knows them.
 
-A covariance stands for its own whitener, whose last bits depend on the processor and the linear algebra library. A large
-matrix counts by checksums, since to digest every bit would take longer than much of the fit.
+A covariance stands for its own whitener, whose last bits depend on the processor and the linear algebra library. A
+large matrix counts by checksums, since to digest every bit would take longer than much of the fit.
 """
 
 from collections.abc import Iterator

@@ -41,6 +41,7 @@ _CLEAR_GAP = 2  # and a change of slope, whose standard error is overstated sinc
 _EVIDENT = 5  # standard errors, past which a difference is surely no noise
 _PRECISE = 10  # and past which it is precise enough for a Jacobian, to whose error the other outputs add
 _UNEVEN = 1 / 2  # a second difference over the first, at which one side has three times the change of the other
+_TELLING = 1 / 4  # of the draws' changes: with a smaller standard error, a mean change of their size would be clear
 _LEVELLED = 1.5  # a smaller growth of the draws' changes from rung to rung is less than that of jumps, 3**0.5
 _SMOOTH_GROWTH = 2  # a larger one is on the way to that of smooth draws, 3, so wider steps would not lessen the noise
 _FELT = 256  # units in the last place of a draw: a smaller change may be rounding that the sampler has built up
@@ -252,7 +253,8 @@ def _past_end(
 
     It can be if the draws' changes have levelled off, or if it shows a slope that both sides share. Rare events do
     neither, and wide steps would give them a wrong slope. Noise alone often fails the tests of a linear f, so those
-    count only above a rung that showed a slope.
+    count only above a rung that showed a slope. Nothing is concluded where the draws are too few, as on deep levels, to
+    tell a slow mean from one that changes as they do.
     """
     xp = namespace(climb, response)
     below = climb.below
@@ -269,10 +271,11 @@ def _past_end(
     has_levelled = (size < _LEVELLED * size_below) & ~xp.any(is_bent, axis=1)
     shows_slope = xp.any(is_shared, axis=1) & ~xp.any(is_bent & ~is_shared, axis=1)
     was_sloped = xp.any(exceeds(below.first, below.first_error, _EVIDENT), axis=1)
-    serves = (has_levelled | shows_slope) & (is_linear | ~was_sloped)
+    is_telling = _norm(response.first_error, unit, response.size) < _TELLING * size
+    serves = is_telling & (has_levelled | shows_slope) & (is_linear | ~was_sloped)
 
     may_level_off = (climb.rung <= climb.top) | (size < _SMOOTH_GROWTH * size_below)
-    is_noise = ~xp.any(is_sloped | is_bent, axis=1)
+    is_noise = is_telling & ~xp.any(is_sloped | is_bent, axis=1)
     is_precise = xp.any(exceeds(response.first, response.first_error, _PRECISE), axis=1)
     return serves, (is_noise & may_level_off) | (serves & has_levelled & ~is_precise)
 

@@ -58,6 +58,27 @@ def test_a_difference_at_the_chosen_spacing_gives_the_slope(name, dtype):
     assert response.first[0] / response.length == pytest.approx(slope, rel=0.06)
 
 
+def chaotic(x, z, rate):
+    return np.sin(x) + np.sin(1e3 * z + rate * x * z)
+
+
+@pytest.mark.parametrize("rate", [30, 1e3, 1e6])
+def test_draws_that_lose_their_common_random_numbers_get_a_spacing_that_shows_their_mean(rate):
+    draw = lambda x, z: chaotic(x, z, rate)
+    response = around(draw, 0.5, len(NOISE)).response(np.ones(1), spacing(draw, 0.5))
+    assert response.first_error[0] < 0.05 * abs(response.first[0])
+    assert response.first[0] / response.length == pytest.approx(np.cos(0.5), rel=0.1)
+
+
+def test_a_level_with_too_few_draws_to_show_the_mean_widens_nothing():
+    def sample(x):
+        return [np.tanh(x + NOISE[:256]) / 100, 10 * np.sin(1e3 * NOISE[:4] + x * NOISE[4:8])]
+
+    start = np.zeros(1)
+    ladder = Neighbourhood(sample, start, sample(start), lambda rows: rows, 256, 2.0**-52).climb(np.eye(1))
+    assert ladder.linearity.range[0] <= 3.01 * ladder.reach.step[0]
+
+
 @given(st.sampled_from(NOISY), st.floats(-12, 12), st.floats(-1e4, 1e4))
 def test_the_spacing_follows_the_unit_and_ignores_the_origin(name, log_unit, shift):
     draw, x, _ = CASES[name]

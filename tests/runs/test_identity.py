@@ -38,7 +38,9 @@ def test_a_large_matrix_is_known_by_its_checksums_or_by_all_its_bits(name, monke
     def fit(matrix=COVARIANCE, **options):
         return mlsa.calibrate(LINE, np.ones(SIZE), 0.0, tol=0.05, key=key(0), **{name: matrix}, **options)
 
-    with_all_bits = fit()
+    with monkeypatch.context() as patch:
+        patch.setattr(searched_fit, "targets_digest", lambda *fit: next(fit_identity.full_digests(*fit)))
+        with_all_bits = fit()
     monkeypatch.setattr(fit_identity, "_MANY_TARGETS", SIZE - 1)
     with_checksums = fit()
     assert with_checksums.state._identity != with_all_bits.state._identity
