@@ -43,6 +43,7 @@ _PRECISE = 10  # and past which it is precise enough for a Jacobian, to whose er
 _UNEVEN = 1 / 2  # a second difference over the first, at which one side has three times the change of the other
 _TELLING = 1 / 4  # of the draws' changes: with a smaller standard error, a mean change of their size would be clear
 _LEVELLED = 1.5  # a smaller growth of the draws' changes from rung to rung is less than that of jumps, 3**0.5
+_FROZEN = 1e-3  # standard errors: a rung that is so like the last has the same draws, which no wider step will change
 _SMOOTH_GROWTH = 2  # a larger one is on the way to that of smooth draws, 3, so wider steps would not lessen the noise
 _FELT = 256  # units in the last place of a draw: a smaller change may be rounding that the sampler has built up
 _ROUNDINGS = 4  # units in the last place of a draw or an input, that a difference may be off by
@@ -224,8 +225,8 @@ def _climbed(
     rung = _judged(climb, x, response, baseline, points, unit)
     is_linear = is_felt & (climb.below.length > 0) & has_grown & rung.is_found
     is_narrowest = is_felt & (climb.found.range == 0)
-    serves_past_end, is_faint = _past_end(climb, response, is_change, unit, is_linear=rung.is_found)
-    is_range = xp.where(climb.is_past_end, is_felt & has_grown & serves_past_end, is_linear)
+    shows_slope, is_faint = _past_end(climb, response, is_change, unit)
+    is_range = is_linear & (shows_slope | ~climb.is_past_end)
     found = chosen(is_range | is_narrowest, rung._replace(is_found=is_range), climb.found)
 
     # A sampler whose own rounding makes a staircase is linear only over many stairs. So the climb goes on until some
@@ -246,38 +247,33 @@ def _climbed(
     return _Climb(step, climb.rung + 1, climb.top, below, narrowest, found, is_past_end, is_done)
 
 
-def _past_end(
-    climb: _Climb, response: Response, is_change: Array, unit: Array, *, is_linear: Array
-) -> tuple[Array, Array]:
-    """Say whether a rung past the usual end can be the range, and whether its slope is so faint that the climb goes on.
+def _past_end(climb: _Climb, response: Response, is_change: Array, unit: Array) -> tuple[Array, Array]:
+    """Say whether a rung past the usual end shows a slope to go by, and whether a wider one may show it better.
 
-    It can be if the draws' changes have levelled off, or if it shows a slope that both sides share. Rare events do
-    neither, and wide steps would give them a wrong slope. Noise alone often fails the tests of a linear f, so those
-    count only above a rung that showed a slope. Nothing is concluded where the draws are too few, as on deep levels, to
-    tell a slow mean from one that changes as they do.
+    A slope counts if the draws' changes have levelled off, or if both sides share it. That of rare events does neither.
+    Nothing is concluded where the draws are too few, as on deep levels, to tell a slow mean from one that follows them.
     """
     xp = namespace(climb, response)
-    below = climb.below
 
     def exceeds(mean: Array, error: Array, standard_errors: float) -> Array:
         return is_change & (xp.abs(mean) > standard_errors * error)
 
     size = _norm(response.size, unit, response.size)
-    size_below = _norm(below.size, unit, response.size)
-    is_sloped = exceeds(response.first, response.first_error, _EVIDENT)
-    is_bent = exceeds(response.second, response.second_error, _EVIDENT)
-    is_shared = is_sloped & (xp.abs(response.second) < _UNEVEN * xp.abs(response.first))
-
-    has_levelled = (size < _LEVELLED * size_below) & ~xp.any(is_bent, axis=1)
-    shows_slope = xp.any(is_shared, axis=1) & ~xp.any(is_bent & ~is_shared, axis=1)
-    was_sloped = xp.any(exceeds(below.first, below.first_error, _EVIDENT), axis=1)
+    size_below = _norm(climb.below.size, unit, response.size)
     is_telling = _norm(response.first_error, unit, response.size) < _TELLING * size
-    serves = is_telling & (has_levelled | shows_slope) & (is_linear | ~was_sloped)
-
+    has_levelled = size < _LEVELLED * size_below
     may_level_off = (climb.rung <= climb.top) | (size < _SMOOTH_GROWTH * size_below)
-    is_noise = is_telling & ~xp.any(is_sloped | is_bent, axis=1)
+
+    is_sloped = exceeds(response.first, response.first_error, _EVIDENT)
+    is_shared = xp.abs(response.second) < _UNEVEN * xp.abs(response.first)
+    shows_slope = xp.any(is_sloped & (is_shared | has_levelled[:, None]), axis=1)
+
+    is_bent = xp.any(exceeds(response.second, response.second_error, _EVIDENT), axis=1)
     is_precise = xp.any(exceeds(response.first, response.first_error, _PRECISE), axis=1)
-    return serves, (is_noise & may_level_off) | (serves & has_levelled & ~is_precise)
+    is_faint = xp.where(xp.any(is_sloped, axis=1), has_levelled & ~is_precise, may_level_off)
+    news = xp.abs(response.first - climb.below.first) + xp.abs(response.size - climb.below.size)
+    is_frozen = (climb.rung > climb.top) & xp.all(news <= _FROZEN * response.first_error, axis=1)
+    return is_telling & shows_slope, is_telling & is_faint & ~is_bent & ~is_frozen
 
 
 def _norm(table: Array, unit: Array, changes: Array) -> Array:

@@ -37,7 +37,6 @@ _VALLEY = "f comes nearest to zero here, and is clearly not zero."
 # How deep a pilot must go to show that there is no root; see test_no_verdict_rests_on_coarse_levels.
 _BROAD = deep_levels.Depth(cost_factor=64, operations=deep_levels.HORIZON.operations)
 _CLEAR_OF_ZERO = 2 * CLEAR  # of a pilot's own standard errors, that the residual must span if the pilot is to see it
-_JACOBIANS_PER_STAGE = 2  # times the goal's `jacobian_share` is kept back, since a Jacobian may need more than that
 _SAMPLING_ROOM = 1 / 4  # of the variance, so that a miss of half a standard error always passes
 _RENEWAL = 1 / 2  # of the pool's cost: a larger stage comes with a new Jacobian, at its own point
 _BAD_WIDENING = 1.5  # a larger factor on the error bars counts as a setback, so that it cannot go on for ever
@@ -309,7 +308,7 @@ class ThetaReview(Review):
 
     def _allowed_for_stages(self) -> float:
         """Return the cost that further draws of f may have, once their Jacobians have had their share."""
-        return super()._allowed_for_stages() / (1 + _JACOBIANS_PER_STAGE * self.goal.jacobian_share)
+        return super()._allowed_for_stages() / (1 + self.goal.jacobian_share)
 
     def _prepared_for(self, new: np.ndarray) -> SearchState:
         """Return the state with the Jacobian that is to go with so many new draws of f."""

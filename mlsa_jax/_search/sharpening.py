@@ -25,7 +25,6 @@ _AIM = 0.005  # the relative error of a standard error, from noise and again fro
 _TRIES = 4  # new Jacobians, at most
 _COST = 2  # times the search's cost, that they may take, or more if that is `CHEAP`
 _SPARE = 1.5  # times the draws that would just reach the aim, since the noise is itself known only roughly
-_WORTHWHILE = 2  # times the draws, without which a second new Jacobian is not measured, unless it has more levels
 _MORE_LEVELS = 2  # that are added if those left out matter
 _SIGNIFICANT = 2  # standard errors, that are taken off the effect of the last level
 
@@ -45,8 +44,8 @@ def sharpened(goal: Fit, answer: ThetaAnswer) -> tuple[MatrixJacobian, float]:
     limit = draws.spent + min(max(_COST * draws.spent, cheap), draws.left)
     with np.errstate(all="ignore"):
         with contextlib.suppress(Stop):
-            for tried in range(_TRIES):
-                count = _better_counts(goal, answer, jacobian, allowed=limit - draws.spent, is_first=tried == 0)
+            for _ in range(_TRIES):
+                count = _better_counts(goal, answer, jacobian, allowed=limit - draws.spent)
                 if count is None:
                     break
                 jacobian = jacobian.remeasured(x=answer.x, count=count, n=draws.fresh())
@@ -55,10 +54,8 @@ def sharpened(goal: Fit, answer: ThetaAnswer) -> tuple[MatrixJacobian, float]:
     return jacobian, math.hypot(errors.noise, 0 if has_all_levels else errors.left_out)
 
 
-def _better_counts(
-    goal: Fit, answer: ThetaAnswer, jacobian: MatrixJacobian, *, allowed: float, is_first: bool
-) -> np.ndarray | None:
-    """Return the draws of a better Jacobian, or None if this one will do or the cost that is `allowed` gains little."""
+def _better_counts(goal: Fit, answer: ThetaAnswer, jacobian: MatrixJacobian, *, allowed: float) -> np.ndarray | None:
+    """Return the draws of a better Jacobian, or None if this one will do or the cost that is `allowed` pays for none."""
     errors = _relative_errors(goal, jacobian, answer.step)
     levels = len(jacobian.count)
     top = min(levels + _MORE_LEVELS if errors.left_out > _AIM else levels, answer.pool.top)
@@ -69,8 +66,7 @@ def _better_counts(
     affordable = allowed / evaluations / goal.draws.cost(proportions)
     present = jacobian.count[0]
     of_first = min(present * max(_SPARE * (errors.noise / _AIM) ** 2, 1), affordable)
-    least_growth = 1 if is_first or top != levels else _WORTHWHILE
-    return None if of_first < present * least_growth else whole_replicates(of_first * proportions)
+    return None if of_first < present else whole_replicates(of_first * proportions)
 
 
 def _relative_errors(goal: Fit, jacobian: MatrixJacobian, step: Step) -> _RelativeErrors:

@@ -70,6 +70,10 @@ def test_draws_that_lose_their_common_random_numbers_get_a_spacing_that_shows_th
     assert response.first[0] / response.length == pytest.approx(np.cos(0.5), rel=0.1)
 
 
+def test_rare_draws_that_level_off_widen_nothing():
+    assert spacing(lambda x, z: np.tanh(x) * (z > 2.5), 0.0) < 3
+
+
 def test_a_level_with_too_few_draws_to_show_the_mean_widens_nothing():
     def sample(x):
         return [np.tanh(x + NOISE[:256]) / 100, 10 * np.sin(1e3 * NOISE[:4] + x * NOISE[4:8])]

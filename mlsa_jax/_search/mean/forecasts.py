@@ -13,7 +13,6 @@ from .goals import Goal
 
 _USUAL_ALPHAS = 1.0, 0.5  # as schemes have it. Early levels often feign a faster rate, so that must be given
 _FEWEST_LEVELS = 3  # for weights: the first, and two differences to show a ratio
-_SPARE = 1.1  # times the draws that would just confirm a ratio
 _UNCONFIRMED = 2  # times the larger of the two biases, for weights that may add to the bias instead of cancelling it
 
 
@@ -44,7 +43,7 @@ def _weighted(plain: Forecast, ratio: float, extrapolation: Extrapolation) -> Fo
     """Return the forecast for an extrapolated top level. The last two levels need the draws to confirm the ratio."""
     top = len(plain.count)
     is_last_two = np.arange(top) >= top - 2
-    fewest = np.ceil(plain.count * np.where(is_last_two, _SPARE * extrapolation.shortfall, 0))
+    fewest = np.ceil(plain.count * np.where(is_last_two, extrapolation.shortfall, 0))
 
     def squared_bias_at(new_top: int) -> np.ndarray:
         beyond_noise = (extrapolation.misfit - extrapolation.noise).clip(0)
@@ -65,7 +64,7 @@ def pooled_squared_bias(
     if not model.ratio:
         return squared_bias
     weighted = forecasts[-1]
-    lacks_draws = (weighted.fewest > _SPARE * model.pool.count + 1).any()
+    lacks_draws = (weighted.fewest > model.pool.count + 1).any()
     if weighted.ratio != model.ratio or lacks_draws:
         return _UNCONFIRMED**2 * np.maximum(squared_bias, forecasts[0].squared_bias(model.pool.top))
     return squared_bias
