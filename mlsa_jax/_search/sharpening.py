@@ -55,7 +55,7 @@ def sharpened(goal: Fit, answer: ThetaAnswer) -> tuple[MatrixJacobian, float]:
 
 
 def _better_counts(goal: Fit, answer: ThetaAnswer, jacobian: MatrixJacobian, *, allowed: float) -> np.ndarray | None:
-    """Return the draws of a better Jacobian, or None if this one will do or the cost that is `allowed` pays for none."""
+    """Return the draws of a better Jacobian, or None if this one will do or the `allowed` cost pays for none."""
     errors = _relative_errors(goal, jacobian, answer.step)
     levels = len(jacobian.count)
     top = min(levels + _MORE_LEVELS if errors.left_out > _AIM else levels, answer.pool.top)

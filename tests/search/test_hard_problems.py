@@ -1,6 +1,6 @@
 """Each hard problem ends as it should, with honest errors, for about the effort that `efforts.csv` records.
 
-These are the tests that most constants of the search rest on; `benchmarks/ablation.py` says which. After a change that
+These are the tests that many constants of the search rest on; `benchmarks/ablation.py` says which. After a change that
 is meant to alter the effort, `PYTHONPATH=tests python tests/search/test_hard_problems.py` records it again.
 """
 
@@ -11,6 +11,8 @@ import pathlib
 import numpy as np
 import pytest
 from hard_problems import HARD, MEANS, rms
+
+from mlsa_jax import Status
 
 EFFORTS = pathlib.Path(__file__).with_name("efforts.csv")
 SEEDS = 6
@@ -80,6 +82,13 @@ def test_a_hard_problem(name):
     assert rms([run.error for run in runs]) < MOST_ERROR
     assert rms([run.score for run in runs]) < MOST_SCORE
     np.testing.assert_array_less(effort(runs), MOST_GROWTH * np.array(recorded()[name]))
+
+
+@pytest.mark.parametrize("seed", [47, 56])
+def test_levels_that_still_rise_at_the_end_of_a_run_are_followed(seed):
+    """With about one seed in seventy, nothing else shows that the levels in use are too few."""
+    run = HARD["levels that only begin to vary"].outcome(seed)
+    assert run.status == Status.OK and run.error < 4
 
 
 if __name__ == "__main__":

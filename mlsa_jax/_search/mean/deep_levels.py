@@ -55,7 +55,7 @@ _MATTERS = 3  # a change matters if it is the tolerance over this
 _STEADY = 2  # times the last level's mean: a deep one that is larger is something new, and not the same that persists
 _MORE_LEVELS = 2  # that are wanted past the deepest level that seemed sound
 
-_LATE_LEVELS = 3  # see `are_rising`, and test_levels_that_only_begin_to_vary_are_followed
+_LATE_LEVELS = 3  # see `are_rising`, and test_levels_that_still_rise_at_the_end_of_a_run_are_followed
 _RISE = 2  # times the standard deviation of every level before them
 
 

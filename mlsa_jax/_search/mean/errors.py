@@ -24,7 +24,7 @@ from .pool import Pool
 
 USUAL_BETA = 0.5  # where the levels show none: that of Euler's scheme
 _ALLOWANCE = 2.0  # standard errors of a variance, that are added to it
-_UNSEEN = 3.0  # events that a level is expected to have, before its own draws are believed
+_UNSEEN = 3.0  # events that a level is expected to have, before its draws are believed: the rule of three
 
 # Unless the problem gives alpha, the guess is 2 beta, as for Euler's scheme, within these.
 _SLOWEST_GUESS = 0.6

@@ -23,7 +23,7 @@ HEAVY = 2.25  # a tail index below which a variance, if there is one, settles to
 _SETTLED = 64  # draws that must share in carrying the variance of the estimate
 _DOMINANT = 4  # times as many, on a level that has most of the variance: no other level's draws would cover for it
 _PEAKED = 30  # a kurtosis that no mere lack of draws explains
-_APART = 3  # times the first level's large draws; see test_halves_that_now_and_then_come_apart_are_no_heavy_tail
+_APART = 3  # times the first level's large draws: a difference with smaller ones is cut off where F is
 
 # The fresh draws; see test_a_heavy_tail_is_found_in_any_output_of_an_ill_conditioned_system.
 _ALIKE = 1 / 2  # of the largest priority. Moments cannot rank the numbers above that, so fresh draws choose among them
