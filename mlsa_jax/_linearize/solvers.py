@@ -22,6 +22,7 @@ FLATTEST = 1e-12
 PRODUCT_ROUNDING = 4e-15
 """The relative rounding of a few products of matrices in float64."""
 
+_THREADED_SIZE = 100  # from which OpenBLAS factorises a matrix with threads
 _KRYLOV_NUMBERS = 1 << 26  # that a Krylov method may hold
 _KRYLOV_ACCURACY = 2e-3  # the relative residual that counts as solved: well below the noise of any Jacobian
 _HOST_PRODUCTS = 600  # that GMRES may take
@@ -60,6 +61,8 @@ def solver(matrix: np.ndarray) -> Rows:
     if zero_pivot:
         inverted = np.linalg.pinv(matrix)
         return lambda rows: rows @ inverted
+    if len(matrix) < _THREADED_SIZE:  # `lu_solve` would wake a thread of OpenBLAS, which then spins on a core for 0.1 s
+        return lambda rows: np.linalg.solve(matrix.T, rows.T).T
     return lambda rows: scipy.linalg.lu_solve((lu, pivots), rows.T, check_finite=False).T
 
 

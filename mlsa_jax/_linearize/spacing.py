@@ -35,7 +35,7 @@ _MOST_TRIALS = 32  # for the reach: about 12 to cross the range of the floats, a
 _ENDLESS_ROUNDINGS = 2.0**18  # least steps, which leave a difference five digits
 _PAST_REACH = 1.3  # times the response at the reach. A rung above it, that of draws which jump is 3**0.5 times as large
 _LEAP = 2  # rungs, that are climbed at once while only outputs with no noise feel the step
-_NONLINEAR = 0.2  # a second difference, or a change of slope between rungs, over the first difference
+NONLINEAR = 0.2  # a second difference, or a change of slope between rungs, over the first difference
 _CLEAR = 3  # standard errors by which a second difference must exceed that
 _CLEAR_GAP = 2  # and a change of slope, whose standard error is overstated since the rungs share their draws
 _EVIDENT = 5  # standard errors, past which a difference is surely no noise
@@ -308,12 +308,12 @@ def _judged(climb: _Climb, x: Array, response: Response, baseline: Baseline, poi
     size = norm(xp.hypot(response.first, response.first_error))
     clear_second = beyond(response.second, _CLEAR * response.second_error + _ROUNDINGS * rounding)
     clear_gap = beyond(gap, _CLEAR_GAP * gap_error + _ROUNDINGS * RUNG * rounding)
-    is_linear = (clear_second <= _NONLINEAR * size) & (clear_gap <= _NONLINEAR * size)
+    is_linear = (clear_second <= NONLINEAR * size) & (clear_gap <= NONLINEAR * size)
 
     # The bias is the third-order term. The gap shows it, unless noise hides it. It is then taken to be the square of
     # the second-order term, as for an exponential, or as much as a rung that passes for linear usually has.
     from_second = norm(response.second) ** 2 / xp.where(size > 0, size, 1)
-    hidden = xp.minimum(norm(gap_error), _NONLINEAR**2 * size)
+    hidden = xp.minimum(norm(gap_error), NONLINEAR**2 * size)
     bias = xp.maximum(xp.maximum(clear_gap, from_second), hidden)
 
     # Draws that jump may all have stayed put, so the noise is credited with one that moved by a whole spread.

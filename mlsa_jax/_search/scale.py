@@ -8,7 +8,7 @@ and for a fit the range over which f is linear there, which its second derivativ
 
 import numpy as np
 
-from .._linearize.spacing import Ladder
+from .._linearize.spacing import NONLINEAR, RUNG, Ladder
 from .._problem.arrays import norms, positive, signs
 from .._sampling.reach import least_step
 from .goals import ThetaGoal
@@ -18,6 +18,7 @@ from .neighbourhood import neighbourhood
 from .pilot import Pilot
 from .state import SearchState
 from .steps import Located
+from .stops import NotFinite
 
 FEW_AXES = 32
 """The most parameters that each get a ladder for their scale. That takes about twenty calls of the sampler apiece."""
@@ -105,13 +106,42 @@ class Axes:
 
 def smooth_ladder(goal: ThetaGoal, state: SearchState, *, on_residual: bool) -> Ladder:
     """Return the ladder at a state's point, on fresh draws that are a part of a pilot's."""
+    model = small_pilot(goal, state)
+    guess = positive(state.scale, goal.theta_tol)
+    if not guess.all() and has_exact_matrix(goal, state):
+        guess = _guess_from_jacobian(goal, model, state.x)
+    return Axes(goal).climb(state.x, model.count, model.n, guess, on_residual=on_residual)
+
+
+def small_pilot(goal: ThetaGoal, state: SearchState) -> Pilot:
+    """Return a part of a state's pilot, with fresh keys."""
     draws = goal.draws
     count = draws.counts(min(state.pilot_points / _PILOT_PARTS, _LADDER_POINTS), state.model_levels, 2)
-    n = draws.fresh()
-    guess = positive(state.scale, goal.theta_tol)
-    if not guess.all() and goal.jacobian_type.is_matrix and not state.uses_differences:
-        guess = _guess_from_jacobian(goal, goal.pilot(count, n, state.spacing), state.x)
-    return Axes(goal).climb(state.x, count, n, guess, on_residual=on_residual)
+    return goal.pilot(count, draws.fresh(), state.spacing)
+
+
+def has_exact_matrix(goal: ThetaGoal, state: SearchState) -> bool:
+    """Say whether a state's Jacobians are matrices from autodiff."""
+    return goal.jacobian_type.is_matrix and not state.uses_differences
+
+
+def is_linear_over(goal: ThetaGoal, model: Pilot, x: np.ndarray, steps: np.ndarray) -> bool:
+    """Say whether a pilot follows its Jacobian over these steps, both ways along each axis. That spares a ladder."""
+    if not (steps > RUNG * least_step(x, goal.draws.eps)).all():
+        return False
+    at = model.at(x)
+    jacobian = model.jacobian(x, steps)
+    weigh = goal.weigher(at, jacobian)
+    for move in np.kron(np.diag(steps), [[1], [-1]]):
+        end = goal.draws.point(x + move)
+        predicted = jacobian((end - x)[None])
+        try:
+            miss = model.at(end).value - at.value - predicted
+        except NotFinite:
+            return False
+        if not np.linalg.norm(weigh(miss)) < NONLINEAR * np.linalg.norm(weigh(predicted)):
+            return False
+    return True
 
 
 def _guess_from_jacobian(goal: ThetaGoal, model: Pilot, x: np.ndarray) -> np.ndarray:
@@ -128,6 +158,11 @@ def first_scale(goal: ThetaGoal, state: SearchState) -> np.ndarray:
     axes = Axes(goal)
     if len(axes.directions) > FEW_AXES:
         return np.zeros(goal.size)
+    if has_exact_matrix(goal, state):
+        model = small_pilot(goal, state)
+        guess = _guess_from_jacobian(goal, model, state.x)
+        if is_linear_over(goal, model, state.x, guess / RUNG**2):
+            return scale_of(goal, _RANGES * guess / RUNG**2)
     ladder = smooth_ladder(goal, state, on_residual=True)
     ranges = np.where(ladder.is_linear_throughout, 1, _RANGES)
     return scale_of(goal, axes.by_component(ranges * ladder.linearity.range * ladder.is_felt))

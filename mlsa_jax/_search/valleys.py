@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linearize.spacing import narrowed
+from .._linearize.spacing import RUNG, narrowed
 from .._problem.arrays import norms, positive
 from .._problem.status import Status
 from .answer import ThetaAnswer
@@ -23,7 +23,17 @@ from .jacobian import ROUNDINGS, Jacobian
 from .mean.points import Point, summary
 from .mean.review import GROWTH
 from .pilot import Pilot
-from .scale import FEW_AXES, UNRESOLVED, Axes, scale_of, smooth_ladder, travelled
+from .scale import (
+    FEW_AXES,
+    UNRESOLVED,
+    Axes,
+    has_exact_matrix,
+    is_linear_over,
+    scale_of,
+    small_pilot,
+    smooth_ladder,
+    travelled,
+)
 from .search import ThetaSearch
 from .state import SearchState
 from .steps import Located
@@ -78,6 +88,10 @@ class ValleySearch(ThetaSearch):
         """Return the state with the range over which f is linear as its scale, or end if the floats are too coarse."""
         goal = self.goal
         if goal.size > FEW_AXES:
+            return state
+        if has_exact_matrix(goal, state) and is_linear_over(
+            goal, small_pilot(goal, state), state.x, state.scale / RUNG
+        ):
             return state
         ladder = smooth_ladder(goal, state, on_residual=False)
         changes = ladder.narrowest_changes[ladder.is_unresolved]
