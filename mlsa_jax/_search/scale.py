@@ -3,7 +3,8 @@
 The size of the start itself is no guide, since it depends on the origin. So the scale comes from how f responds. At the
 start it is several times the range over which f is linear, or the move that changes f by all that is wrong. It
 then grows with the way that theta has come. At the answer it is the move that changes f by about the spread of a draw,
-and for a fit the range over which f is linear there, which its second derivatives need.
+and for a fit the range over which f is linear there, which its second derivatives need. A ladder finds that range,
+unless autodiff's Jacobian is seen to hold over a step that is long enough.
 """
 
 import numpy as np

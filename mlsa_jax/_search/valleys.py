@@ -89,9 +89,8 @@ class ValleySearch(ThetaSearch):
         goal = self.goal
         if goal.size > FEW_AXES:
             return state
-        if has_exact_matrix(goal, state) and is_linear_over(
-            goal, small_pilot(goal, state), state.x, state.scale / RUNG
-        ):
+        one_rung_in = state.scale / RUNG
+        if has_exact_matrix(goal, state) and is_linear_over(goal, small_pilot(goal, state), state.x, one_rung_in):
             return state
         ladder = smooth_ladder(goal, state, on_residual=False)
         changes = ladder.narrowest_changes[ladder.is_unresolved]
