@@ -28,6 +28,7 @@ UNRESOLVED = "f changes too much between neighbouring floats of theta. Move its 
 
 # Linear ranges in a first scale. With 4 or fewer, NIST's MGH10 spends its linear factor first and is lost in a valley.
 _RANGES = 12
+_TOP_RUNGS = 3 / 2, 1 / 2, 1 / 6  # those of a ladder whose reach is half the move that would remove all that is wrong
 _LADDER_POINTS = 64  # of the first level, which show a smooth f's response well enough
 _PILOT_PARTS = 4  # or a pilot's points over this, where the budget has made those few
 
@@ -126,23 +127,32 @@ def has_exact_matrix(goal: ThetaGoal, state: SearchState) -> bool:
     return goal.jacobian_type.is_matrix and not state.uses_differences
 
 
-def is_linear_over(goal: ThetaGoal, model: Pilot, x: np.ndarray, steps: np.ndarray) -> bool:
-    """Say whether a pilot follows its Jacobian over these steps, both ways along each axis. That spares a ladder."""
-    if not (steps > RUNG * least_step(x, goal.draws.eps)).all():
-        return False
+def linear_steps(goal: ThetaGoal, model: Pilot, x: np.ndarray, rungs: np.ndarray) -> np.ndarray:
+    """Return for each axis its step in the first of the `rungs` over which a pilot follows its Jacobian, or 0.
+
+    This takes a few of the draws of a ladder, which has no Jacobian to hold its differences against.
+    """
+    found = np.zeros(goal.size)
+    if not (rungs > RUNG * least_step(x, goal.draws.eps)).all():
+        return found
     at = model.at(x)
-    jacobian = model.jacobian(x, steps)
+    jacobian = model.jacobian(x, rungs[0])
     weigh = goal.weigher(at, jacobian)
-    for move in np.kron(np.diag(steps), [[1], [-1]]):
+
+    def follows(move: np.ndarray) -> bool:
         end = goal.draws.point(x + move)
         predicted = jacobian((end - x)[None])
         try:
             miss = model.at(end).value - at.value - predicted
         except NotFinite:
             return False
-        if not np.linalg.norm(weigh(miss)) < NONLINEAR * np.linalg.norm(weigh(predicted)):
-            return False
-    return True
+        return bool(np.linalg.norm(weigh(miss)) < NONLINEAR * np.linalg.norm(weigh(predicted)))
+
+    for i, axis in enumerate(np.eye(goal.size)):
+        found[i] = next((step for step in rungs[:, i] if follows(step * axis) and follows(-step * axis)), 0)
+        if not found[i]:  # a ladder is needed after all
+            break
+    return found
 
 
 def _guess_from_jacobian(goal: ThetaGoal, model: Pilot, x: np.ndarray) -> np.ndarray:
@@ -162,8 +172,10 @@ def first_scale(goal: ThetaGoal, state: SearchState) -> np.ndarray:
     if has_exact_matrix(goal, state):
         model = small_pilot(goal, state)
         guess = _guess_from_jacobian(goal, model, state.x)
-        if is_linear_over(goal, model, state.x, guess / RUNG**2):
-            return scale_of(goal, _RANGES * guess / RUNG**2)
+        rungs = np.outer(_TOP_RUNGS, guess)
+        steps = linear_steps(goal, model, state.x, rungs)
+        if steps.all():
+            return scale_of(goal, np.where(steps == rungs[0], 1, _RANGES) * steps)
     ladder = smooth_ladder(goal, state, on_residual=True)
     ranges = np.where(ladder.is_linear_throughout, 1, _RANGES)
     return scale_of(goal, axes.by_component(ranges * ladder.linearity.range * ladder.is_felt))

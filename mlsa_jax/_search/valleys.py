@@ -28,7 +28,7 @@ from .scale import (
     UNRESOLVED,
     Axes,
     has_exact_matrix,
-    is_linear_over,
+    linear_steps,
     scale_of,
     small_pilot,
     smooth_ladder,
@@ -89,8 +89,8 @@ class ValleySearch(ThetaSearch):
         goal = self.goal
         if goal.size > FEW_AXES:
             return state
-        one_rung_in = state.scale / RUNG
-        if has_exact_matrix(goal, state) and is_linear_over(goal, small_pilot(goal, state), state.x, one_rung_in):
+        rung = state.scale[None] / RUNG  # which its second derivatives will span
+        if has_exact_matrix(goal, state) and linear_steps(goal, small_pilot(goal, state), state.x, rung).all():
             return state
         ladder = smooth_ladder(goal, state, on_residual=False)
         changes = ladder.narrowest_changes[ladder.is_unresolved]
