@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Primitive
 
-from .jaxprs import AnyJaxpr, Call, Control, Interpreter, Operation, constants_of, type_of, value_of
+from .jaxprs import AnyJaxpr, Call, Control, Operation, constants_of, type_of, value_of
 from .queries import holds_arrays
 from .trees import Array, canonical
+from .visitor import Interpreter
 
 
 class FloatRole(NamedTuple):

@@ -30,11 +30,11 @@ from .jaxprs import (
     Plain,
     Scan,
     Unknown,
-    Visitor,
     While,
     type_of,
 )
 from .marks import Label
+from .visitor import Visitor
 
 
 class Dependence(enum.Flag):

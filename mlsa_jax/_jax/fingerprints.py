@@ -27,7 +27,6 @@ from .jaxprs import (
     Control,
     CustomRule,
     Operation,
-    Visitor,
     constants_of,
     is_jaxpr,
     shape_of,
@@ -36,6 +35,7 @@ from .jaxprs import (
 )
 from .queries import holds_arrays
 from .trees import Array, Fixed, is_array, is_key, is_traced
+from .visitor import Visitor
 
 # `orders` says which custom rules a fingerprint covers: the derivative rules up to that order. From 0 on it covers the
 # batching rules too, since a sampler is always batched. Code that is about to be compiled will use no more rules.

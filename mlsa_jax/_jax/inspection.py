@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from .jaxprs import AnyJaxpr, Atom, Call, Operation, Visitor, at_any_depth, bare, constants_of, operations_of
+from .jaxprs import AnyJaxpr, Atom, Call, Operation, at_any_depth, bare, constants_of, operations_of
 from .marks import Label, Mark, labelled
 from .tracing import Recording
 from .trees import Array, detach, namespace
+from .visitor import Visitor
 
 MaybeKnown: TypeAlias = Array | None  # None stands for a value that is not known
 

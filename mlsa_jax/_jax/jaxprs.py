@@ -1,4 +1,4 @@
-"""The structure of a jaxpr, and one visitor for all that reads it.
+"""The structure of a jaxpr, as the kinds of operation that the visitor of `visitor.py` meets.
 
 A jaxpr is a list of equations, each of which applies a primitive to variables and literals. Some primitives hold inner
 jaxprs, which are called bodies here: the step of a scan, the branches of a `cond`, the code of a jitted function. Which
@@ -12,10 +12,7 @@ primitives do, where they keep their bodies and how they pass their operands to 
         CustomRule      a function with a derivative or a batching rule of its own
         Unknown         anything else that has bodies
 
-An analysis is a `Visitor`. It gives each variable a value of its own choice, such as an array, a number or a set of
-flags, and says what each kind of operation does to those values. It must say so for an operation of which nothing is
-known, and may say more for the others. A primitive that a later JAX adds, or one that lacks a parameter which is read
-here, is `Unknown`, and so gets that cautious treatment.
+A primitive that a later JAX adds, or one that lacks a parameter which is read here, is `Unknown`.
 """
 
 from __future__ import annotations
@@ -83,7 +80,7 @@ def _jaxprs_among(parameters: Iterable[object]) -> list[AnyJaxpr]:
     return found
 
 
-class Operation(abc.ABC):
+class Operation:
     """One equation of a jaxpr, with its bodies."""
 
     def __init__(self, equation: JaxprEqn, bodies: list[AnyJaxpr]) -> None:
@@ -93,10 +90,6 @@ class Operation(abc.ABC):
         self.inputs: Sequence[Atom] = equation.invars
         self.outputs: Sequence[Var] = equation.outvars
         self.bodies = bodies
-
-    @abc.abstractmethod
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call the visitor's method for this kind of operation, and return what it does."""
 
     @property
     def calls_back(self) -> bool:
@@ -136,17 +129,9 @@ class Operation(abc.ABC):
 class Plain(Operation):
     """Arithmetic. It has no body, except that a scatter may hold one that combines two numbers."""
 
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.plain`."""
-        return visitor.plain(self, operands)
-
 
 class Unknown(Operation):
     """An operation with bodies, of which it is not known how they are used."""
-
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.default`."""
-        return visitor.default(self, operands)
 
     @property
     def wrapped(self) -> AnyJaxpr | None:
@@ -160,10 +145,6 @@ class Unknown(Operation):
 
 class CustomRule(Operation):
     """A call of a `custom_jvp`, a `custom_vjp` or a `custom_vmap`. Its body is the function, and its rule is Python."""
-
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.custom_rule`."""
-        return visitor.custom_rule(self, operands)
 
     @property
     def is_forward(self) -> bool:
@@ -186,7 +167,7 @@ class CustomRule(Operation):
         return self.parameters["num_consts"]
 
 
-class Control(Operation):
+class Control(Operation, abc.ABC):
     """A call, a loop or a branch, which can be applied again with other functions in place of its bodies."""
 
     body_parameters: ClassVar[tuple[str, ...]] = ("jaxpr",)  # those that hold the bodies, in the order of `bodies`
@@ -207,10 +188,6 @@ class Call(Control):
 
     other_parameters = ("name",)
 
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.call`."""
-        return visitor.call(self, operands)
-
     @property
     def mark(self) -> marks.Mark | None:
         """The mark that the function's name carries, if any."""
@@ -229,10 +206,6 @@ class Checkpoint(Control):
     """A call of a function under `jax.checkpoint`, whose body takes the operands as they are."""
 
     other_parameters = ("prevent_cse", "policy")
-
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.control`."""
-        return visitor.control(self, operands)
 
     def apply_with(self, functions: Sequence[Function], operands: Sequence[Array]) -> list[Array]:
         """Return the function's results, under a checkpoint with the same policy."""
@@ -253,10 +226,6 @@ class Scan(Control):
     """A `lax.scan`. Its body returns the new carry, and then one slice of each stacked result."""
 
     other_parameters = ("length", "reverse", "unroll")
-
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.scan`."""
-        return visitor.scan(self, operands)
 
     @property
     def length(self) -> int:
@@ -315,10 +284,6 @@ class While(Control):
     body_parameters = ("cond_jaxpr", "body_jaxpr")
     other_parameters = ("cond_nconsts", "body_nconsts")
 
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.while_loop`."""
-        return visitor.while_loop(self, operands)
-
     def split(self, operands: Sequence[V]) -> WhileOperands[V]:
         """Return the operands by their roles."""
         step_start = self.parameters["cond_nconsts"]
@@ -359,10 +324,6 @@ class Cond(Control):
     """A `lax.cond` or a `lax.switch`, whose bodies are its branches."""
 
     body_parameters = ("branches",)
-
-    def accept(self, visitor: Visitor[V], operands: list[V]) -> list[V]:
-        """Call `visitor.cond`."""
-        return visitor.cond(self, operands)
 
     @property
     def can_be_rebuilt(self) -> bool:
@@ -437,98 +398,3 @@ def at_any_depth(operations: Iterable[Operation]) -> Iterator[Operation]:
                 if id(body) not in seen:
                     seen.add(id(body))
                     waiting.append(operations_of(body))
-
-
-class Visitor(abc.ABC, Generic[V]):
-    """An analysis of jaxprs, which carries a value of type V from the inputs through each operation to the outputs.
-
-    Each method for a kind of operation takes the values of the operands, and returns one for each result. Unless it is
-    overridden, it passes them to that of the more general kind, and in the end to `default`. None enters a body by
-    itself: a method that wants to do so calls `walk`.
-    """
-
-    def walk(
-        self,
-        jaxpr: AnyJaxpr,
-        inputs: Sequence[V] | None = None,
-        constants: Sequence[V] | None = None,
-        wanted: Sequence[Atom] | None = None,
-    ) -> list[V]:
-        """Visit the operations of a jaxpr in their order, and return the values of its outputs.
-
-        Where `inputs` or `constants` are left out, `initial` gives their values. With `wanted`, only the operations
-        that lead to those variables are visited, and the values returned are theirs.
-        """
-        jaxpr = bare(jaxpr)
-        if constants is None:
-            constants = list(map(self.initial, jaxpr.constvars))
-        if inputs is None:
-            inputs = list(map(self.initial, jaxpr.invars))
-        values = dict(zip(jaxpr.constvars, constants, strict=True))
-        values.update(zip(jaxpr.invars, inputs, strict=True))
-
-        for operation in operations_of(jaxpr) if wanted is None else leading_to(jaxpr, wanted):
-            operands = [
-                self.literal(atom, operation, position) if isinstance(atom, Literal) else values[atom]
-                for position, atom in enumerate(operation.inputs)
-            ]
-            values.update(zip(operation.outputs, self.visit(operation, operands), strict=True))
-
-        outputs = jaxpr.outvars if wanted is None else wanted
-        return [self.literal(atom, None, 0) if isinstance(atom, Literal) else values[atom] for atom in outputs]
-
-    def initial(self, variable: Var) -> V:
-        """Return the value of an input or a constant for which `walk` was given none."""
-        raise NotImplementedError(f"{type(self).__name__} needs the values of a jaxpr's inputs and constants.")
-
-    @abc.abstractmethod
-    def literal(self, literal: Literal, user: Operation | None, position: int) -> V:
-        """Return the value of a literal, which is operand `position` of `user`. An output has None and 0 for those."""
-
-    def visit(self, operation: Operation, operands: list[V]) -> list[V]:
-        """Return the values of an operation's results, from the method for its kind."""
-        return operation.accept(self, operands)
-
-    @abc.abstractmethod
-    def default(self, operation: Operation, operands: list[V]) -> list[V]:
-        """Visit an operation for whose kind there is no other method. This must be safe for an `Unknown` one."""
-
-    def plain(self, operation: Plain, operands: list[V]) -> list[V]:
-        """Visit arithmetic."""
-        return self.default(operation, operands)
-
-    def custom_rule(self, operation: CustomRule, operands: list[V]) -> list[V]:
-        """Visit a function with a rule of its own."""
-        return self.default(operation, operands)
-
-    def control(self, operation: Control, operands: list[V]) -> list[V]:
-        """Visit a checkpoint, or any call, loop or branch for which there is no other method."""
-        return self.default(operation, operands)
-
-    def call(self, operation: Call, operands: list[V]) -> list[V]:
-        """Visit a call of a jitted function."""
-        return self.control(operation, operands)
-
-    def scan(self, operation: Scan, operands: list[V]) -> list[V]:
-        """Visit a scan."""
-        return self.control(operation, operands)
-
-    def while_loop(self, operation: While, operands: list[V]) -> list[V]:
-        """Visit a while loop."""
-        return self.control(operation, operands)
-
-    def cond(self, operation: Cond, operands: list[V]) -> list[V]:
-        """Visit a choice among branches."""
-        return self.control(operation, operands)
-
-
-class Interpreter(Visitor[Array]):
-    """The visitor whose values are arrays. It runs a jaxpr as it is, and its subclasses run one with changes."""
-
-    def literal(self, literal: Literal, user: Operation | None, position: int) -> Array:
-        """Return the literal's own value."""
-        return literal.val
-
-    def default(self, operation: Operation, operands: list[Array]) -> list[Array]:
-        """Apply the operation as it was traced, with its bodies unchanged."""
-        return operation.apply(operands)

@@ -15,7 +15,8 @@ import jax
 from jax.extend.core import Jaxpr, Literal, Var
 
 from . import versions
-from .jaxprs import AnyJaxpr, Operation, Scan, Visitor, While, bare, constants_of, type_of
+from .jaxprs import AnyJaxpr, Operation, Scan, While, bare, constants_of, type_of
+from .visitor import Visitor
 
 # The memory that a primitive takes while it runs, in sizes of its results. For any other that is 1.
 _SCRATCH = {"random_bits": 4, "random_split": 2, "random_fold_in": 2, "sort": 2, "fft": 3}

@@ -18,7 +18,6 @@ from .jaxprs import (
     Control,
     CustomRule,
     Function,
-    Interpreter,
     Operation,
     Plain,
     constants_of,
@@ -26,6 +25,7 @@ from .jaxprs import (
     type_of,
 )
 from .trees import Array
+from .visitor import Interpreter
 
 _RESHARDING = ("reshard", "mesh_cast", "sharding_constraint", "pvary")  # primitives that change only a value's sharding
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 from jax.extend.core import Literal, Var
 
 from .caches import remembered
-from .jaxprs import AnyJaxpr, Call, Cond, Operation, Plain, Scan, Visitor, While, shape_of
+from .jaxprs import AnyJaxpr, Call, Cond, Operation, Plain, Scan, While, shape_of
 from .marks import UsualRounds, marked
 from .tracing import Program
+from .visitor import Visitor
 
 Shape = tuple[int, ...]
 

@@ -52,17 +52,18 @@ def inverse(operator: Rows, size: int, dense: bool, dtype: np.dtype | type = flo
 
 
 def solver(matrix: np.ndarray) -> Rows:
-    """Return the map from rows r to r @ inverse(matrix), by an LU factorisation, which is a quarter of the work.
+    """Return the map from rows r to r @ inverse(matrix). A large one is only factorised, a quarter of the work.
 
     Where the matrix is singular, it gives a solution of least squares.
     """
+    if len(matrix) < _THREADED_SIZE:  # `lu_solve` would wake a thread of OpenBLAS, which then spins on a core for 0.1 s
+        inverted = _inverted(matrix)
+        return lambda rows: rows @ inverted
     (factorise,) = scipy.linalg.get_lapack_funcs(["getrf"], [matrix])
     lu, pivots, zero_pivot = factorise(matrix.T)
     if zero_pivot:
         inverted = np.linalg.pinv(matrix)
         return lambda rows: rows @ inverted
-    if len(matrix) < _THREADED_SIZE:  # `lu_solve` would wake a thread of OpenBLAS, which then spins on a core for 0.1 s
-        return lambda rows: np.linalg.solve(matrix.T, rows.T).T
     return lambda rows: scipy.linalg.lu_solve((lu, pivots), rows.T, check_finite=False).T
 
 

@@ -19,7 +19,6 @@ Matmul = Callable[[Array, Array], Array]
 
 _RANK_TOLERANCE = 1e-6  # singular values below this share of the largest count as 0: it is some roundings of float32
 _MANY_OUTPUTS = 1024  # with fewer, a product with the weights takes milliseconds in any case
-_REMEMBERED = 16  # products, which covers those of one step of a search
 _MANY_ROWS = 32  # with fewer, a product is bound by reading the weights, which a look for zeros would do again
 
 
@@ -41,23 +40,8 @@ def weighing(weights: np.ndarray) -> Rows:
     if len(weights) >= _MANY_OUTPUTS and _is_on_host(weights):
         below, above = scipy.linalg.bandwidth(weights)
         if below == 0 or above == 0:  # as a covariance's whitener is, and its transpose
-            return _remembering(functools.partial(_triangular_product, weights, is_lower=above == 0))
+            return functools.partial(_triangular_product, weights, is_lower=above == 0)
     return lambda rows: (rows.reshape(-1, len(weights)) @ weights.T).reshape(rows.shape)
-
-
-def _remembering(product: Rows) -> Rows:
-    """Return a product that keeps its last results for few rows, half of which a search asks for again."""
-
-    @functools.lru_cache(maxsize=_REMEMBERED)
-    def of_bytes(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
-        return product(np.frombuffer(data).reshape(shape))
-
-    def remembered(rows: np.ndarray) -> np.ndarray:
-        if rows.size > _MANY_ROWS * rows.shape[-1]:
-            return product(rows)
-        return of_bytes(rows.astype(float).tobytes(), rows.shape).copy()
-
-    return remembered
 
 
 def _is_on_host(array: Array) -> bool:

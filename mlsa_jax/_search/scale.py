@@ -149,8 +149,11 @@ def linear_steps(goal: ThetaGoal, model: Pilot, x: np.ndarray, rungs: np.ndarray
         return bool(np.linalg.norm(weigh(miss)) < NONLINEAR * np.linalg.norm(weigh(predicted)))
 
     for i, axis in enumerate(np.eye(goal.size)):
-        found[i] = next((step for step in rungs[:, i] if follows(step * axis) and follows(-step * axis)), 0)
-        if not found[i]:  # a ladder is needed after all
+        for step in rungs[:, i]:
+            if follows(step * axis) and follows(-step * axis):
+                found[i] = step
+                break
+        else:  # a ladder is needed after all
             break
     return found
 

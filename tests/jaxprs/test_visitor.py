@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 import mlsa_jax
 from mlsa_jax._jax import fingerprints, jaxprs, marks, memory, queries
 from mlsa_jax._jax.dependence import Dependence, dependence_of_outputs
+from mlsa_jax._jax.visitor import Interpreter
 
 X = np.array([0.5, -1.5], np.float32)
 
@@ -50,7 +51,7 @@ def test_each_of_jaxs_operations_is_known_by_its_kind(name):
     assert type(last_operation(function)) is kind
 
 
-class Rebuilding(jaxprs.Interpreter):
+class Rebuilding(Interpreter):
     """The interpreter that takes every call, loop and branch apart, and puts it together again."""
 
     def function_of(self, jaxpr):

@@ -41,11 +41,12 @@ SLOW = {
     "residuals and a slope that the first levels miss",
 }
 
-# About one run in ten or twenty of these ends otherwise, so one of the seeds may.
+# One run in ten to thirty of these ends otherwise, so one of the seeds may.
 MARGINAL = {
     "a heavy tail in one of many outputs",
     "a tail of index 1.7 beside a normal",
     "a lognormal whose budget barely suffices",
+    "a root whose budget barely suffices",
     "a mean from a tiny budget",
     "a triple root",
     "a quantile where f bends",

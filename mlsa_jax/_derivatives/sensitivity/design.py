@@ -47,11 +47,19 @@ def _representable(x: np.ndarray, moves: np.ndarray, dtype: np.dtype) -> np.ndar
 
 
 def within_domain(
-    x: np.ndarray, inputs: np.ndarray, spacing: np.ndarray, domain: Projection, dtype: np.dtype, room: float
+    x: np.ndarray,
+    inputs: np.ndarray,
+    spacing: np.ndarray,
+    domain: Projection,
+    dtype: np.dtype,
+    room: float,
+    *,
+    may_narrow: bool,
 ) -> Differences:
     """Return differences along these inputs, such that `room` times each move stays in the domain.
 
-    A difference is central if there is room for that at a quarter of its spacing. Otherwise the domain cuts it short.
+    Where the domain is in the way, it cuts one side short. With `may_narrow`, the difference is instead made central
+    if there is room for that at a quarter of its spacing.
     """
     eps = float(np.finfo(dtype).eps)
     unit = domain.shared_sizes(spacing)
@@ -71,7 +79,7 @@ def within_domain(
 
     factors = np.ones(inputs.size)
     stencil, is_central = narrowed(factors)
-    if not is_central.all():
+    if may_narrow and not is_central.all():
         for factor in reversed(_NARROWINGS):
             _, fits = narrowed(np.full(inputs.size, factor))
             factors[fits] = factor

@@ -205,12 +205,14 @@ class Rounds:
         dtype = self.sampler.layout.dtype
         spacing = np.maximum(state.spacing, least_step(x, float(np.finfo(dtype).eps)))
 
-        # A draw adds up a move of each layer, and a solution's stacks are also drawn at the ends along theta.
+        # A draw adds up a wider move of each layer, and a solution's stacks are also drawn at the ends along theta.
         layer_count = 2 if equation is not None and equation.is_fit else 1
-        moves_in_a_sum = layer_count if equation is None else layer_count + 1
+        room = WIDER * layer_count + (equation is not None)
+
+        # The noise of second differences grows with the square of a narrowing, which is too high a price for symmetry.
         domain = self.sampler.field(orders=0).domain
         differences = functools.partial(
-            within_domain, x, spacing=spacing, domain=domain, dtype=dtype, room=WIDER * moves_in_a_sum
+            within_domain, x, spacing=spacing, domain=domain, dtype=dtype, room=room, may_narrow=layer_count == 1
         )
         along_inputs = by_autodiff(inputs, spacing, dtype) if state.by_autodiff else differences(inputs)
         if equation is None:
