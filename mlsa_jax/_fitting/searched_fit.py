@@ -139,12 +139,14 @@ class FitJob(SearchJob[T]):
     def undetermined(self, jacobian: MatrixJacobian | None) -> Undetermined:
         """Return the free directions that change the fit by no more than a Jacobian's own noise or rounding.
 
+        The search's Jacobian is used instead if that loses more of them, since theta was not solved along those.
         Each is as long as moves no parameter by more than its scale.
         """
         answer = self.answer
         if jacobian is None or answer is None:
             return Undetermined.none(self.goal.size)
-        spectrum = self.goal.spectrum(jacobian, answer.step)
+        spectra = [self.goal.spectrum(each, answer.step) for each in (jacobian, answer.jacobian)]
+        spectrum = max(spectra, key=lambda each: each.is_lost.sum())
         unit_directions = spectrum.directions[spectrum.is_lost]
         directions = unit_directions * spectrum.unit
         lengths = np.abs(directions / jacobian.scale).max(axis=1, keepdims=True, initial=0)

@@ -82,7 +82,7 @@ def plan_with_jacobian(
     final_transport = answer.transport * dilution**2
     present_share = np.max((answer.scatter + final_transport) / target)
     pool_cost = goal.draws.cost(answer.pool.count)
-    price = _jacobian_price(goal, state.model_draws.count, state.spacing)
+    price = price_of_jacobian(goal, state.model_draws.count, state.spacing)
     jacobian_effort = math.sqrt(present_share * price)
     pool_effort = math.sqrt(np.max(answer.sampling / target) * pool_cost)
     best_share = jacobian_effort / max(jacobian_effort + pool_effort, TINY)
@@ -100,7 +100,7 @@ def plan_with_jacobian(
     )
 
 
-def _jacobian_price(goal: ThetaGoal, count: np.ndarray, spacing: np.ndarray) -> float:
+def price_of_jacobian(goal: ThetaGoal, count: np.ndarray, spacing: np.ndarray) -> float:
     """Return the cost of a Jacobian from so many draws of each level. A difference has two ends."""
     ends = 2 if spacing.any() else 1
     return goal.draws.cost(count) * ends * goal.jacobian_type.directions_in_all(goal.size)
@@ -171,7 +171,7 @@ def next_jacobian(
 
     # All of these are draws of the first level. Each comes with `proportions` of the others, at this price.
     proportions = answer.proportions(draws)[: state.model_levels]
-    price = _jacobian_price(goal, proportions, spacing)
+    price = price_of_jacobian(goal, proportions, spacing)
     present = state.model_draws.count[0]
 
     # With N draws and the relative error e, N e**2 is constant. So `for_unit_error` draws would give e = 1, and the

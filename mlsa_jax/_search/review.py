@@ -24,7 +24,7 @@ from .mean import deep_levels
 from .mean.first_level import cheapest_first_level, first_level_by_outputs
 from .mean.review import GROWTH, Check, Review, Reviewed
 from .mean.search import SETBACKS
-from .planning import NO_ROOT_BIASES, ThetaPlan, jacobian_levels, next_jacobian, plan_with_jacobian
+from .planning import NO_ROOT_BIASES, ThetaPlan, jacobian_levels, next_jacobian, plan_with_jacobian, price_of_jacobian
 from .state import SearchState, Setback
 from .stops import Stop
 from .verification import NARROWER, Verification
@@ -86,6 +86,7 @@ class ThetaReview(Review):
             self._check_deep_levels,
             self._check_jacobian_noise,
             self._check_trouble,
+            self._check_weak_directions,
             self._check_pool_place,
             self._check_distance,
             self._check_tails,
@@ -203,6 +204,20 @@ class ThetaReview(Review):
         answer = self.answer
         count = GROWTH * self.state.model_draws.count
         if answer.solved and USABLE < answer.jacobian_error < 1 and count[0] < answer.pool.count[0]:
+            return self.search.with_jacobian(self.state, count)
+        return None
+
+    def _check_weak_directions(self) -> SearchState | None:
+        """Measure the Jacobian again before a success, if it shows a direction of a fit too faintly to solve along it.
+
+        That may cost as much as all before it. An error of 1 or more is what a direction that changes nothing has.
+        """
+        if not self._has_verdict(Status.OK):
+            return None
+        count = GROWTH * self.state.model_draws.count
+        price = price_of_jacobian(self.goal, count, self.state.spacing)
+        error = self.goal.worst_relative_error(self.answer.jacobian, self.answer.step)
+        if USABLE < error < 1 and price < min(self.draws.spent, self.draws.left):
             return self.search.with_jacobian(self.state, count)
         return None
 

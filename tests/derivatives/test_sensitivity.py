@@ -198,3 +198,23 @@ def test_a_ramp_that_no_draw_lands_on_still_has_its_slope(theta):
     value = mlsa.estimate(problem, theta, tol=0.1, key=key(0))
     for seed in range(3):
         assert_right(mlsa.sensitivity(problem, value, wrt="theta", tol=1e-3, key=key(seed)), norm.pdf(0) / 20, 1e-3)
+
+
+def shares_below(theta, key, level):
+    return 1.0 * (theta + jax.random.normal(key) < jnp.array([-1.0, 0.0, 1.0]))
+
+
+@pytest.mark.extended
+def test_a_fits_differences_near_a_bound_narrow_no_further_than_to_become_central():
+    """Narrowing them as far as the bias of the lopsided ones suggests takes 3 to 200 times this cost."""
+    problem = mlsa.Problem(shares_below, domain=mlsa.Box(-0.45, np.inf), max_level=1)
+    target = np.array([0.3, 0.45, 0.7])
+    fit = mlsa.calibrate(problem, target, 0.0, tol=0.003, key=key(0))
+    cuts = np.array([-1.0, 0.0, 1.0])
+
+    def optimum(shares):
+        return scipy.optimize.brentq(lambda theta: norm.pdf(cuts - theta) @ (norm.cdf(cuts - theta) - shares), -1, 1)
+
+    exact = np.array([optimum(target + nudge) - optimum(target - nudge) for nudge in 1e-4 * np.eye(3)]) / 2e-4
+    for seed in range(3):
+        assert_right(mlsa.sensitivity(problem, fit, wrt="target", tol=0.03, budget=6e8, key=key(seed)), exact, 0.03)

@@ -331,3 +331,24 @@ def test_a_report_of_many_parameters_has_the_strongest_correlations():
     found = mlsa.calibrate(problem(design), np.zeros(30), np.ones(12), target_covariance=1.0, tol=0.1, key=key(0))
     table = found.summary().split("Strongest correlations")[1].split("\n\n")[0].splitlines()
     assert len(table) == 13 and table[3].startswith("theta[2], theta[9]")
+
+
+def noisy_design(theta, key, level, design):
+    of_slopes, of_value = jax.random.split(key)
+    return (design + 2 * jax.random.normal(of_slopes, design.shape)) @ theta + 0.3 * jax.random.normal(of_value, (8,))
+
+
+@pytest.mark.filterwarnings("ignore:The targets leave")
+def test_a_direction_that_the_first_jacobians_hardly_show_is_solved_along():
+    """Where theta is held still along it, its simulation error is a hundredth of its distance from the optimum."""
+    times = np.linspace(-1, 1, 8)
+    design = np.stack([np.ones(8), 1 + 0.05 * times], axis=1)
+    target = design @ [0.03, -0.02] + 0.03 * np.cos(5 * times)
+    best = np.linalg.lstsq(design, target)[0]
+    problem = mlsa.Problem(noisy_design, args=(design,), max_level=1)
+    options = {"target_covariance": 0.03**2, "tol": 0.5}
+    fits = [mlsa.calibrate(problem, target, np.zeros(2), key=key(seed), **options) for seed in range(10)]
+    for fit in fits:
+        assert fit.ok
+        np.testing.assert_array_less(np.abs(fit.theta - best), 4 * np.hypot(fit.stderr, fit.bias))
+    assert sum(len(fit.undetermined) for fit in fits) <= 3  # whose errors are infinite

@@ -201,6 +201,15 @@ def _doubting_the_face(state: SensitivityState, location: Location) -> Sensitivi
     return replace(state, theta_tol=theta_tol, doubts_left=state.doubts_left - 1)
 
 
+def _narrowing(too_wide: float, central_part: np.ndarray) -> np.ndarray:
+    """Return the factor on each input's spacing that takes away a bias which is so many times too large.
+
+    The bias of a central difference is of the second order. Another's is of the first, until it becomes central.
+    """
+    of_first_order, of_second_order = np.clip(np.array([1 / too_wide, too_wide**-0.5]) / _MARGIN, *_NARROWING)
+    return np.where(central_part == 1, of_second_order, np.maximum(of_first_order, central_part))
+
+
 def _refined(state: SensitivityState, found: Measurement, design: StackDesign) -> tuple[SensitivityState, float]:
     """Return the state with a narrower spacing, or theta nearer its solution, if either is due.
 
@@ -214,9 +223,7 @@ def _refined(state: SensitivityState, found: Measurement, design: StackDesign) -
     clear_bias = found.spacing - found.spacing_stderr if state.is_loose else found.spacing
     too_wide = excess(clear_bias, _SPACING_SHARE)
     if too_wide > 1:
-        order = 2 if design.is_central else 1
-        factor = np.clip(too_wide ** (-1 / order) / _MARGIN, *_NARROWING)
-        state = replace(state, spacing=factor * state.spacing)
+        state = replace(state, spacing=_narrowing(too_wide, design.central_part) * state.spacing)
 
     location = found.location
     if location is None:

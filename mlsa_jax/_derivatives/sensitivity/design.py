@@ -18,7 +18,7 @@ from ..._sampling.sampler import Sampler
 from .stacks import LAYER_AXES, PARTS, WIDER, Extrapolation, Moves, stacked
 
 _COSTLY = 32  # draws of the sampler in one stack, from which as many again go to f alone
-_NARROWINGS = (1, 1 / 2, 1 / 4)  # of the spacing, that are tried for a central difference, which has far less bias
+_NARROWINGS = (1 / 2, 1 / 4)  # of the spacing, that are tried for a central difference, which has far less bias
 _SLACK = 1e-3  # of a move, by which the rounding of a projection may shift an end that still counts as in place
 _ROUNDINGS = 2  # units in the last place of an input, by which an end may be off besides
 
@@ -26,18 +26,31 @@ _ROUNDINGS = 2  # units in the last place of an input, by which an end may be of
 class Differences(NamedTuple):
     """The changes along some inputs, one for each."""
 
+    inputs: np.ndarray
     moves: Moves
     to_slopes: np.ndarray  # the matrix that takes the changes to the slopes along those inputs
-    is_central: np.ndarray  # for each change; autodiff's count as central
+    central_part: np.ndarray  # of each change's spacing, with which it is central, or 0. Autodiff's have 1
     shows_all: bool  # whether the changes tell every slope. A domain with no thickness hides some
     rounding: np.ndarray  # the relative error of each change, if the sampler rounds its inputs
+
+    @property
+    def is_central(self) -> np.ndarray:
+        """Which changes are central as they are."""
+        return self.central_part == 1
 
 
 def by_autodiff(inputs: np.ndarray, spacing: np.ndarray, dtype: np.dtype) -> Differences:
     """Return derivatives along these inputs. The directions are as long as the spacing, so changes have f's unit."""
     directions = np.diag(spacing)[inputs].astype(dtype)
     lengths = directions.max(axis=1).astype(float)
-    return Differences(Moves(directions), np.diag(1 / lengths), np.ones(inputs.size, bool), True, np.zeros(inputs.size))
+    return Differences(
+        inputs=inputs,
+        moves=Moves(directions),
+        to_slopes=np.diag(1 / lengths),
+        central_part=np.ones(inputs.size),
+        shows_all=True,
+        rounding=np.zeros(inputs.size),
+    )
 
 
 def _representable(x: np.ndarray, moves: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -77,22 +90,25 @@ def within_domain(
         slack = _SLACK * factors[:, None] * lengths * unit + _ROUNDINGS * eps * np.abs(x)
         return dataclasses.replace(stencil, unit=unit), (misses <= slack).all(axis=1)
 
-    factors = np.ones(inputs.size)
-    stencil, is_central = narrowed(factors)
-    if may_narrow and not is_central.all():
-        for factor in reversed(_NARROWINGS):
+    stencil, is_central = narrowed(np.ones(inputs.size))
+    central_part = 1.0 * is_central
+    if not is_central.all():
+        for factor in _NARROWINGS:
             _, fits = narrowed(np.full(inputs.size, factor))
-            factors[fits] = factor
-        stencil, is_central = narrowed(factors)
+            central_part = np.maximum(central_part, factor * fits)
+        if may_narrow:
+            stencil, is_central = narrowed(positive(central_part))
+            central_part = 1.0 * is_central
 
     to_slopes = stencil.to_gradient[inputs]
     rank = np.trace(to_slopes @ stencil.spans[:, inputs])
     positions = np.where(stencil.spans != 0, np.abs(x) / unit, 0).max(axis=1)
     widths = np.abs(stencil.spans / unit).max(axis=1)
     return Differences(
+        inputs=inputs,
         moves=Moves((stencil.ahead - x).astype(dtype), (stencil.behind - x).astype(dtype)),
         to_slopes=to_slopes,
-        is_central=is_central,
+        central_part=central_part,
         shows_all=round(rank) == inputs.size,
         rounding=eps / 2 * positions / positive(widths, np.inf),
     )
@@ -130,9 +146,12 @@ class StackDesign:
         return any(layer.moves.are_differences for layer in self.layers)
 
     @property
-    def is_central(self) -> bool:
-        """Whether all differences are central, so that their bias is of the second order in the spacing."""
-        return all(layer.is_central.all() for layer in self.layers)
+    def central_part(self) -> np.ndarray:
+        """For each of x, the part of its spacing with which the layers' differences are central, or 0."""
+        parts = np.ones(self.x.size)
+        for layer in self.layers:
+            parts[layer.inputs] = np.minimum(parts[layer.inputs], layer.central_part)
+        return parts
 
     @property
     def work(self) -> int:

@@ -209,7 +209,7 @@ class Rounds:
         layer_count = 2 if equation is not None and equation.is_fit else 1
         room = WIDER * layer_count + (equation is not None)
 
-        # The noise of second differences grows with the square of a narrowing, which is too high a price for symmetry.
+        # The noise of second differences grows with the square of a narrowing, so they wait until their bias asks.
         domain = self.sampler.field(orders=0).domain
         differences = functools.partial(
             within_domain, x, spacing=spacing, domain=domain, dtype=dtype, room=room, may_narrow=layer_count == 1
