@@ -28,7 +28,8 @@ UNRESOLVED = "f changes too much between neighbouring floats of theta. Move its 
 
 # Linear ranges in a first scale. With 4 or fewer, NIST's MGH10 spends its linear factor first and is lost in a valley.
 _RANGES = 12
-_TOP_RUNGS = 3 / 2, 1 / 2, 1 / 6  # those of a ladder whose reach is half the move that would remove all that is wrong
+# The rungs of a ladder whose reach is half the move that would remove all that is wrong.
+_TOP_RUNGS = 3 / 2, 1 / 2, 1 / 6, 1 / 18
 _LADDER_POINTS = 64  # of the first level, which show a smooth f's response well enough
 _PILOT_PARTS = 4  # or a pilot's points over this, where the budget has made those few
 

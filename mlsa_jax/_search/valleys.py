@@ -58,6 +58,7 @@ _DOUBT = 3  # standard errors of a residual's length
 _SETTLING = 2  # of a pilot's own, by which its answer may be worse than its start
 _QUIETER = 2  # times less variance, for which the Jacobian is taken from fewer levels, or from differences
 _WILD = 3  # times f's noise: if the Jacobian's is more over the scale, differences are tried
+_RUNGS_IN_SCALE = 1 / RUNG, 1 / RUNG**2, 1 / RUNG**3  # second derivatives span the first, so then the scale can stay
 
 
 class Valley(NamedTuple):
@@ -89,9 +90,11 @@ class ValleySearch(ThetaSearch):
         goal = self.goal
         if goal.size > FEW_AXES:
             return state
-        rung = state.scale[None] / RUNG  # which its second derivatives will span
-        if has_exact_matrix(goal, state) and linear_steps(goal, small_pilot(goal, state), state.x, rung).all():
-            return state
+        if has_exact_matrix(goal, state):
+            rungs = np.outer(_RUNGS_IN_SCALE, state.scale)
+            steps = linear_steps(goal, small_pilot(goal, state), state.x, rungs)
+            if steps.all():
+                return dataclasses.replace(state, scale=scale_of(goal, np.where(steps == rungs[0], state.scale, steps)))
         ladder = smooth_ladder(goal, state, on_residual=False)
         changes = ladder.narrowest_changes[ladder.is_unresolved]
         if (goal.pooled(goal.weigh(changes) ** 2) > goal.tol**2).any():
