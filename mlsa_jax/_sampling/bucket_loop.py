@@ -100,15 +100,13 @@ class _BucketLoop:
         return state.array
 
     def _bucket(self, width: int, state: _State) -> _State:
-        """Gather the one bucket that starts at the state's offset."""
-        if self.repeats is None:
-            first_draw = state.offset
-            seed = self.seeds
-        else:
-            repeat = jax.lax.div(state.offset, self.repeats.stride)
-            first_draw = jax.lax.rem(state.offset, self.repeats.stride)
-            seed = jax.lax.dynamic_index_in_dim(self.seeds, repeat, keepdims=False, allow_negative_indices=False)
-        lanes = first_draw + jax.lax.iota(jnp.int32, width)
+        """Gather the one bucket that starts at the state's offset. It may hold the draws of several repeats."""
+        lanes = state.offset + jax.lax.iota(jnp.int32, width)
+        seed = self.seeds
+        if self.repeats is not None:
+            repeat = jnp.minimum(jax.lax.div(lanes, self.repeats.stride), self.repeats.number - 1)
+            lanes = lanes - repeat * self.repeats.stride
+            seed = self.seeds.at[repeat].get(mode="promise_in_bounds")
         # Spare lanes repeat a real draw. They are masked, and so can bring in no NaN, not even in reverse mode.
         drawn = jax.lax.clamp(self.low, lanes, self.high - 1)
         next_offset = state.offset + width

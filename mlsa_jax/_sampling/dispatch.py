@@ -9,6 +9,7 @@ The parts come in the order of level, piece and device whoever made them, so thr
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import NamedTuple
 
@@ -55,7 +56,7 @@ def _tasks(levels: dict[int, Level], request: Request) -> Iterator[Task]:
     """Yield all the pieces of a request, level by level."""
     for row, level in levels.items():
         for replicate, piece in level.pieces(request.seeds[:, row], int(request.start[row]), int(request.stop[row])):
-            lanes = int(piece.replicates[0] * piece.stride[0])
+            lanes = math.ceil(piece.replicates[0] * piece.stride[0] / level.width) * level.width
             yield Task(row, replicate, piece, operations=lanes * level.operations)
 
 
@@ -116,8 +117,8 @@ class Dispatcher:
 
     def _threads(self, levels: dict[int, Level], request: Request) -> int:
         """Return the number of threads that a request is worth."""
-        of_a_replicate = sum(max(request.stop[row], level.width) * level.operations for row, level in levels.items())
-        if len(request.seeds) * of_a_replicate <= _WORTH_THREADS:
+        draws = len(request.seeds) * request.stop
+        if sum(max(draws[row], level.width) * level.operations for row, level in levels.items()) <= _WORTH_THREADS:
             return 1
         return cores.usable(self.devices, calls_back=any(level.calls_back for level in levels.values()))
 

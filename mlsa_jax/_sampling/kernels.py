@@ -7,7 +7,6 @@ The host cuts a level's draws into pieces, and each `Piece` is one call of `draw
 one trace of the sampler, and gives a `Level` for each level that the trace serves.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ from .keys import moved_on
 from .probes import Probe, probed
 from .replicates import REPLICATES
 
-_LEAST_REPLICATE_WIDTH = 16  # no bucket is narrowed below this to let replicates share a piece: it fills a vector unit
+_LEAST_REPLICATE_WIDTH = 16  # no Jacobian's bucket is narrowed below this, which fills a vector unit
 
 
 class Inputs(NamedTuple):
@@ -151,7 +150,7 @@ class Level(NamedTuple):
     ) -> Iterator[tuple[int, Piece]]:
         """Yield pieces for every seed's draws first + low ... first + high - 1, as many replicates to each as fit."""
         first_counts = counts.from_number(np.array(firsts)[:, None])
-        stride = math.ceil(high[0] / self.width) * self.width  # the first device's draws reach the furthest
+        stride = high[0]  # the first device's draws reach the furthest
         at_once = min(self.most_replicates, self.length // stride)
         for first_replicate in range(0, len(seeds), at_once):
             replicates = min(at_once, len(seeds) - first_replicate)
@@ -191,7 +190,7 @@ class Code:
         work = self._drawn.hierarchy.operations[0] / self._field.hierarchy.operations[0]
         drawn_operations = operations * work
         busy = shared or number <= 1
-        # A narrower bucket lets short replicates share a piece.
+        # A Jacobian often has few draws, so its buckets are narrower, to waste less on padding.
         for_replicates = max(_LEAST_REPLICATE_WIDTH, self._rows // self._most_replicates)
         width = min(width_for(self._drawn, drawn_operations, busy, self._hardware), for_replicates)
         if width not in self._kernels:

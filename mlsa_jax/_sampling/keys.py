@@ -130,7 +130,10 @@ def moved_on(level_seed: Array, first: Array) -> Array:
 
 
 def draw_keys(seed: Array, lanes: Array) -> jax.Array:
-    """Return the typed keys of the draws numbered `lanes`, whose counts must share their high word with draw 0."""
-    high = jax.lax.index_in_dim(seed, 0, keepdims=False)
-    low = jax.lax.index_in_dim(seed, 1, keepdims=False)
-    return wrap(jnp.stack([jax.lax.broadcast(high, lanes.shape), low + lanes.astype(np.uint32)], axis=-1))
+    """Return the typed keys of the draws numbered `lanes`, whose counts must share their high word with draw 0.
+
+    There is one seed, or a row with one for each lane.
+    """
+    high = jax.lax.index_in_dim(seed, 0, axis=-1, keepdims=False)
+    low = jax.lax.index_in_dim(seed, 1, axis=-1, keepdims=False)
+    return wrap(jnp.stack([jnp.broadcast_to(high, lanes.shape), low + lanes.astype(np.uint32)], axis=-1))

@@ -44,6 +44,12 @@ def _widths(goal: ThetaGoal) -> np.ndarray:
     return positive(goal.extent[1] - goal.extent[0], np.inf)
 
 
+def _stand_ins(goal: ThetaGoal) -> np.ndarray:
+    """Return for each component the less of its tolerance and the domain's width, or 0 if it has neither."""
+    widths = _widths(goal)
+    return np.where(goal.theta_tol > 0, np.minimum(goal.theta_tol, widths), np.where(widths < np.inf, widths, 0))
+
+
 def usable(goal: ThetaGoal, scale: np.ndarray) -> np.ndarray:
     """Return a scale with no zeros. In their place comes the domain's width, or else the component's tolerance.
 
@@ -84,7 +90,7 @@ class Axes:
         on_residual: bool = False,
         to_the_end: bool = False,
     ) -> Ladder:
-        """Return the ladder at x on these draws, begun from a scale or the tolerance.
+        """Return the ladder at x on these draws, begun from a scale, the tolerance or the domain's width.
 
         Changes count against f's whole distance from its target if `on_residual`, and otherwise against its spread.
         """
@@ -93,7 +99,7 @@ class Axes:
         unit = around.baseline.unit
         if on_residual:
             unit = np.maximum(unit * around.baseline.is_noisy, np.abs(around.baseline.value - goal.target))
-        guess = positive(scale, np.minimum(goal.theta_tol, _widths(goal)))
+        guess = positive(scale, _stand_ins(goal))
         if not self.are_separate:
             guess = np.max(guess / np.abs(self.directions), axis=1)
         return around.climb(self.directions, guess=guess, unit=np.where(goal.used, unit, np.inf), to_the_end=to_the_end)
