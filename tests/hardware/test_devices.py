@@ -82,6 +82,10 @@ def test_the_moments_of_shared_draws_are_those_of_one_table(in_place, monkeypatc
     derivatives = shared.changes(x, ahead=x[None], behind=None, count=count, n=1, replicates=8, report=quiet)
     np.testing.assert_allclose(derivatives[:, 0, 0], table.reshape(8, -1, 2).mean(axis=1), rtol=1e-5)
 
+    # Short replicates share their buckets.
+    derivatives = shared.changes(x, ahead=x[None], behind=None, count=np.array([37.0]), n=1, replicates=8, report=quiet)
+    np.testing.assert_allclose(derivatives[:, 0, 0], table[: 8 * 37].reshape(8, 37, 2).mean(axis=1), rtol=1e-4)
+
 
 def checksum(values):
     """Return the checksum of an array on the host."""
