@@ -200,6 +200,13 @@ def test_a_ramp_that_no_draw_lands_on_still_has_its_slope(theta):
         assert_right(mlsa.sensitivity(problem, value, wrt="theta", tol=1e-3, key=key(seed)), norm.pdf(0) / 20, 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [52, 84, 88])
+def test_a_later_rounds_first_few_draws_do_not_end_the_run(seed):
+    """With about one seed in thirty, they forecast a cost that is thirty times the true one."""
+    assert sensitivities.trial(sensitivities.quantile(), seed).ok
+
+
 def shares_below(theta, key, level):
     return 1.0 * (theta + jax.random.normal(key) < jnp.array([-1.0, 0.0, 1.0]))
 

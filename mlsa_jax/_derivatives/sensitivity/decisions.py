@@ -135,8 +135,8 @@ def next_state(
         return replace(afresh, by_autodiff=False)
     if status == Status.NOT_FINITE and state.retries_left:
         return replace(afresh, spacing=_QUARTER * state.spacing, retries_left=state.retries_left - 1)
-    if status == Status.TOO_COSTLY and not report.is_forecast_sound and not state.rounds:
-        return afresh  # one jump among a deep level's few draws can upset the stiffness, so fresh keys get a try
+    if status == Status.TOO_COSTLY and state.retries_left and _is_forecast_doubtful(state, report):
+        return replace(afresh, known_points=max(state.known_points, report.points), retries_left=state.retries_left - 1)
     if found is None or status != Status.OK:
         raise report.stop
     if design.along_theta is not None and found.location is None:
@@ -169,6 +169,15 @@ def next_state(
         search=report.search,
         stack_slopes=report.stack_slopes,
     )
+
+
+def _is_forecast_doubtful(state: SensitivityState, report: RoundReport) -> bool:
+    """Say whether a round that gave up on its cost should have another try, with fresh keys.
+
+    One jump among a deep level's few draws can upset the stiffness in a first round, or feign a large bias in a later
+    round that has not yet had as many draws as the one before it.
+    """
+    return report.points < state.known_points if state.rounds else not report.is_forecast_sound
 
 
 def require_rounds_left(state: SensitivityState) -> None:
