@@ -44,8 +44,8 @@ def _widths(goal: ThetaGoal) -> np.ndarray:
     return positive(goal.extent[1] - goal.extent[0], np.inf)
 
 
-def _stand_ins(goal: ThetaGoal) -> np.ndarray:
-    """Return for each component the less of its tolerance and the domain's width, or 0 if it has neither."""
+def _first_steps(goal: ThetaGoal) -> np.ndarray:
+    """Return where a ladder with no scale starts: the less of the tolerance and the domain's width, or else 0."""
     widths = _widths(goal)
     return np.where(goal.theta_tol > 0, np.minimum(goal.theta_tol, widths), np.where(widths < np.inf, widths, 0))
 
@@ -99,7 +99,7 @@ class Axes:
         unit = around.baseline.unit
         if on_residual:
             unit = np.maximum(unit * around.baseline.is_noisy, np.abs(around.baseline.value - goal.target))
-        guess = positive(scale, _stand_ins(goal))
+        guess = positive(scale, _first_steps(goal))
         if not self.are_separate:
             guess = np.max(guess / np.abs(self.directions), axis=1)
         return around.climb(self.directions, guess=guess, unit=np.where(goal.used, unit, np.inf), to_the_end=to_the_end)

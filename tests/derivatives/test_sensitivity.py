@@ -213,7 +213,7 @@ def shares_below(theta, key, level):
 
 @pytest.mark.extended
 def test_a_fits_differences_near_a_bound_narrow_no_further_than_to_become_central():
-    """Narrowing them as far as the bias of the lopsided ones suggests takes 3 to 200 times this cost."""
+    """Narrowing them as far as the bias of the lopsided ones suggests mostly takes 3 to 30 times this budget."""
     problem = mlsa.Problem(shares_below, domain=mlsa.Box(-0.45, np.inf), max_level=1)
     target = np.array([0.3, 0.45, 0.7])
     fit = mlsa.calibrate(problem, target, 0.0, tol=0.003, key=key(0))
